@@ -1,0 +1,33 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+
+# The launcher must belong to the MPI that mpi4py loads: the wheel's own if there is one.
+MPIRUN ?= $$(test -x "$(BIN)/mpirun" && echo "$(BIN)/mpirun" || echo mpirun)
+# Open MPI refuses more ranks than cores by default.
+export OMPI_MCA_rmaps_base_oversubscribe = 1
+export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
+export OMP_NUM_THREADS = 1
+export OPENBLAS_NUM_THREADS = 1
+
+.PHONY: setup demo test lint
+
+setup: $(VENV)/.ready
+
+$(VENV)/.ready: pyproject.toml $(wildcard requirements-*.txt) scripts/setup.sh
+	PYTHON="$(PYTHON)" sh scripts/setup.sh "$(VENV)"
+	touch $@
+
+demo: setup
+	"$(MPIRUN)" -n 2 "$(BIN)/python" demos/dirichlet.py --sizes 16 32 64 128
+
+# `-m mpi4py` ends the whole job when one rank fails.
+test: setup
+	"$(BIN)/python" -m pytest
+	"$(MPIRUN)" -n 2 "$(BIN)/python" -m mpi4py -m pytest -x -m "not serial"
+	"$(MPIRUN)" -n 3 "$(BIN)/python" -m mpi4py -m pytest -x -m short
+
+lint: setup
+	"$(BIN)/ruff" check .
+	"$(BIN)/ruff" format --check .
+	"$(BIN)/mypy"
