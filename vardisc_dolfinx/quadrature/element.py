@@ -1,0 +1,90 @@
+"""Lagrange polynomials on a reference cell."""
+
+from functools import cache
+
+import basix
+import numpy as np
+
+from ..arrays import Array, Indices
+
+
+class Element:
+    """The nodal basis of one degree on one reference cell, whose volume counts as 1.
+
+    Attributes:
+        nodes: Reference coordinates, of shape `(size, tdim)`.
+        mass: The matrix of ∫ φ_i φ_j.
+    """
+
+    def __init__(self, cell: basix.CellType, degree: int) -> None:
+        self.cell = cell
+        self.tdim = len(basix.topology(cell)) - 1
+        self.vertices: Array = basix.geometry(cell) if self.tdim else np.zeros((1, 0))
+        self.degree = degree if self.tdim else 0
+        self.simplex = len(basix.topology(cell)[0]) == self.tdim + 1
+        if self.degree:
+            self._basix = basix.create_element(
+                basix.ElementFamily.P, cell, degree, basix.LagrangeVariant.gll_warped
+            )
+            self.nodes: Array = self._basix.points
+        else:
+            self.nodes = self.vertices.mean(axis=0, keepdims=True)
+        self.size = len(self.nodes)
+        points, weights = gauss_rule(cell, 2 * self.degree)
+        basis = self.tabulate(points)
+        self.mass: Array = (basis.T * weights) @ basis
+
+    def tabulate(self, points: Array) -> Array:
+        """The basis at points of shape `(..., tdim)`, with shape `(..., size)`."""
+        if not self.degree or not points.size:
+            return np.ones((*points.shape[:-1], self.size))
+        if self.degree == 1 and self.simplex:
+            return np.concatenate([1 - points.sum(axis=-1, keepdims=True), points], axis=-1)
+        table = self._basix.tabulate(0, np.ascontiguousarray(points.reshape(-1, self.tdim)))
+        return table.reshape(*points.shape[:-1], self.size)
+
+    def gradients(self, points: Array) -> Array:
+        """The basis's first derivatives, with shape `(tdim, ..., size)`."""
+        shape = (self.tdim, *points.shape[:-1], self.size)
+        if not self.degree or not points.size:
+            return np.zeros(shape)
+        table = self._basix.tabulate(1, np.ascontiguousarray(points.reshape(-1, self.tdim)))
+        return table[1:].reshape(shape)
+
+    def confine(self, points: Array) -> Array:
+        """The points, with those outside the cell moved to its boundary."""
+        points = np.clip(points, 0.0, 1.0)
+        return points / np.maximum(points.sum(-1, keepdims=True), 1.0) if self.simplex else points
+
+    def evaluate(self, field: Array, points: Array) -> Array:
+        """A field at points of shape `(P, n, tdim)` or `(P, 1, tdim)`; broadcasts to `(P, n)`."""
+        return field if len(field) == 1 else combine(self.tabulate(points), field)
+
+
+@cache
+def lagrange(cell: basix.CellType, degree: int) -> Element:
+    """The shared `Element` of this cell and degree."""
+    return Element(cell, degree)
+
+
+@cache
+def gauss_rule(cell: basix.CellType, degree: int) -> tuple[Array, Array]:
+    """Points and positive weights of sum 1, exact to `degree`."""
+    if cell == basix.CellType.point:
+        return np.zeros((1, 0)), np.ones(1)
+    points, weights = basix.make_quadrature(cell, degree)
+    if weights.min() <= 0:
+        points, weights = basix.make_quadrature(cell, degree, basix.QuadratureType.gauss_jacobi)
+    return points, weights / weights.sum()
+
+
+def combine(basis: Array, coefficients: Array) -> Array:
+    """Σ_i basis[p, e, i] coefficients[i, e], where either `e` axis may have length 1."""
+    if basis.shape[1] == 1:
+        return basis[:, 0] @ coefficients
+    return np.einsum("pei,ie->pe", basis, coefficients)
+
+
+def select(field: Array, cells: Indices) -> Array:
+    """The field on some of its cells. One that is the same on all cells stays so."""
+    return field if field.shape[1] == 1 else field.take(cells, axis=1)
