@@ -1,0 +1,1 @@
+"""From an adjoint to a control: its load, its derivative and its cost."""

@@ -1,0 +1,57 @@
+"""Turn the user's bounds into fields, and check them."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx import mesh
+
+from ..arrays import EPS, Array
+from ..errors import InputError
+from ..quadrature.element import Element
+from ..spatial.data import Datum
+from ..spatial.patch import Patch
+from .box import UNBOUNDED
+
+
+class Bounds:
+    """The lower and upper bounds of a field of some shape."""
+
+    def __init__(self, lower: Any, upper: Any, msh: mesh.Mesh, shape: tuple[int, ...]) -> None:
+        self.lower = Datum(lower, "lower", msh, shape, missing=-np.inf)
+        self.upper = Datum(upper, "upper", msh, shape, missing=np.inf)
+
+    def interpolate(self, patch: Patch, element: Element) -> list[list[Array]]:
+        """For each component, both bounds in the basis of `element`. Does not communicate.
+
+        Each entity interpolates on its own. That keeps jumps, and leaves a Function of the
+        element's degree as it is.
+        """
+        nodes = element.nodes[:, None]
+        lowers = [finite_bound(a, "lower") for a in self.lower.sample(patch, nodes)]
+        uppers = [finite_bound(b, "upper") for b in self.upper.sample(patch, nodes)]
+        pairs = []
+        for k, (lower, upper) in enumerate(zip(lowers, uppers, strict=True)):
+            # Bounds that meet, such as sin(πx) and 0, may cross by rounding.
+            size = max(np.abs(b[np.abs(b) < UNBOUNDED]).max(initial=0.0) for b in (lower, upper))
+            excess = lower - upper
+            if excess.max() > 16 * EPS * size:
+                node, entity = np.unravel_index(excess.argmax(), excess.shape)
+                x = patch.coordinates(nodes)[:, node, entity]
+                which = f" in component {k}" if len(lowers) > 1 else ""
+                raise InputError(
+                    f"`lower` is above `upper` by {excess.max():.3g}{which} at x = "
+                    f"({', '.join(f'{c:.6g}' for c in x)}): make lower ≤ upper everywhere."
+                )
+            pairs.append([lower, np.maximum(lower, upper) if excess.max() > 0 else upper])
+        return pairs
+
+
+def finite_bound(field: Array, name: str) -> Array:
+    """The bound `name`, with `UNBOUNDED` on the entities where it is absent."""
+    absent = -np.inf if name == "lower" else np.inf
+    if not (np.isfinite(field).all(axis=0) | (field == absent).all(axis=0)).all():
+        raise InputError(
+            f"`{name}` is NaN or infinite somewhere: give finite values, or for no bound None or "
+            f"{absent} (on whole cells)."
+        )
+    return np.clip(field, -UNBOUNDED, UNBOUNDED)

@@ -1,0 +1,167 @@
+"""A control field as a function of the adjoint: u = clip(reference - B*p / alpha)."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from dolfinx import fem, mesh
+from petsc4py import PETSc
+
+from ..arrays import Array
+from ..errors import InputError
+from ..parallel import collectively
+from ..quadrature.element import Element
+from ..spatial.components import components
+from ..spatial.data import Datum
+from ..spatial.patch import Patch
+from .action import Action
+from .bounds import Bounds
+from .box import Box
+from .clipped import Clipped
+from .coupling import Coupling, Term, make_term
+from .protocol import Load
+
+MAX_DEGREE = 1
+
+
+@dataclass(frozen=True)
+class Part:
+    """One scalar component of a control, on one patch."""
+
+    component: int
+    patch: Patch
+    element: Element
+    coupling: Coupling
+    reference: Array
+    law: Box
+    law_fields: list[Array]
+
+    def averaged(self) -> "Part":
+        """The part with B*p, the reference and the bounds replaced by their means."""
+        mean = self.element.mass.sum(axis=0, keepdims=True)
+        reference, *fields = (
+            f if len(f) == 1 else mean @ f for f in (self.reference, *self.law_fields)
+        )
+        terms = [
+            Term(t.dofs, mean if t.to_nodes is None else mean @ t.to_nodes, t.weight)
+            for t in self.coupling.terms
+        ]
+        element, coupling = self.patch.element(0), Coupling(terms)
+        return replace(
+            self, element=element, coupling=coupling, reference=reference, law_fields=fields
+        )
+
+
+@dataclass(frozen=True)
+class Field:
+    """The map from an adjoint to a control field; a `Kind`.
+
+    Attributes:
+        msh: The mesh.
+        shape: The shape of the control's values.
+        kind: UFL's type of the integral that the control stands under.
+        degree: The degree of B*p.
+        alpha: The weight of the control's cost.
+        parts: This rank's share of the control.
+    """
+
+    msh: mesh.Mesh
+    shape: tuple[int, ...]
+    kind: str
+    degree: int
+    alpha: float
+    parts: list[Part]
+
+    def argument(self, part: Part, adjoint: Array) -> Array:
+        """q = reference - B*p / alpha."""
+        q = part.coupling.apply(adjoint)
+        q /= -self.alpha
+        q += part.reference
+        return q
+
+    def clipped(self, adjoint: Array) -> Iterator[tuple[Part, Clipped]]:
+        """The control, part by part, so that only one part's arrays are in memory."""
+        for part in self.parts:
+            fields = [self.argument(part, adjoint), *part.law_fields]
+            yield part, Clipped(part.patch, part.element, part.law, fields)
+
+    def add_load(self, adjoint: Array, vector: Array) -> Load:
+        """Add B u to `vector`."""
+        sizes, norm_squared = np.zeros(3), 0.0
+        for part, control in self.clipped(adjoint):
+            part.coupling.add_load(control.moments(), vector)
+            sizes += control.sizes()
+            norm_squared += control.distance_squared(np.zeros((1, 1)))
+        return Load(norm_squared, sizes)
+
+    def add_given_load(self, control: Any, vector: Array) -> None:
+        """Add B u to `vector`, for the interpolant u of a control that the user gave."""
+        datum = Datum(control, "initial", self.msh, self.shape)
+        for part in self.parts:
+            element = part.element
+            nodal = datum.finite_sample(part.patch, element.nodes[:, None])[part.component]
+            nodal = np.broadcast_to(nodal, (element.size, len(part.patch)))
+            part.coupling.add_load(element.mass @ nodal * part.patch.volumes, vector)
+
+    def add_derivative(self, adjoint: Array, matrix: PETSc.Mat) -> Array:
+        """Add B χ B* / alpha to `matrix`. Nothing is left for the low-rank factor."""
+        for part, control in self.clipped(adjoint):
+            entities, masses = control.inactive_masses()
+            part.coupling.add_matrix(entities, masses / self.alpha, matrix)
+        return np.empty((0, matrix.getLocalSize()[0]))
+
+    def defect_squared(self, adjoint: Array, produced: Array) -> float:
+        """This rank's share of ‖ζ / alpha‖²."""
+        return sum(
+            control.defect_squared(self.argument(part, produced))
+            for part, control in self.clipped(adjoint)
+        )
+
+    def cost(self, adjoint: Array) -> float:
+        """This rank's share of alpha/2 ‖u - reference‖²."""
+        squares = (u.distance_squared(part.reference) for part, u in self.clipped(adjoint))
+        return 0.5 * self.alpha * sum(squares)
+
+    def piecewise_constant(self) -> "Field":
+        """The field that is constant on each entity."""
+        return replace(self, degree=0, parts=[part.averaged() for part in self.parts])
+
+
+def make_field(
+    V: fem.FunctionSpace, action: Action, alpha: float, bounds: Bounds, reference: Datum, name: str
+) -> Field:
+    """Discretize the data of a control that acts on `V`, the space of the argument `name`."""
+    scalars = components(V)
+    touched = {t for weights in action.weights for _, t in weights}
+    touched = set().union(*V.mesh.comm.allgather(touched))
+    used = {t: component for t in touched if (component := scalars[t])}
+    degree = max([1, *(c.element.degree + action.degree for c in used.values())])
+    if len(used) < len(touched) or degree > MAX_DEGREE:
+        raise InputError(
+            f"The element of `{name}`, {V.ufl_element()}, is not supported: use Lagrange elements "
+            f"of degree {MAX_DEGREE}."
+        )
+    parts = []
+    with collectively(V.mesh.comm):
+        for patch, weights in zip(action.patches, action.weights, strict=True):
+            element = patch.element(degree)
+            nodes = element.nodes[:, None]
+            references = reference.finite_sample(patch, nodes)
+            for k, pair in enumerate(bounds.interpolate(patch, element)):
+                terms = [
+                    make_term(
+                        patch, element, used[t], patch.element(action.degree).evaluate(w, nodes)
+                    )
+                    for (row, t), w in weights.items()
+                    if row == k
+                ]
+                coupling = Coupling(terms or [_no_term(patch, element, V)])
+                parts.append(Part(k, patch, element, coupling, references[k], Box(), pair))
+    return Field(V.mesh, reference.shape, action.kind, degree, alpha, parts)
+
+
+def _no_term(patch: Patch, element: Element, V: fem.FunctionSpace) -> Term:
+    """A term of weight zero: where a control has no effect it still has a value and a cost."""
+    dofs = V.dofmap.list[patch.cells, :1].T * V.dofmap.bs
+    return Term(dofs, np.ones((element.size, 1)), np.zeros((1, 1)))

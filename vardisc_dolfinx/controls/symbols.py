@@ -1,0 +1,83 @@
+"""The controls as the user declares them: UFL symbols without degrees of freedom."""
+
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+
+from ..errors import InputError
+from ..spatial.data import real_array
+
+
+class Symbol(ufl.Coefficient):
+    """What all kinds of control share. The attributes are read anew by every solve."""
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> "Symbol":
+        # UFL's own __new__ takes the first argument for a function space.
+        return object.__new__(cls)
+
+    def __init__(
+        self, msh: mesh.Mesh, shape: tuple[int, ...], alpha: Any, lower: Any, upper: Any
+    ) -> None:
+        if not isinstance(msh, mesh.Mesh):
+            raise InputError(
+                f"`msh` must be a dolfinx.mesh.Mesh, not {type(msh).__name__}: a control has no "
+                "function space, so pass the mesh itself."
+            )
+        self.msh, self.alpha, self.lower, self.upper = msh, alpha, lower, upper
+        read_alpha(self)
+        # The element is never used. With degree 0, UFL would drop grad(u) without a word.
+        element = basix.ufl.element("DG", msh.basix_cell(), 1, shape=shape or None)
+        super().__init__(ufl.FunctionSpace(msh.ufl_domain(), element))
+
+
+class Control(Symbol):
+    """A control field with the cost `alpha/2 ‖u - reference‖²` and `lower ≤ u ≤ upper`.
+
+    It acts, and its cost is integrated, where it stands in the state equation: `u*v*dx`,
+    `c*u*v*dx(3)`, `u*v*ds(7)`, `inner(u, v)*dx`.
+
+    Args:
+        msh: The mesh of the state.
+        alpha: A positive number, or a `fem.Constant`.
+        lower: `None`, a number, a `fem.Constant`, a `fem.Function`, a UFL expression or a
+            callable of `x`. A vector control also takes a list, with one for each component.
+        upper: As `lower`.
+        shape: The shape of the control's values, such as `(2,)` for a force in the plane.
+        reference: The control that costs nothing, of the same types as a bound.
+    """
+
+    def __init__(
+        self,
+        msh: mesh.Mesh,
+        *,
+        alpha: Any,
+        lower: Any = None,
+        upper: Any = None,
+        shape: tuple[int, ...] = (),
+        reference: Any = 0.0,
+    ) -> None:
+        if not isinstance(shape, tuple | list) or not all(map(is_count, shape)):
+            raise InputError(f"`shape` must be a tuple of positive integers, not {shape!r}.")
+        super().__init__(msh, tuple(map(int, shape)), alpha, lower, upper)
+        self.reference = reference
+
+
+def is_count(value: Any) -> bool:
+    """Whether `value` is a positive integer."""
+    return isinstance(value, int | np.integer) and not isinstance(value, bool) and bool(value > 0)
+
+
+def read_alpha(symbol: Symbol) -> float:
+    """The present value of the control's alpha."""
+    alpha = symbol.alpha.value if isinstance(symbol.alpha, fem.Constant) else symbol.alpha
+    if not isinstance(alpha, ufl.core.expr.Expr) and alpha is not None:
+        value = real_array(alpha, "alpha")
+        if not value.ndim and 0 < value < np.inf:
+            return float(value)
+    raise InputError(
+        f"`alpha` must be a positive, finite number or fem.Constant, not {alpha}. For a nearly "
+        "free control, choose it small."
+    )

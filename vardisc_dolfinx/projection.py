@@ -1,0 +1,163 @@
+"""The exact projection of a finite element function onto bounds."""
+
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx.fem.petsc
+import numpy as np
+import numpy.typing as npt
+import ufl
+from dolfinx import fem, mesh
+from petsc4py import PETSc
+
+from .arrays import Array
+from .controls.action import Action
+from .controls.bounds import Bounds
+from .controls.box import SetSizes
+from .controls.distance import largest_error, squared_error
+from .controls.expression import expression
+from .controls.field import Field, make_field
+from .controls.pointwise import values_at
+from .errors import InputError
+from .parallel import anywhere, collectively, total
+from .spatial.data import Datum
+from .spatial.measures import owned_entities
+from .spatial.patch import check_mesh, patches
+
+
+class Projection:
+    """The function clip(q, lower, upper), with its kinks inside the cells.
+
+    Get one from `clip` or as `Solution.control`. It keeps its own copy of the data. Integrals
+    run over the cells or facets where it is defined. Every method is collective.
+    """
+
+    def __init__(self, field: Field, V: fem.FunctionSpace, adjoint: Array) -> None:
+        self._field, self._V, self._adjoint = field, V, adjoint
+        self._comm = field.msh.comm
+
+    @property
+    def mesh(self) -> mesh.Mesh:
+        """The mesh."""
+        return self._field.msh
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the values."""
+        return self._field.shape
+
+    @cached_property
+    def expr(self) -> ufl.core.expr.Expr:
+        """The function in UFL. It is exact at every point, but a form's rule ignores the kinks."""
+        return expression(self._field, self._adjoint)
+
+    def eval(self, points: npt.ArrayLike) -> Array:
+        """The values at points of shape `(n, gdim)` or `(n, 3)`, with shape `(n, *shape)`.
+
+        Every rank gets the values at the points that it passed, wherever they lie. A function
+        on tagged cells is zero in the others.
+        """
+        return values_at(self._field, self._adjoint, points)
+
+    def integral(self) -> Any:
+        """∫ u: a float, or an array for a vector or tensor function."""
+        local = np.zeros(int(np.prod(self.shape)))
+        for part, u in self._field.clipped(self._adjoint):
+            local[part.component] += u.moments().sum()
+        result = total(self._comm, local)
+        return result.reshape(self.shape) if self.shape else float(result[0])
+
+    def norm(self) -> float:
+        """The L² norm."""
+        zero = np.zeros((1, 1))
+        local = sum(u.distance_squared(zero) for _, u in self._field.clipped(self._adjoint))
+        return float(np.sqrt(total(self._comm, local)))
+
+    def l2_error(self, expr: Any) -> float:
+        """‖u - expr‖ in L², for a number, Function, UFL expression, callable or `Projection`.
+
+        Cells are cut along the kinks of u, and each piece gets a rule of high order.
+        """
+        return float(np.sqrt(total(self._comm, sum(self._errors(squared_error, expr)))))
+
+    def max_error(self, expr: Any) -> float:
+        """max |u - expr| over all points and components, found by a search that reaches kinks."""
+        local = max(self._errors(largest_error, expr), default=0.0)
+        return float(total(self._comm, local, MPI.MAX))
+
+    def _errors(self, measure: Any, expr: Any) -> list[float]:
+        expr = expr.expr if isinstance(expr, Projection) else expr
+        with collectively(self._comm):
+            other = Datum(expr, "expr", self.mesh, self.shape)
+            parts = self._field.clipped(self._adjoint)
+            errors = [measure(u, other, part.component) for part, u in parts]
+        return errors
+
+    def set_sizes(self) -> SetSizes:
+        """The sizes of the lower-active, the inactive and the upper-active set."""
+        load = self._field.add_load(self._adjoint, np.zeros_like(self._adjoint))
+        return SetSizes(*total(self._comm, load.sizes).tolist())
+
+    def load_vector(self) -> PETSc.Vec:
+        """The assembled vector ∫ u φ_i, for the basis of q's space.
+
+        For a control it is B u on the state's space, without boundary conditions.
+        """
+        vector = dolfinx.fem.petsc.create_vector(self._V)
+        local = np.zeros_like(self._adjoint)
+        self._field.add_load(self._adjoint, local)
+        with vector.localForm() as entries:
+            entries.array[:] = local
+        vector.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
+        vector.ghostUpdate(PETSc.InsertMode.INSERT_VALUES, PETSc.ScatterMode.FORWARD)
+        return vector
+
+    def inactive_mass_matrix(self) -> PETSc.Mat:
+        """The assembled matrix ∫ φ_i φ_j over the inactive set: the derivative of the load.
+
+        For a control it is B χ B*, where χ marks the inactive set.
+        """
+        pattern = ufl.inner(ufl.TrialFunction(self._V), ufl.TestFunction(self._V)) * ufl.dx
+        matrix = dolfinx.fem.petsc.create_matrix(fem.form(pattern))
+        self._field.add_derivative(self._adjoint, matrix)
+        matrix.assemble()
+        matrix.scale(self._field.alpha)
+        return matrix
+
+
+def clip(
+    q: fem.Function, lower: Any, upper: Any, *, measure: ufl.Measure | None = None
+) -> Projection:
+    """The function min(max(q, lower), upper), to be integrated exactly.
+
+    Args:
+        q: A Lagrange or DG Function, with values of any shape.
+        lower: A bound of any type that `Control` takes; `None` for no bound.
+        upper: As `lower`.
+        measure: Where the function lives, such as `dx(3)` or `ds`. The default is all cells.
+    """
+    if not isinstance(q, fem.Function):
+        raise InputError(f"`q` must be a fem.Function, not {type(q).__name__}: interpolate it.")
+    V, msh = q.function_space, q.function_space.mesh
+    check_mesh(msh, "q")
+    if V.component():
+        raise InputError("`q` is a view of a larger Function: pass q.collapse().")
+    if anywhere(msh.comm, not np.isfinite(q.x.array).all()):
+        raise InputError("`q` is NaN or infinite somewhere: give it finite values.")
+    measure = ufl.dx if measure is None else measure
+    kind = measure.integral_type() if isinstance(measure, ufl.Measure) else ""
+    if kind not in ("cell", "exterior_facet"):
+        raise InputError("`measure` must be ufl.dx or ufl.ds, with or without tags.")
+    if measure.ufl_domain() not in (None, msh.ufl_domain()):
+        raise InputError("`measure` is on another mesh than `q`: use the same mesh for both.")
+    entities = owned_entities(
+        msh, kind, measure.subdomain_id(), measure.subdomain_data(), "measure"
+    )
+    where = patches(msh, entities)
+    identity = {(k, k): np.ones((1, 1)) for k in range(int(np.prod(q.ufl_shape)))}
+    action = Action(kind, where, [identity] * len(where), degree=0)
+    bounds, zero = Bounds(lower, upper, msh, q.ufl_shape), Datum(0.0, "q", msh, q.ufl_shape)
+    # This is the control for alpha = 1 and the adjoint -q.
+    return Projection(make_field(V, action, 1.0, bounds, zero, "q"), V, -q.x.array)

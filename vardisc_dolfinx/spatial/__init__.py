@@ -1,0 +1,1 @@
+"""DOLFINx meshes, spaces and UFL expressions, seen as NumPy arrays."""

@@ -1,0 +1,44 @@
+"""The scalar components of a function space, restricted to a patch."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import basix
+import numpy as np
+from dolfinx import fem
+
+from ..arrays import Array, Indices
+from .patch import Patch
+
+
+@dataclass(frozen=True)
+class Component:
+    """One scalar Lagrange component of a space.
+
+    Attributes:
+        element: Its Basix element.
+        dofmap: For each cell, indices into the local vector of the whole space.
+    """
+
+    element: Any
+    dofmap: Indices
+
+    def tabulate(self, patch: Patch, points: Array) -> Array:
+        """The cell's basis at an entity's points `(..., tdim)`, with shape `(..., dofs)`."""
+        in_cell = patch.to_cell(points)
+        flat = np.ascontiguousarray(in_cell.reshape(-1, in_cell.shape[-1]))
+        return self.element.tabulate(0, flat).reshape(*points.shape[:-1], self.element.dim)
+
+
+def components(V: fem.FunctionSpace) -> list[Component | None]:
+    """One entry for each flat index of V's values; `None` where that is no Lagrange component."""
+    size = int(np.prod(V.value_shape))
+    if V.num_sub_spaces:
+        found = [c for i in range(V.num_sub_spaces) for c in components(V.sub(i))]
+        return found if len(found) == size else [None] * size
+    element = V.ufl_element()
+    if element.is_quadrature or element.element_family != basix.ElementFamily.P:
+        return [None] * size
+    if V.element.needs_dof_transformations:
+        return [None]
+    return [Component(V.element.basix_element, V.dofmap.list)]

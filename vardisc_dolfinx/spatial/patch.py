@@ -1,0 +1,127 @@
+"""The cells or facets that a rank owns, in batches that NumPy handles at once."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import basix
+import numpy as np
+from dolfinx import mesh
+
+from ..arrays import Array, Indices
+from ..errors import InputError
+from ..quadrature.element import Element, combine, lagrange
+
+# Bounds the size of temporary arrays, and keeps them in the cache.
+PATCH_SIZE = 1 << 16
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    """Some cells, or the same local facet of some cells. These are its *entities*.
+
+    Points are in an entity's reference coordinates, with shape `(P, n, tdim)`, or `(P, 1, tdim)`
+    when they are the same on all entities.
+    """
+
+    msh: mesh.Mesh
+    cells: Indices
+    facet: int | None = None
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def subset(self, entities: Indices | slice) -> "Patch":
+        """The patch of these entities, which may repeat."""
+        return Patch(self.msh, self.cells[entities], self.facet)
+
+    def element(self, degree: int) -> Element:
+        """The Lagrange basis on an entity."""
+        cell = self.msh.basix_cell()
+        if self.facet is not None:
+            cell = basix.cell.sub_entity_type(cell, self.msh.topology.dim - 1, self.facet)
+        return lagrange(cell, degree)
+
+    @cached_property
+    def _embedding(self) -> tuple[Array, Array]:
+        cell, tdim = self.msh.basix_cell(), self.msh.topology.dim
+        if self.facet is None:
+            return np.zeros(tdim), np.eye(tdim)
+        corners = basix.geometry(cell)[basix.topology(cell)[tdim - 1][self.facet]]
+        return corners[0], corners[1:tdim] - corners[0]
+
+    def to_cell(self, points: Array) -> Array:
+        """The points in the reference coordinates of the cell."""
+        origin, axes = self._embedding
+        return points if self.facet is None else origin + points @ axes
+
+    def _geometry(self) -> tuple[Element, list[Array]]:
+        geometry = self.msh.geometry
+        nodes = geometry.dofmaps[0].take(self.cells, axis=0).T
+        element = lagrange(self.msh.basix_cell(), geometry.cmaps[0].degree)
+        return element, [geometry.x[:, i][nodes] for i in range(geometry.dim)]
+
+    def coordinates(self, points: Array) -> Array:
+        """The points in space, with shape `(gdim, P, n)`."""
+        element, nodes = self._geometry()
+        basis = element.tabulate(self.to_cell(points))
+        return np.array([combine(basis, x) for x in nodes])
+
+    def cell_tangents(self, points: Array) -> Array:
+        """The derivatives of the cell's map, with shape `(cell's tdim, gdim, P, n)`."""
+        element, nodes = self._geometry()
+        gradients = element.gradients(self.to_cell(points))
+        return np.array([[combine(gradient, x) for x in nodes] for gradient in gradients])
+
+    def tangents(self, points: Array) -> Array:
+        """The derivatives of the entity's map, with shape `(tdim, gdim, P, n)`."""
+        tangents = self.cell_tangents(points)
+        return tangents if self.facet is None else np.tensordot(self._embedding[1], tangents, 1)
+
+    def normal(self, points: Array) -> Array:
+        """The outward unit normal of a facet, with shape `(gdim, P, n)`."""
+        tangents = np.moveaxis(self.cell_tangents(points), (0, 1), (-2, -1))
+        reference = basix.cell.facet_outward_normals(self.msh.basix_cell())[self.facet]
+        normal = np.linalg.pinv(tangents) @ reference
+        return np.moveaxis(normal / np.linalg.norm(normal, axis=-1, keepdims=True), -1, 0)
+
+    @cached_property
+    def volumes(self) -> Array:
+        """The entities' lengths, areas or volumes; 1 for a point."""
+        element = self.element(0)
+        if not element.tdim:
+            return np.ones(len(self))
+        return _spanned(self.tangents(element.nodes[:, None]))[0] * basix.cell.volume(element.cell)
+
+
+def _spanned(t: Array) -> Array:
+    """The volume spanned by vectors of shape `(tdim, gdim, ...)`, without squaring a sliver."""
+    if len(t) == 1:
+        return np.linalg.norm(t[0], axis=0)
+    if t.shape[1] == 2:
+        return np.abs(t[0, 0] * t[1, 1] - t[0, 1] * t[1, 0])
+    normal = np.array([t[0, i - 2] * t[1, i - 1] - t[0, i - 1] * t[1, i - 2] for i in range(3)])
+    return np.linalg.norm(normal, axis=0) if len(t) == 2 else np.abs((normal * t[2]).sum(axis=0))
+
+
+def patches(msh: mesh.Mesh, entities: Indices) -> list[Patch]:
+    """Group cells, of shape `(n,)`, or pairs (cell, local facet), of shape `(n, 2)`."""
+    groups: list[tuple[Indices, int | None]] = [(entities, None)]
+    if entities.ndim == 2:
+        groups = [(entities[entities[:, 1] == f, 0], int(f)) for f in np.unique(entities[:, 1])]
+    return [
+        Patch(msh, cells[start : start + PATCH_SIZE], facet)
+        for cells, facet in groups
+        for start in range(0, len(cells), PATCH_SIZE)
+    ]
+
+
+def check_mesh(msh: mesh.Mesh, name: str) -> None:
+    """Raise unless we can integrate exactly on the mesh of the argument `name`."""
+    if msh.geometry.x.dtype != np.float64:
+        raise InputError(f"The mesh of `{name}` is in single precision: create it with float64.")
+    if not msh.ufl_domain().is_piecewise_linear_simplex_domain():
+        raise InputError(
+            f"The mesh of `{name}` has {msh.topology.cell_name()} cells with geometry of degree "
+            f"{msh.geometry.cmaps[0].degree}, which is not supported: use straight intervals, "
+            "triangles or tetrahedra."
+        )
