@@ -1,0 +1,110 @@
+"""The Newton step (I + H D) δp = p(u) - p, by PETSc's CG on the inactive set.
+
+T = I + H D is self-adjoint in the semi-inner product of D. That matrix is singular, so CG runs
+on tripled vectors that never need its inverse. The operator maps [w; ·; ·] to
+[D T w; T w; S D w], and the preconditioner maps the residual [D s; s; δy] to [s; 0; 0]. The last
+block carries the state's change along, which saves a solve.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..arrays import Array
+from ..errors import ConvergenceError
+from ..parallel import dot, total
+from .iterate import Direction, Iterate
+from .protocols import Operator
+
+_Reason = PETSc.KSP.ConvergedReason
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """CG ends at an error of `relative` times the step, or at a bound of `absolute`."""
+
+    relative: float
+    absolute: float
+
+
+class _System:
+    """The shells of the operator, the preconditioner and the convergence test."""
+
+    def __init__(self, iterate: Iterate, derivative: Operator, accuracy: Accuracy) -> None:
+        self.iterate, self.derivative, self.accuracy = iterate, derivative, accuracy
+        self.failure: Exception | None = None
+        self.direction = iterate.residual
+        self.amplification = 1.0
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, result: PETSc.Vec) -> None:
+        model, w, blocks = self.iterate.model, _blocks(x.array_r)[0], _blocks(result.array_w)
+        try:
+            load = self.derivative(w)
+            blocks[2] = model.solve(load)
+            blocks[1] = w + model.solve_adjoint(model.hessian(blocks[2]))
+            blocks[0] = self.derivative(blocks[1])
+            before, after = total(model.comm, [w @ load, w @ blocks[0]])
+            self.amplification = max(self.amplification, after / before if before > 0 else 1.0)
+        except Exception as error:  # It would reach the caller as a bare PETSc error code.
+            self.failure = error
+            blocks[:] = 0.0
+
+    def apply(self, _: PETSc.PC, residual: PETSc.Vec, result: PETSc.Vec) -> None:
+        self.residual = _blocks(residual.array_r).copy()
+        blocks = _blocks(result.array_w)
+        blocks[0], blocks[1:] = self.residual[1], 0.0
+
+    def test(self, ksp: PETSc.KSP, iteration: int, norm: float) -> Any:
+        # w means nothing on the active set, but w + s is the adjoint of δy everywhere.
+        step = _blocks(ksp.getSolution().array_r)[0] + self.residual[1]
+        energy = dot(self.iterate.model.comm, step, self.derivative(step))
+        self.direction = Direction(self.residual[2], step, energy, iteration)
+        if norm**2 <= self.accuracy.relative**2 * energy or norm == 0:
+            return _Reason.CONVERGED_RTOL
+        left = self.iterate.controls.in_control_norm(norm**2) * self.amplification
+        if iteration and left <= self.accuracy.absolute:
+            return _Reason.CONVERGED_ATOL
+        return _Reason.ITERATING
+
+
+def _blocks(array: Array) -> Array:
+    return array.reshape(3, len(array) // 3)
+
+
+def newton_direction(
+    iterate: Iterate, derivative: Operator, accuracy: Accuracy, prefix: str
+) -> Direction:
+    """Solve for the step. `prefix` is that of the CG's PETSc options."""
+    comm, residual = iterate.model.comm, iterate.residual
+    system = _System(iterate, derivative, accuracy)
+    rhs = np.concatenate([derivative(residual.adjoint), residual.adjoint, residual.state])
+    b = PETSc.Vec().createWithArray(rhs, size=(len(rhs), PETSc.DECIDE), comm=comm)
+    x = b.duplicate()
+    operator = PETSc.Mat().createPython((b.getSizes(), b.getSizes()), system, comm=comm)
+    ksp = PETSc.KSP().create(comm)
+    try:
+        ksp.setOptionsPrefix(prefix)
+        ksp.setOperators(operator)
+        ksp.setType("cg")
+        ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(system)
+        ksp.setTolerances(max_it=10000)
+        ksp.setFromOptions()
+        ksp.setConvergenceTest(system.test)
+        ksp.solve(b, x)
+        reason = ksp.getConvergedReason()
+    finally:
+        for petsc_object in (ksp, operator, x, b):
+            petsc_object.destroy()
+    if system.failure is not None:
+        raise system.failure
+    # A residual that has sunk into rounding can have a negative square: the step is complete.
+    if reason < 0 and reason != _Reason.DIVERGED_INDEFINITE_PC:
+        raise ConvergenceError(
+            f"CG on the inactive set failed after {system.direction.cg_iterations} iterations "
+            f"(PETSc reason {reason}): raise `alpha`, or tighten the solver in `petsc_options`."
+        )
+    return system.direction

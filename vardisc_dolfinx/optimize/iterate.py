@@ -1,0 +1,85 @@
+"""A point of the iteration, and a direction from it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from ..arrays import EPS, Array
+from .protocols import ControlMap, Model, Values
+
+
+@dataclass(frozen=True)
+class Direction:
+    """Changes of the state and the adjoint.
+
+    Attributes:
+        state: δy.
+        adjoint: δp.
+        energy: δpᵀD δp.
+        cg_iterations: What they cost.
+    """
+
+    state: Array
+    adjoint: Array
+    energy: float = 0.0
+    cg_iterations: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """A state y and an adjoint p, with all that follows from them computed on demand.
+
+    Solves have the form of corrections. Their errors then shrink with the residual, which lets
+    an iterative solver reach the same accuracy as a factorization.
+
+    Attributes:
+        paired: Whether p is the adjoint of y, as the dual line search needs. A full Newton step
+            makes it so.
+    """
+
+    model: Model
+    control_map: ControlMap
+    state: Array
+    adjoint: Array
+    paired: bool = True
+
+    @classmethod
+    def of_load(cls, model: Model, control_map: ControlMap, load: Array) -> "Iterate":
+        """The state and adjoint that a control with this load produces."""
+        state = model.solve(model.state_defect(model.zeros(), load))
+        adjoint = model.solve_adjoint(model.adjoint_defect(model.zeros(), state))
+        return cls(model, control_map, state, adjoint)
+
+    @classmethod
+    def of_adjoint(cls, model: Model, control_map: ControlMap, adjoint: Array) -> "Iterate":
+        """The iterate with the control u(adjoint)."""
+        return cls(model, control_map, model.zeros(), adjoint, paired=False)
+
+    def moved(self, direction: Direction, t: float) -> "Iterate":
+        """The iterate after a step of length t."""
+        state, adjoint = self.state + t * direction.state, self.adjoint + t * direction.adjoint
+        return Iterate(self.model, self.control_map, state, adjoint, self.paired or t == 1)
+
+    @cached_property
+    def controls(self) -> Values:
+        """u = u(p)."""
+        return self.control_map.at(self.adjoint)
+
+    @cached_property
+    def residual(self) -> Direction:
+        """y(u) - y and p(u) - p."""
+        return self._correction(self.state, self.adjoint, self.controls.load)
+
+    @cached_property
+    def bound(self) -> float:
+        """‖ζ‖ / alpha."""
+        return self.controls.error_bound(self.adjoint + self.residual.adjoint)
+
+    def noise(self) -> Array:
+        """How much p(u) changes when it is solved for again, with the load off by rounding."""
+        state, adjoint = self.state + self.residual.state, self.adjoint + self.residual.adjoint
+        return self._correction(state, adjoint, self.controls.load * (1 + 2 * EPS)).adjoint
+
+    def _correction(self, state: Array, adjoint: Array, load: Array) -> Direction:
+        model = self.model
+        change = model.solve(model.state_defect(state, load))
+        return Direction(change, model.solve_adjoint(model.adjoint_defect(adjoint, state + change)))

@@ -1,0 +1,81 @@
+"""What the optimizer needs of a state equation and of the controls. Vectors are owned entries."""
+
+from typing import Protocol
+
+from mpi4py import MPI
+
+from ..arrays import Array
+
+
+class Operator(Protocol):
+    """A symmetric matrix."""
+
+    def __call__(self, x: Array) -> Array:
+        """The product with x."""
+
+    def destroy(self) -> None:
+        """Free its memory."""
+
+
+class Model(Protocol):
+    """min ½ yᵀM y + gᵀy with K y = B u + f."""
+
+    comm: MPI.Comm
+    solves: int
+
+    @property
+    def hessian(self) -> Operator:
+        """M."""
+
+    def zeros(self) -> Array:
+        """A new state or adjoint."""
+
+    def solve(self, load: Array) -> Array:
+        """K⁻¹ load."""
+
+    def solve_adjoint(self, load: Array) -> Array:
+        """K⁻ᵀ load."""
+
+    def state_defect(self, state: Array, load: Array) -> Array:
+        """load + f - K y."""
+
+    def adjoint_defect(self, adjoint: Array, state: Array) -> Array:
+        """M y + g - Kᵀp."""
+
+    def l2_norm_squared(self, x: Array) -> float:
+        """‖x‖² in L²."""
+
+
+class Values(Protocol):
+    """The controls u(p) of one adjoint."""
+
+    @property
+    def load(self) -> Array:
+        """B u."""
+
+    @property
+    def norm(self) -> float:
+        """‖u‖."""
+
+    @property
+    def sizes(self) -> Array:
+        """For each control, the sizes of its lower-active, inactive and upper-active set."""
+
+    def derivative(self) -> Operator:
+        """D = B χ B* / alpha, where χ marks the inactive set."""
+
+    def error_bound(self, produced: Array) -> float:
+        """‖ζ‖ / alpha ≥ ‖u - ū_h‖, given p(u)."""
+
+    def in_control_norm(self, energy: float) -> float:
+        """A bound of ‖χ B*x / alpha‖, given xᵀD x."""
+
+
+class ControlMap(Protocol):
+    """The map p ↦ u(p)."""
+
+    def at(self, adjoint: Array) -> Values:
+        """u(p)."""
+
+    def piecewise_constant(self) -> "ControlMap":
+        """The map for controls that are constant on each cell."""

@@ -1,0 +1,93 @@
+"""When the iteration has succeeded, and when it never will."""
+
+import math
+
+from ..arrays import EPS
+from ..errors import ConvergenceError
+from ..parallel import dot
+from .iterate import Iterate
+from .protocols import Operator
+
+RELATIVE_TOLERANCE = 1e-10
+# A bound within this factor of its own noise is at the rounding floor.
+_FLOOR = 8
+
+
+class Stopping:
+    """Watches the iterates of one solve.
+
+    Attributes:
+        noise: The measured rounding error of ‖ζ‖ / alpha.
+    """
+
+    def __init__(self, tol: float | None, max_iterations: int) -> None:
+        self._tol, self._max_iterations = tol, max_iterations
+        self.noise = 0.0
+        self._measured = False
+        self._largest_norm = 0.0
+        self._seen: list[tuple[float, float]] = []
+        self._on_floor = 0
+
+    def target(self, iterate: Iterate) -> float:
+        """The bound to reach."""
+        if self._tol is not None:
+            return self._tol
+        # The second scale ends an iteration towards u = 0.
+        return max(RELATIVE_TOLERANCE * iterate.controls.norm, EPS**2 * self._largest_norm)
+
+    def observe(self, iterate: Iterate, derivative: Operator | None, change: float) -> float:
+        """The iterate's error bound, with the noise added.
+
+        Args:
+            iterate: The new iterate.
+            derivative: D of the step that led to it, if there was one.
+            change: The size of the full step, in the control's norm; infinite if it was damped.
+        """
+        norm = iterate.controls.norm
+        self._largest_norm = max(self._largest_norm, norm)
+        # The measurement costs two solves, so it waits for a sign that the end is near.
+        near = iterate.bound <= self.target(iterate) or change <= 1e-5 * norm
+        stuck = change < math.inf and bool(self._seen) and iterate.bound > 0.5 * self._seen[-1][0]
+        if stuck or (near and not self._measured):
+            self._measure(iterate, derivative)
+            self._measured = near
+        size = dot(iterate.model.comm, iterate.adjoint, iterate.adjoint)
+        self._seen.append((iterate.bound, size))
+        at_floor = iterate.bound <= _FLOOR * self.noise and (stuck or near)
+        self._on_floor = self._on_floor + 1 if at_floor else 0
+        return iterate.bound + self.noise
+
+    def _measure(self, iterate: Iterate, derivative: Operator | None) -> None:
+        weight, noise = derivative or iterate.controls.derivative(), iterate.noise()
+        size = iterate.controls.in_control_norm(dot(iterate.model.comm, noise, weight(noise)))
+        self.noise = max(size, 0.5 * self.noise if self._measured else 0.0)
+        self.noise = max(self.noise, EPS * iterate.controls.norm)
+        if derivative is None:
+            weight.destroy()
+
+    def done(self, iterate: Iterate) -> bool:
+        """Whether the last observed iterate is the answer. Raises if there will be none."""
+        if iterate.bound + self.noise <= self.target(iterate):
+            return True
+        if self._on_floor and self._tol is None:
+            return True
+        if self._on_floor > 2 or (self._on_floor and self.target(iterate) < self.noise):
+            raise ConvergenceError(
+                f"`tol` = {self._tol:.3g} is below the rounding floor of this problem, about "
+                f"{_FLOOR * self.noise:.0e}: raise it, or leave it at None."
+            )
+        if not math.isfinite(iterate.bound):
+            raise ConvergenceError('The iteration diverges: use method="newton".')
+        if not self._on_floor and any(self._repeats(old) for old in self._seen[:-1]):
+            raise ConvergenceError('The iteration cycles: use method="newton", or raise `alpha`.')
+        if len(self._seen) > self._max_iterations:
+            raise ConvergenceError(
+                f"No convergence within `max_iterations` = {self._max_iterations}: raise it, and "
+                'use method="newton".'
+            )
+        return False
+
+    def _repeats(self, old: tuple[float, float]) -> bool:
+        return all(
+            math.isclose(a, b, rel_tol=1e-10) for a, b in zip(old, self._seen[-1], strict=True)
+        )

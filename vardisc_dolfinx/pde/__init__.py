@@ -1,0 +1,1 @@
+"""From UFL to state and adjoint operators on PETSc."""

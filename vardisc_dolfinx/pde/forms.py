@@ -1,0 +1,120 @@
+"""Check the user's cost and state equation, and take them apart."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import expand_derivatives
+
+from ..errors import InputError
+from ..parallel import anywhere
+from ..spatial.data import on_mesh
+from ..spatial.measures import MEASURE_NAMES, owned_entities
+from .degree import degree
+
+
+@dataclass(frozen=True)
+class Forms:
+    """The problem min cost(state) with residual(state; v) = Σ actions[i](u_i; v).
+
+    Attributes:
+        state: Our own Function in place of the user's, which changes only after a success.
+        residual: `F` without the controls.
+        cost: `J`.
+        actions: The form <B u, v> of each control.
+    """
+
+    state: fem.Function
+    residual: ufl.Form
+    cost: ufl.Form
+    actions: list[ufl.Form]
+
+    def derivative(self, form: ufl.Form) -> ufl.Form:
+        """The derivative of `form` by the state. It may be empty."""
+        if form.empty():
+            return form
+        direction = ufl.Argument(self.state.function_space, len(form.arguments()))
+        return expand_derivatives(ufl.derivative(form, self.state, direction))
+
+
+def analyse(J: Any, F: Any, y: Any, controls: Sequence[ufl.Coefficient]) -> Forms:
+    """Raise an `InputError` unless the forms state a problem that we solve."""
+    if not isinstance(y, fem.Function) or y.function_space.component():
+        raise InputError("`y` must be a whole fem.Function: pass the state as it stands in `F`.")
+    _check_arguments(J, F, y.function_space)
+    state = fem.Function(y.function_space, name=y.name)
+    cost = _prepared(J, "J", y, state, controls)
+    equation = _prepared(F, "F", y, state, controls)
+    if degree(cost, controls):
+        raise InputError("`J` contains a control: leave it out, since `alpha` gives its cost.")
+    if degree(equation, controls) > 1:
+        raise InputError("`F` must be linear in the control: write terms such as c*u*v*dx.")
+    actions = [expand_derivatives(-ufl.derivative(equation, u, u)) for u in controls]
+    if any(action.empty() for action in actions):
+        raise InputError("A control in `u` is absent from `F`: add a term such as -u*v*dx.")
+    if any(degree(action, [state]) for action in actions):
+        raise InputError("In `F`, the state multiplies a control: only c*u*v is supported.")
+    zeros = {u: ufl.classes.Zero(u.ufl_shape) for u in controls}
+    residual = expand_derivatives(ufl.replace(equation, zeros))
+    if not degree(residual, [state]):
+        raise InputError("`F` does not depend on `y`: pass the Function that stands in `F`.")
+    if degree(residual, [state]) > 1:
+        raise InputError("`F` is not linear in the state `y`: linearize it.")
+    if degree(cost, [state]) > 2:
+        raise InputError("`J` is not quadratic in the state `y`: use a quadratic cost.")
+    return Forms(state, residual, cost, actions)
+
+
+def _check_arguments(J: Any, F: Any, V: fem.FunctionSpace) -> None:
+    if not isinstance(J, ufl.Form) or J.arguments():
+        raise InputError("`J` must be a UFL form without test functions, such as (y - z)**2*dx.")
+    if not isinstance(F, ufl.Form):
+        raise InputError("`F` must be a UFL form: write a(y, v) - L(v) - u*v*dx, not an equation.")
+    if any(argument.number() > 0 for argument in F.arguments()):
+        raise InputError("`F` contains a TrialFunction: put the Function `y` in its place.")
+    spaces = [argument.ufl_function_space() for argument in F.arguments()]
+    if len(spaces) != 1 or spaces[0] != V:
+        raise InputError("`F` must have one test function: use ufl.TestFunction(y.function_space).")
+
+
+def _prepared(
+    form: ufl.Form, name: str, y: fem.Function, state: fem.Function, controls: Sequence[Any]
+) -> ufl.Form:
+    """The checked form, in terms of `state` and with its derivatives expanded."""
+    msh = y.function_space.mesh
+    for integral in form.integrals():
+        if integral.ufl_domain() != msh.ufl_domain() or not on_mesh(integral.integrand(), msh):
+            raise InputError(
+                f"`{name}` holds an object on another mesh than `y`: interpolate it to that mesh."
+            )
+    for f in (*form.coefficients(), *form.constants()):
+        if f is y or any(f is u for u in controls):
+            continue
+        if not isinstance(f, fem.Function | fem.Constant):
+            raise InputError(
+                f"`{name}` contains the symbol {f}, which has no values: list every control in `u`."
+            )
+        shared = isinstance(f, fem.Function) and np.shares_memory(f.x.array, y.x.array)
+        if anywhere(msh.comm, shared):
+            raise InputError(f"`{name}` uses y.sub(i) or y.split(): use ufl.split(y) instead.")
+    return expand_derivatives(ufl.replace(_with_tags(form, name, msh), {y: state}))
+
+
+def _with_tags(form: ufl.Form, name: str, msh: Any) -> ufl.Form:
+    """The form with the same tags on all measures of a type: DOLFINx reads only the first."""
+    tags: dict[str, Any] = {}
+    for integral in form.integrals():
+        kind, data = integral.integral_type(), integral.subdomain_data()
+        if not isinstance(integral.subdomain_id(), str):
+            if kind in MEASURE_NAMES:
+                owned_entities(msh, kind, integral.subdomain_id(), data, name)
+            if tags.setdefault(kind, data) is not data:
+                raise InputError(
+                    f"`{name}` uses two sets of tags for one kind of measure: merge them into one."
+                )
+    return ufl.Form(
+        [i.reconstruct(subdomain_data=tags.get(i.integral_type())) for i in form.integrals()]
+    )

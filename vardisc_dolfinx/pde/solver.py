@@ -1,0 +1,120 @@
+"""Solve with the state operator and its transpose."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..arrays import Array
+from ..errors import ConvergenceError, InputError
+from ..parallel import dot, largest, total
+from ..spatial.layout import diagonal, multiply, wrap
+from .assembly import Assembler
+from .options import Options
+
+_REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if isinstance(v, int)}
+_SINGULAR = (
+    "The state operator, the derivative of `F`, is singular, or its solver is far from exact "
+    "({}): add a Dirichlet condition to `bcs` or a term of order zero, or check `petsc_options`."
+)
+
+
+class Solver:
+    """An operator K on the vectors that vanish at the boundary conditions, set up once.
+
+    Attributes:
+        matrix: `sign` times K, with a diagonal block for the fixed entries.
+        sign: Makes the diagonal positive, as CG and multigrid need.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, assembler: Assembler, options: Options) -> None:
+        """Take over `matrix`, which has no boundary conditions yet."""
+        self.matrix, self._comm, self._fixed = matrix, assembler.comm, assembler.fixed
+        entries = diagonal(matrix)
+        trace, size = total(self._comm, [entries.sum(), np.abs(entries).sum()])
+        self.sign = -1.0 if trace < 0 else 1.0
+        matrix.scale(self.sign)
+        rows = (self._fixed + matrix.getOwnershipRange()[0]).astype(PETSc.IntType)
+        matrix.zeroRowsColumns(rows, size / assembler.layout.global_size or 1.0)
+        probe = np.random.default_rng(self._comm.rank).uniform(0.5, 1.5, len(entries))
+        self.symmetric = self._is_symmetric(probe)
+        self._ksps: list[PETSc.KSP] = []
+        try:
+            self._set_up(options)
+            self._check_regular(probe)
+        except PETSc.Error as error:
+            self.destroy()
+            raise InputError(f"PETSc rejects `petsc_options`: check them.\n{error}") from None
+        except Exception:
+            self.destroy()
+            raise
+
+    def _is_symmetric(self, probe: Array) -> bool:
+        # Row by row, so that a block in small units counts as much as the others.
+        product, rows = multiply(self.matrix, probe), np.abs(diagonal(self.matrix))
+        skew = np.abs(product - multiply(self.matrix, probe, transpose=True))
+        scale = np.where(rows > 0, rows, largest(self._comm, product)) + np.abs(product)
+        return not largest(self._comm, skew > 1e-13 * scale)
+
+    def _set_up(self, options: Options) -> None:
+        self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
+        options.default(pc_type="cholesky" if self.symmetric else "lu")
+        if options.get("pc_type") == "cholesky" and not self.symmetric:
+            raise InputError('The operator in `F` is not symmetric: set "pc_type" to "lu".')
+        self.direct = options.get("pc_type") in ("cholesky", "lu")
+        if self.direct:
+            options.default(ksp_type="preonly", pc_factor_mat_solver_type="mumps")
+            options.default(mat_mumps_icntl_14=100)
+        else:
+            options.default(ksp_type="cg" if self.symmetric else "gmres", ksp_rtol=1e-10)
+        # The data may be in any units.
+        options.default(ksp_atol=1e-300)
+        operators = [self.matrix]
+        if not self.symmetric and not self.direct:
+            # Few preconditioners can apply their transpose.
+            operators.append(self.matrix.transpose(PETSc.Mat()))
+        for operator in operators:
+            ksp = PETSc.KSP().create(self._comm)
+            self._ksps.append(ksp)
+            ksp.setOptionsPrefix(options.prefix)
+            ksp.setOperators(operator)
+            ksp.setFromOptions()
+
+    def _check_regular(self, probe: Array) -> None:
+        """A factorization may pass a zero pivot in rounding; then refinement does not converge."""
+        try:
+            x = self.solve(probe)
+            correction = self.solve(probe - self.apply(x))
+        except ConvergenceError as error:
+            if self.direct:
+                raise InputError(_SINGULAR.format("the factorization failed")) from None
+            raise ConvergenceError(f"{error} The state operator may also be singular.") from None
+        change, size = dot(self._comm, correction, correction), dot(self._comm, x, x)
+        if not change <= (1e-4 if self.direct else 0.1) ** 2 * size:
+            raise InputError(_SINGULAR.format(f"a solve is off by {np.sqrt(change / size):.0e}"))
+
+    def apply(self, x: Array, transpose: bool = False) -> Array:
+        """K x, or Kᵀ x."""
+        return self.sign * multiply(self.matrix, x, transpose and not self.symmetric)
+
+    def solve(self, load: Array, transpose: bool = False) -> Array:
+        """K⁻¹ load, or K⁻ᵀ load. The load's fixed entries count as zero."""
+        b, x = self.sign * load, np.zeros(len(load))
+        b[self._fixed] = 0.0
+        ksp = self._ksps[-1 if transpose else 0]
+        reuse = transpose and not self.symmetric and len(self._ksps) == 1
+        source, target = (wrap(a, self.matrix.size[0], self.matrix.comm) for a in (b, x))
+        (ksp.solveTranspose if reuse else ksp.solve)(source, target)
+        source.destroy()
+        target.destroy()
+        reason = ksp.getConvergedReason()
+        if reason < 0 or not np.isfinite(largest(self._comm, x)):
+            raise ConvergenceError(
+                f"A linear solve with the state operator failed ({_REASONS[reason]} after "
+                f"{ksp.getIterationNumber()} iterations): change `petsc_options`."
+            )
+        x[self._fixed] = 0.0
+        return x
+
+    def destroy(self) -> None:
+        """Free the factors and the matrix."""
+        for petsc_object in (*self._ksps, self.matrix):
+            petsc_object.destroy()

@@ -1,0 +1,133 @@
+"""The steps of a solve that every kind of problem takes."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+import ufl
+from petsc4py import PETSc
+
+from .arrays import Array
+from .controls.action import read_action
+from .controls.bounds import Bounds
+from .controls.combined import Controls
+from .controls.field import Field, make_field
+from .controls.protocol import Kind
+from .controls.symbols import Control, Symbol, is_count, read_alpha
+from .errors import ConvergenceError, InputError
+from .optimize.iterate import Iterate
+from .optimize.newton import METHODS, Settings
+from .optimize.protocols import Model
+from .progress import Recorder
+from .projection import Projection
+from .solution import Solution, Step
+from .spatial.data import Datum, real_array
+from .spatial.layout import Layout
+
+Result = TypeVar("Result")
+
+
+def check_controls(u: Any) -> list[Symbol]:
+    """The argument `u` as a list."""
+    symbols = list(u) if isinstance(u, list | tuple) else [u]
+    if not symbols or not all(isinstance(symbol, Symbol) for symbol in symbols):
+        raise InputError("`u` must be a Control or a list of them: create it with vd.Control.")
+    if len(set(map(id, symbols))) < len(symbols):
+        raise InputError("`u` lists a control twice: list each once.")
+    return symbols
+
+
+def settings(method: Any, tol: Any, max_iterations: Any, callback: Any, prefix: str) -> Settings:
+    """Check the arguments of `solve`."""
+    if not isinstance(method, str) or method not in METHODS:
+        raise InputError(f"`method` must be one of {', '.join(METHODS)}, not {method!r}.")
+    if tol is not None:
+        tol = real_array(tol, "tol")
+        if tol.ndim or not 0 < tol < np.inf:
+            raise InputError(f"`tol` must be a positive number or None, not {tol}.")
+    if not is_count(max_iterations):
+        raise InputError(f"`max_iterations` must be a positive integer, not {max_iterations!r}.")
+    if callback is not None and not callable(callback):
+        raise InputError("`callback` must be a function of one Step, such as vd.monitor.")
+    return Settings(tol if tol is None else float(tol), int(max_iterations), prefix + "inactive_")
+
+
+def discretize(
+    layout: Layout, symbols: Sequence[Symbol], actions: Sequence[ufl.Form]
+) -> list[Kind]:
+    """The controls' laws, for the present values of their data."""
+    PETSc.garbage_cleanup(layout.comm)
+    return [_kind(layout, u, action) for u, action in zip(symbols, actions, strict=True)]
+
+
+def _kind(layout: Layout, u: Symbol, action: ufl.Form) -> Kind:
+    assert isinstance(u, Control)
+    bounds = Bounds(u.lower, u.upper, u.msh, u.ufl_shape)
+    reference = Datum(u.reference, "reference", u.msh, u.ufl_shape, missing=0.0)
+    return make_field(layout.V, read_action(u, action), read_alpha(u), bounds, reference, "y")
+
+
+def public(controls: Controls, adjoint: Array) -> tuple[Any, ...]:
+    """The controls of an adjoint, as the user gets them."""
+    local = controls.layout.to_local(adjoint)
+    return tuple(
+        Projection(kind, controls.layout.V, local)
+        for kind in controls.kinds
+        if isinstance(kind, Field)
+    )
+
+
+def first_iterate(model: Model, controls: Controls, initial: Any) -> Iterate:
+    """The iterate for the argument `initial`."""
+    layout, count = controls.layout, len(controls.kinds)
+    if initial is None:
+        return Iterate.of_load(model, controls, controls.at(model.zeros()).load)
+    if isinstance(initial, Solution):
+        if initial.adjoint.function_space != layout.V:
+            raise InputError("`initial` is a solution on another space: pass one on that of `y`.")
+        # The same control, and so the same active sets, whatever alpha was.
+        scale = controls.kinds[0].alpha / initial._alpha
+        adjoint = scale * initial.adjoint.x.array[: layout.owned_size]
+        return Iterate.of_adjoint(model, controls, adjoint)
+    each = [initial] * count
+    if count > 1 and isinstance(initial, list | tuple):
+        each = list(initial)
+        if len(each) != count:
+            raise InputError(
+                f"`initial` has {len(each)} entries: give one for each of the controls."
+            )
+    given = [u.expr if isinstance(u, Projection) else u for u in each]
+    return Iterate.of_load(model, controls, controls.given_load(given))
+
+
+def run(
+    method: str,
+    start: Iterate,
+    choices: Settings,
+    callback: Callable[[Step], Any] | None,
+    visible: Callable[[Iterate], tuple[Any, ...]],
+    finish: Callable[[Iterate, tuple[Step, ...]], Result],
+) -> Result:
+    """Iterate, and make a solution of the last iterate, also for the error of a failure."""
+    recorder = Recorder(callback, visible)
+    try:
+        last = METHODS[method](start, choices, recorder)
+    except ConvergenceError as error:
+        if recorder.last is None:
+            raise
+        step = recorder.history[-1]
+        message = f"{error} The bound is {step.error_bound:.3g} after {step.iteration} steps."
+        raise ConvergenceError(message, finish(recorder.last, tuple(recorder.history))) from None
+    bound = recorder.history[-1].error_bound
+    if (
+        choices.tol is None
+        and method != "post-processing"
+        and bound > 1e-2 * last.controls.norm > 0
+    ):
+        warnings.warn(
+            f"Rounding limits the error bound to {bound:.1e}, while the control's norm is "
+            f"{last.controls.norm:.1e}: `alpha` may be too small for double precision.",
+            stacklevel=3,
+        )
+    return finish(last, tuple(recorder.history))
