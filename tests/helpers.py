@@ -1,0 +1,98 @@
+"""Meshes and problems that several tests use."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+
+import vardisc_dolfinx as vd
+
+WORLD = MPI.COMM_WORLD
+
+
+def unit_mesh(dim, n, comm=WORLD, **options):
+    create = [mesh.create_unit_interval, mesh.create_unit_square, mesh.create_unit_cube][dim - 1]
+    return create(comm, *[n] * dim, **options)
+
+
+def perturb(msh, n):
+    """Move the inner vertices by up to a fifth of the spacing, alike on any partition."""
+    x = msh.geometry.x[:, : msh.geometry.dim]
+    phase = 1e3 * np.sin(np.round(x * n) @ [12.9, 78.2, 37.7][: x.shape[1]])
+    inner = (np.abs(x - 0.5) < 0.5 - 1e-9).all(axis=1)
+    x += 0.2 / n * inner[:, None] * np.sin(np.outer(phase, np.arange(1, x.shape[1] + 1)))
+    return msh
+
+
+def function(msh, f, element=("Lagrange", 1)):
+    result = fem.Function(fem.functionspace(msh, element))
+    result.interpolate(f)
+    return result
+
+
+def boundary_dofs(V):
+    topology = V.mesh.topology
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    return fem.locate_dofs_topological(V, topology.dim - 1, mesh.exterior_facet_indices(topology))
+
+
+def integrate(form):
+    msh = form.ufl_domain().ufl_cargo()
+    return msh.comm.allreduce(fem.assemble_scalar(fem.form(form)))
+
+
+def orders(errors):
+    return np.log2(np.divide(errors[:-1], errors[1:]))
+
+
+def clipped(q, lower, upper):
+    return ufl.min_value(upper, ufl.max_value(lower, q))
+
+
+def bubble(msh):
+    x = ufl.SpatialCoordinate(msh)
+    return np.prod([ufl.sin(ufl.pi * x[i]) for i in range(msh.geometry.dim)])
+
+
+@dataclass
+class Poisson:
+    """-Δy = u + source with zero boundary values, and tracking of a target."""
+
+    J: Any
+    F: Any
+    y: Any
+    u: Any
+    bcs: Any
+
+    def problem(self, **options):
+        return vd.ControlProblem(self.J, self.F, self.y, self.u, bcs=self.bcs, **options)
+
+    def solve(self, **options):
+        return self.problem().solve(**options)
+
+
+def poisson(msh, target, source=None, degree=1, **control):
+    V = fem.functionspace(msh, ("Lagrange", degree))
+    y, v, u = fem.Function(V), ufl.TestFunction(V), vd.Control(msh, **control)
+    F = ufl.inner(ufl.grad(y), ufl.grad(v)) * ufl.dx - u * v * ufl.dx
+    if source is not None:
+        F -= source * v * ufl.dx(degree=10)
+    bcs = [fem.dirichletbc(0.0, boundary_dofs(V), V)]
+    return Poisson(0.5 * (y - target) ** 2 * ufl.dx, F, y, u, bcs)
+
+
+def manufactured(msh, alpha=1e-2):
+    """A problem with y = s, p = -2 alpha s and u = clip(2 s), for the product of sines s."""
+    s, eigenvalue = bubble(msh), msh.geometry.dim * np.pi**2
+    exact = clipped(2 * s, 0.3, 1.0)
+    target = fem.Constant(msh, 1 + 2 * alpha * eigenvalue) * s
+    return poisson(msh, target, eigenvalue * s - exact, alpha=alpha, lower=0.3, upper=1.0), exact
+
+
+def wave(msh):
+    """A target that no state with bounded controls comes near."""
+    return function(msh, lambda x: np.sin(2 * np.pi * x[0]) * np.cos(3 * x[1]) * np.exp(x[0]) / 6)
