@@ -22,6 +22,8 @@ if [ ! -e "$root/.bootstrapped" ]; then
 fi
 cp /etc/hosts /etc/resolv.conf "$root/etc/"
 cp /etc/ssl/certs/ca-certificates.crt "$root/etc/host-ca.crt"
+# The root uses the host's mirrors, so it takes the host's rules for their dates, if it has any.
+apt-config dump Acquire::Check-Valid-Until Acquire::Check-Date >"$root/etc/apt/apt.conf.d/90host"
 packages="python3-dolfinx python3-dolfinx-real python3-scipy python3-venv python3-dev gcc make"
 if [ "$(cat "$root/.packages" 2>/dev/null)" != "$packages" ]; then
     inside sh -ec "apt-get update -qq; apt-get install -y -qq --no-install-recommends $packages"
