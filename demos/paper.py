@@ -73,6 +73,13 @@ def arguments(description: str, sizes: Sequence[int]) -> argparse.Namespace:
     return parser.parse_args()
 
 
+def order(coarse: tuple[int, float] | None, fine: tuple[int, float]) -> float | None:
+    """The order of convergence between two pairs (n, error)."""
+    if coarse is None or coarse[0] == fine[0]:
+        return None
+    return np.log(coarse[1] / fine[1]) / np.log(fine[0] / coarse[0])
+
+
 class Table:
     """Prints a row as soon as it is known, from rank 0."""
 
@@ -87,12 +94,6 @@ class Table:
         self.rows.append(row)
         self._print(["-" if row[k] is None else format(row[k], f) for k, f in self.columns.items()])
 
-    def order(self, column: str, h: float, error: float) -> float | None:
-        """The order of convergence from the last row to these values."""
-        if not self.rows or self.rows[-1]["h"] == h:
-            return None
-        return np.log(self.rows[-1][column] / error) / np.log(self.rows[-1]["h"] / h)
-
     def _print(self, cells: list[str]) -> None:
         widths = [max(len(k), len(format(100, f))) for k, f in self.columns.items()]
         if MPI.COMM_WORLD.rank == 0:
@@ -106,10 +107,17 @@ COLUMNS = {
 
 
 def error_table(
-    example: Example, args: argparse.Namespace, paper: Mapping[int, float], **options: Any
+    example: Example,
+    args: argparse.Namespace,
+    paper: Mapping[int, float],
+    compare: bool = False,
+    **options: Any,
 ) -> None:
-    """Solve `example` on each mesh with these `options`, and print its errors."""
-    table = Table(COLUMNS)
+    """Solve `example` on each mesh with these `options`, and print its errors.
+
+    `compare` adds the steps that the default method takes from the same start.
+    """
+    table = Table(COLUMNS | ({"default steps": "d"} if compare else {}))
     for n in args.sizes:
         problem, exact = example(unit_square(n))
         started = time.perf_counter()
@@ -117,6 +125,11 @@ def error_table(
         seconds = time.perf_counter() - started
         h = np.sqrt(2) / n
         l2, largest = solution.control.l2_error(exact), solution.control.max_error(exact)
-        orders = table.order("L2 error", h, l2), table.order("max error", h, largest)
+        last = table.rows[-1] if table.rows else None
+        errors = {"L2 error": l2, "max error": largest}
+        orders = [order(last and (last["n"], last[k]), (n, error)) for k, error in errors.items()]
         values = n, h, l2, largest, *orders, solution.iterations, solution.error_bound, seconds
-        table.add(dict(zip(COLUMNS, [*values, paper.get(n)], strict=True)))
+        row = dict(zip(COLUMNS, [*values, paper.get(n)], strict=True))
+        if compare:
+            row["default steps"] = problem.solve(initial=options["initial"]).iterations
+        table.add(row)

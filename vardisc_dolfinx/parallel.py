@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .arrays import Array
+from .arrays import Array, Mask
 
 _lasting: list[MPI.Comm] = []
 
@@ -38,7 +38,7 @@ def dot(comm: MPI.Comm, a: Array, b: Array) -> float:
     return float(total(comm, np.vdot(a, b)))
 
 
-def largest(comm: MPI.Comm, values: Array) -> float:
+def largest(comm: MPI.Comm, values: Array | Mask) -> float:
     """The maximum norm of a distributed vector; infinite if it holds a NaN."""
     local = np.abs(values).max(initial=0.0)
     return float(total(comm, np.inf if np.isnan(local) else local, MPI.MAX))

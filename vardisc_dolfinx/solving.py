@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from .arrays import Array
+from .arrays import EPS, Array
 from .controls.action import read_action
 from .controls.bounds import Bounds
 from .controls.combined import Controls
@@ -80,16 +80,13 @@ def public(controls: Controls, adjoint: Array) -> tuple[Any, ...]:
 
 def first_iterate(model: Model, controls: Controls, initial: Any) -> Iterate:
     """The iterate for the argument `initial`."""
-    layout, count = controls.layout, len(controls.kinds)
+    count = len(controls.kinds)
     if initial is None:
         return Iterate.of_load(model, controls, controls.at(model.zeros()).load)
     if isinstance(initial, Solution):
-        if initial.adjoint.function_space != layout.V:
-            raise InputError("`initial` is a solution on another space: pass one on that of `y`.")
         # The same control, and so the same active sets, whatever alpha was.
         scale = controls.kinds[0].alpha / initial._alpha
-        adjoint = scale * initial.adjoint.x.array[: layout.owned_size]
-        return Iterate.of_adjoint(model, controls, adjoint)
+        return Iterate.of_adjoint(model, controls, scale * model.adjoint_like(initial.adjoint))
     each = [initial] * count
     if count > 1 and isinstance(initial, list | tuple):
         each = list(initial)
@@ -119,15 +116,12 @@ def run(
         step = recorder.history[-1]
         message = f"{error} The bound is {step.error_bound:.3g} after {step.iteration} steps."
         raise ConvergenceError(message, finish(recorder.last, tuple(recorder.history))) from None
-    bound = recorder.history[-1].error_bound
-    if (
-        choices.tol is None
-        and method != "post-processing"
-        and bound > 1e-2 * last.controls.norm > 0
-    ):
+    bound, norm = recorder.history[-1].error_bound, last.controls.norm
+    automatic = choices.tol is None and method != "post-processing"
+    if automatic and norm and bound > max(1e-2 * norm, EPS * start.controls.norm):
         warnings.warn(
             f"Rounding limits the error bound to {bound:.1e}, while the control's norm is "
-            f"{last.controls.norm:.1e}: `alpha` may be too small for double precision.",
+            f"{norm:.1e}: the optimal control is zero, or `alpha` is too small for doubles.",
             stacklevel=3,
         )
     return finish(last, tuple(recorder.history))

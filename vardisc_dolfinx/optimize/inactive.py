@@ -2,11 +2,11 @@
 
 T = I + H D is self-adjoint in the semi-inner product of D. That matrix is singular, so CG runs
 on tripled vectors that never need its inverse. The operator maps [w; ·; ·] to
-[D T w; T w; S D w], and the preconditioner maps the residual [D s; s; δy] to [s; 0; 0]. The last
-block carries the state's change along, which saves a solve.
+[D T w; T w; S D w], and the preconditioner maps the residual [D s; s; δy] to [C s; 0; 0], with
+C ≈ T⁻¹. The last block carries the state's change along, which saves a solve.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,10 @@ from petsc4py import PETSc
 
 from ..arrays import Array
 from ..errors import ConvergenceError
-from ..parallel import dot, total
+from ..parallel import total
+from .coarse import Ladder
 from .iterate import Direction, Iterate
-from .protocols import Operator
+from .protocols import Derivative
 
 _Reason = PETSc.KSP.ConvergedReason
 
@@ -32,7 +33,10 @@ class Accuracy:
 class _System:
     """The shells of the operator, the preconditioner and the convergence test."""
 
-    def __init__(self, iterate: Iterate, derivative: Operator, accuracy: Accuracy) -> None:
+    def __init__(
+        self, iterate: Iterate, derivative: Derivative, accuracy: Accuracy, ladder: Ladder
+    ) -> None:
+        self.inverse, self.patience = ladder.preconditioner(derivative), ladder.patience()
         self.iterate, self.derivative, self.accuracy = iterate, derivative, accuracy
         self.failure: Exception | None = None
         self.direction = iterate.residual
@@ -54,19 +58,24 @@ class _System:
     def apply(self, _: PETSc.PC, residual: PETSc.Vec, result: PETSc.Vec) -> None:
         self.residual = _blocks(residual.array_r).copy()
         blocks = _blocks(result.array_w)
-        blocks[0], blocks[1:] = self.residual[1], 0.0
+        self.correction = self.inverse(self.residual[1]) if self.inverse else self.residual[1]
+        blocks[0], blocks[1:] = self.correction, 0.0
 
     def test(self, ksp: PETSc.KSP, iteration: int, norm: float) -> Any:
-        # w means nothing on the active set, but w + s is the adjoint of δy everywhere.
-        step = _blocks(ksp.getSolution().array_r)[0] + self.residual[1]
-        energy = dot(self.iterate.model.comm, step, self.derivative(step))
-        self.direction = Direction(self.residual[2], step, energy, iteration)
-        if norm**2 <= self.accuracy.relative**2 * energy or norm == 0:
+        # w means nothing on the active set, but w + C s is right everywhere, at no cost.
+        loaded, s, state = self.residual
+        step = _blocks(ksp.getSolution().array_r)[0] + self.correction
+        energy, left = total(self.iterate.model.comm, [step @ self.derivative(step), s @ loaded])
+        self.direction = Direction(state, step, energy, iteration)
+        if left <= self.accuracy.relative**2 * energy or norm == 0:
             return _Reason.CONVERGED_RTOL
-        left = self.iterate.controls.in_control_norm(norm**2) * self.amplification
-        if iteration and left <= self.accuracy.absolute:
+        # Without C, the next residual is H D s: the smooth part of s comes back amplified.
+        bound = self.iterate.controls.in_control_norm(left) * (
+            1 if self.inverse else self.amplification
+        )
+        if iteration and bound <= self.accuracy.absolute:
             return _Reason.CONVERGED_ATOL
-        return _Reason.ITERATING
+        return _Reason.DIVERGED_NULL if iteration >= self.patience else _Reason.ITERATING
 
 
 def _blocks(array: Array) -> Array:
@@ -74,11 +83,30 @@ def _blocks(array: Array) -> Array:
 
 
 def newton_direction(
-    iterate: Iterate, derivative: Operator, accuracy: Accuracy, prefix: str
+    iterate: Iterate, derivative: Derivative, accuracy: Accuracy, ladder: Ladder, prefix: str
 ) -> Direction:
     """Solve for the step. `prefix` is that of the CG's PETSc options."""
-    comm, residual = iterate.model.comm, iterate.residual
-    system = _System(iterate, derivative, accuracy)
+    spent = 0
+    while True:
+        system = _System(iterate, derivative, accuracy, ladder)
+        try:
+            finished = _run(system, prefix)
+        finally:
+            if system.inverse:
+                system.inverse.destroy()
+        spent += system.direction.cg_iterations
+        if finished:
+            return replace(system.direction, cg_iterations=spent)
+        ladder.climb()
+
+
+def _run(system: _System, prefix: str) -> bool:
+    """Whether CG converged before its patience ended."""
+    comm, residual, derivative = (
+        system.iterate.model.comm,
+        system.iterate.residual,
+        system.derivative,
+    )
     rhs = np.concatenate([derivative(residual.adjoint), residual.adjoint, residual.state])
     b = PETSc.Vec().createWithArray(rhs, size=(len(rhs), PETSc.DECIDE), comm=comm)
     x = b.duplicate()
@@ -101,10 +129,12 @@ def newton_direction(
             petsc_object.destroy()
     if system.failure is not None:
         raise system.failure
+    if reason == _Reason.DIVERGED_NULL:
+        return False
     # A residual that has sunk into rounding can have a negative square: the step is complete.
     if reason < 0 and reason != _Reason.DIVERGED_INDEFINITE_PC:
         raise ConvergenceError(
             f"CG on the inactive set failed after {system.direction.cg_iterations} iterations "
             f"(PETSc reason {reason}): raise `alpha`, or tighten the solver in `petsc_options`."
         )
-    return system.direction
+    return True

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+from .coarse import Ladder
 from .inactive import Accuracy, newton_direction
 from .iterate import Iterate
 from .step_sizes import Rule, armijo, dual_search, full_step
@@ -51,8 +52,8 @@ class Loop:
         """Run from `iterate`, and show every iterate to `observe`, the first included."""
         stopping = Stopping(settings.tol, settings.max_iterations)
         observe(Report(iterate, stopping.observe(iterate, None, math.inf), 0.0, 0))
-        taken, change = 0, math.inf
-        while taken != self.steps and not stopping.done(iterate):
+        taken, change, ladder = 0, math.inf, Ladder(iterate.model)
+        while taken < self.steps if self.steps else not stopping.done(iterate):
             derivative = None
             try:
                 direction = iterate.residual
@@ -61,7 +62,9 @@ class Loop:
                     relative = self.forcing(change / (iterate.controls.norm or 1e-300))
                     absolute = 0.1 * max(stopping.target(iterate), stopping.noise)
                     accuracy = Accuracy(relative, absolute)
-                    direction = newton_direction(iterate, derivative, accuracy, settings.prefix)
+                    direction = newton_direction(
+                        iterate, derivative, accuracy, ladder, settings.prefix
+                    )
                 size = iterate.controls.in_control_norm(direction.energy)
                 t, iterate = self.rule(iterate, direction)
                 change = (size or iterate.bound) if t == 1 else math.inf

@@ -1,10 +1,13 @@
 """What the optimizer needs of a state equation and of the controls. Vectors are owned entries."""
 
-from typing import Protocol
+from typing import Any, Protocol
 
 from mpi4py import MPI
 
+from petsc4py import PETSc
+
 from ..arrays import Array
+from ..pde.hierarchy import Hierarchy
 
 
 class Operator(Protocol):
@@ -17,6 +20,18 @@ class Operator(Protocol):
         """Free its memory."""
 
 
+class Derivative(Operator, Protocol):
+    """D = `matrix` + RᵀR, with R = `rows`. Only the preconditioner looks at the parts."""
+
+    @property
+    def matrix(self) -> PETSc.Mat:
+        """The sparse part."""
+
+    @property
+    def rows(self) -> Array:
+        """The dense factor."""
+
+
 class Model(Protocol):
     """min ½ yᵀM y + gᵀy with K y = B u + f."""
 
@@ -26,6 +41,13 @@ class Model(Protocol):
     @property
     def hessian(self) -> Operator:
         """M."""
+
+    @property
+    def hierarchy(self) -> Hierarchy | None:
+        """K and M on coarse spaces, if there are any."""
+
+    def adjoint_like(self, earlier: Any) -> Array:
+        """The adjoint nearest to that of an earlier solution."""
 
     def zeros(self) -> Array:
         """A new state or adjoint."""
@@ -61,7 +83,7 @@ class Values(Protocol):
     def sizes(self) -> Array:
         """For each control, the sizes of its lower-active, inactive and upper-active set."""
 
-    def derivative(self) -> Operator:
+    def derivative(self) -> Derivative:
         """D = B χ B* / alpha, where χ marks the inactive set."""
 
     def error_bound(self, produced: Array) -> float:

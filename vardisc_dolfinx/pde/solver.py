@@ -1,13 +1,17 @@
 """Solve with the state operator and its transpose."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 from petsc4py import PETSc
 
 from ..arrays import Array
 from ..errors import ConvergenceError, InputError
 from ..parallel import dot, largest, total
-from ..spatial.layout import diagonal, multiply, wrap
+from ..spatial.layout import diagonal, multiply, solve_with
 from .assembly import Assembler
+from .defaults import AGGREGATION, FACTORIZATIONS, Traits, default_solvers, set_rigid_motions
 from .options import Options
 
 _REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if isinstance(v, int)}
@@ -23,26 +27,29 @@ class Solver:
     Attributes:
         matrix: `sign` times K, with a diagonal block for the fixed entries.
         sign: Makes the diagonal positive, as CG and multigrid need.
+        fixed: The owned entries that a boundary condition sets.
+        elliptic: Whether multigrid has a chance: one field, and a positive diagonal.
     """
 
     def __init__(self, matrix: PETSc.Mat, assembler: Assembler, options: Options) -> None:
         """Take over `matrix`, which has no boundary conditions yet."""
-        self.matrix, self._comm, self._fixed = matrix, assembler.comm, assembler.fixed
+        self.matrix, self._comm, self.fixed = matrix, assembler.comm, assembler.fixed
+        self._options, self._V = options, assembler.layout.V
         entries = diagonal(matrix)
         trace, size = total(self._comm, [entries.sum(), np.abs(entries).sum()])
         self.sign = -1.0 if trace < 0 else 1.0
         matrix.scale(self.sign)
-        rows = (self._fixed + matrix.getOwnershipRange()[0]).astype(PETSc.IntType)
+        rows = (self.fixed + matrix.getOwnershipRange()[0]).astype(PETSc.IntType)
         matrix.zeroRowsColumns(rows, size / assembler.layout.global_size or 1.0)
         probe = np.random.default_rng(self._comm.rank).uniform(0.5, 1.5, len(entries))
         self.symmetric = self._is_symmetric(probe)
+        self.elliptic = not self._V.ufl_element().is_mixed and not largest(
+            self._comm, diagonal(matrix) <= 0
+        )
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
         self._ksps: list[PETSc.KSP] = []
         try:
-            self._set_up(options)
-            self._check_regular(probe)
-        except PETSc.Error as error:
-            self.destroy()
-            raise InputError(f"PETSc rejects `petsc_options`: check them.\n{error}") from None
+            self._choose(probe)
         except Exception:
             self.destroy()
             raise
@@ -54,19 +61,31 @@ class Solver:
         scale = np.where(rows > 0, rows, largest(self._comm, product)) + np.abs(product)
         return not largest(self._comm, skew > 1e-13 * scale)
 
+    def _choose(self, probe: Array) -> None:
+        """Set up the first of the default solvers that works, with the user's options on top."""
+        traits = Traits(
+            self._V.mesh.topology.dim, self.matrix.size[0], self.symmetric, self.elliptic
+        )
+        candidates = default_solvers(traits, self._options)
+        for defaults in candidates:
+            try:
+                with self._options.defaults(defaults):
+                    self._set_up(self._options)
+                    return self._check_regular(probe)
+            except PETSc.Error as error:
+                raise InputError(f"PETSc rejects `petsc_options`: check them.\n{error}") from None
+            except ConvergenceError:
+                if defaults is candidates[-1]:
+                    raise
+                while self._ksps:
+                    self._ksps.pop().destroy()
+
     def _set_up(self, options: Options) -> None:
-        self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
-        options.default(pc_type="cholesky" if self.symmetric else "lu")
         if options.get("pc_type") == "cholesky" and not self.symmetric:
             raise InputError('The operator in `F` is not symmetric: set "pc_type" to "lu".')
-        self.direct = options.get("pc_type") in ("cholesky", "lu")
-        if self.direct:
-            options.default(ksp_type="preonly", pc_factor_mat_solver_type="mumps")
-            options.default(mat_mumps_icntl_14=100)
-        else:
-            options.default(ksp_type="cg" if self.symmetric else "gmres", ksp_rtol=1e-10)
-        # The data may be in any units.
-        options.default(ksp_atol=1e-300)
+        self.direct = options.get("pc_type") in FACTORIZATIONS
+        if not self.direct:
+            set_rigid_motions(self.matrix, self._V)
         operators = [self.matrix]
         if not self.symmetric and not self.direct:
             # Few preconditioners can apply their transpose.
@@ -97,22 +116,36 @@ class Solver:
 
     def solve(self, load: Array, transpose: bool = False) -> Array:
         """K⁻¹ load, or K⁻ᵀ load. The load's fixed entries count as zero."""
-        b, x = self.sign * load, np.zeros(len(load))
-        b[self._fixed] = 0.0
+        b = self.sign * load
+        b[self.fixed] = 0.0
         ksp = self._ksps[-1 if transpose else 0]
-        reuse = transpose and not self.symmetric and len(self._ksps) == 1
-        source, target = (wrap(a, self.matrix.size[0], self.matrix.comm) for a in (b, x))
-        (ksp.solveTranspose if reuse else ksp.solve)(source, target)
-        source.destroy()
-        target.destroy()
+        x = solve_with(ksp, b, transpose and not self.symmetric and len(self._ksps) == 1)
         reason = ksp.getConvergedReason()
         if reason < 0 or not np.isfinite(largest(self._comm, x)):
             raise ConvergenceError(
                 f"A linear solve with the state operator failed ({_REASONS[reason]} after "
                 f"{ksp.getIterationNumber()} iterations): change `petsc_options`."
             )
-        x[self._fixed] = 0.0
+        x[self.fixed] = 0.0
         return x
+
+    @contextmanager
+    def aggregation(self) -> Iterator[PETSc.PC]:
+        """A smoothed aggregation hierarchy of K: the solver's own, if it has one."""
+        pc = self._ksps[0].getPC()
+        if pc.getType() != "gamg":
+            set_rigid_motions(self.matrix, self._V)
+            pc = PETSc.PC().create(self._comm)
+            options = Options(None, self._options.prefix + "coarse_")
+            with options.defaults(AGGREGATION):
+                pc.setOptionsPrefix(options.prefix)
+                pc.setOperators(self.matrix)
+                pc.setFromOptions()
+                pc.setUp()
+        try:
+            yield pc
+        finally:
+            pc.destroy()
 
     def destroy(self) -> None:
         """Free the factors and the matrix."""

@@ -1,6 +1,7 @@
 """A stationary state equation with its cost, as matrices and vectors."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import ufl
@@ -10,9 +11,11 @@ from petsc4py import PETSc
 from ..arrays import Array
 from ..parallel import dot
 from ..spatial.layout import multiply
+from ..spatial.transfer import transferred
 from .assembly import Assembler
 from .forms import Forms
 from .hessian import Hessian
+from .hierarchy import Hierarchy
 from .options import Options
 from .solver import Solver
 
@@ -32,7 +35,7 @@ class Stationary:
         self._cost = assembler.compile(forms.cost, "J")
         self._gradient = assembler.compile(gradient, "J")
         self._curvature = assembler.compile(forms.derivative(gradient), "J")
-        self._built: dict[str, Solver | Hessian] = {}
+        self._built: dict[str, Any] = {}
 
     def update(self) -> None:
         """Read the user's data anew. Factors stay if their operator has not changed."""
@@ -41,15 +44,25 @@ class Stationary:
         self._put(self._offset)
         self._source, self._slope = -self._residual.vector(), self._gradient.vector()
         if self._curvature.stale() or "hessian" not in self._built:
+            self._drop("hierarchy")
             self._drop("hessian")
             self._built["hessian"] = self.hessian = Hessian(
                 self._curvature.matrix(), self._assembler
             )
         if self._operator.stale() or "solver" not in self._built:
+            self._drop("hierarchy")
             self._drop("solver")
             self._built["solver"] = self.solver = Solver(
                 self._operator.matrix(), self._assembler, self._options
             )
+
+    @property
+    def hierarchy(self) -> Hierarchy | None:
+        """The coarse levels. Without curvature in the cost, CG needs none."""
+        if "hierarchy" not in self._built and self.hessian.matrix is not None:
+            tdim = self._state.function_space.mesh.topology.dim
+            self._built["hierarchy"] = Hierarchy(self.solver, self.hessian.matrix, tdim)
+        return self._built.get("hierarchy")
 
     def _drop(self, name: str) -> None:
         if name in self._built:
@@ -94,6 +107,13 @@ class Stationary:
         """The value of `J`."""
         self._put(state + self._offset)
         return self._cost.scalar()
+
+    def adjoint_like(self, function: fem.Function) -> Array:
+        """The adjoint nearest to a Function on any mesh."""
+        layout = self._assembler.layout
+        adjoint = transferred(function, layout.V, "initial")[: layout.owned_size].copy()
+        adjoint[self._assembler.fixed] = 0.0
+        return adjoint
 
     def functions(self, state: Array, adjoint: Array) -> tuple[fem.Function, fem.Function]:
         """New Functions for the state, with its boundary values, and the adjoint."""

@@ -76,3 +76,13 @@ def diagonal(matrix: PETSc.Mat) -> Array:
     result = vector.array.copy()
     vector.destroy()
     return result
+
+
+def solve_with(ksp: PETSc.KSP, b: Array, transpose: bool = False) -> Array:
+    """The solution for the right-hand side `b`, on owned entries."""
+    x, (matrix, _) = np.zeros(len(b)), ksp.getOperators()
+    source, target = (wrap(array, matrix.size[0], matrix.comm) for array in (b, x))
+    (ksp.solveTranspose if transpose else ksp.solve)(source, target)
+    for petsc_object in (source, target, matrix, _):
+        petsc_object.destroy()
+    return x

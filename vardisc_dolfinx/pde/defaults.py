@@ -1,0 +1,71 @@
+"""Which linear solver to use when the user names none."""
+
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from .options import Options
+
+FACTORIZATIONS = ("cholesky", "lu")
+AGGREGATION = {"pc_type": "gamg", "pc_gamg_aggressive_coarsening": 0}
+# In 3D, multigrid wins from about these sizes on, though one factor serves dozens of solves.
+_LARGE = {True: 50_000, False: 100_000}
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What the choice depends on."""
+
+    tdim: int
+    size: int
+    symmetric: bool
+    elliptic: bool
+
+
+def default_solvers(traits: Traits, options: Options) -> list[dict[str, Any]]:
+    """Sets of options, to be tried in turn. They fill in what `options` leaves open."""
+    direct: dict[str, Any] = {
+        "ksp_type": "preonly",
+        "pc_type": "cholesky" if traits.symmetric else "lu",
+        "pc_factor_mat_solver_type": "mumps",
+        "mat_mumps_icntl_14": 100,
+        "ksp_atol": 1e-300,  # The data may be in any units.
+    }
+    if traits.tdim < 3:
+        direct["mat_mumps_icntl_7"] = 0  # AMD
+    krylov = {
+        "ksp_type": "cg" if traits.symmetric else "gmres",
+        "ksp_rtol": 1e-8,
+        "ksp_atol": 1e-300,
+    }
+    chosen = options.get("pc_type")
+    if chosen is not None:
+        return [direct if chosen in FACTORIZATIONS else krylov]
+    large = traits.tdim == 3 and traits.size > _LARGE[traits.symmetric]
+    if not (large and traits.elliptic) or options.get("ksp_type") == "preonly":
+        return [direct]
+    return [krylov | {"pc_type": "gamg", "ksp_max_it": 200}, direct]
+
+
+def set_rigid_motions(matrix: PETSc.Mat, V: fem.FunctionSpace) -> None:
+    """Tell multigrid the translations and rotations of a displacement field."""
+    dim = V.mesh.geometry.dim
+    if dim == 1 or V.dofmap.index_map_bs != dim or matrix.getNearNullSpace().handle:
+        return
+    x = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, :dim]
+    motions = [np.broadcast_to(axis, x.shape) for axis in np.eye(dim)]
+    for i, j in combinations(range(dim), 2):
+        motions.append(x[:, [i]] * np.eye(dim)[j] - x[:, [j]] * np.eye(dim)[i])
+    basis: list[PETSc.Vec] = []
+    for motion in motions:
+        vector = matrix.createVecRight()
+        vector.array[:] = motion.ravel()
+        for earlier in basis:
+            vector.axpy(-vector.dot(earlier), earlier)
+        vector.normalize()
+        basis.append(vector)
+    matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=basis, comm=matrix.comm))
