@@ -4,6 +4,8 @@ from mpi4py import MPI
 
 import pytest
 
+pytest.register_assert_rewrite("helpers")
+
 
 @pytest.fixture(autouse=True)
 def collect_together():

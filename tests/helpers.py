@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem, la, mesh
 
 import vardisc_dolfinx as vd
 
@@ -96,3 +96,48 @@ def manufactured(msh, alpha=1e-2):
 def wave(msh):
     """A target that no state with bounded controls comes near."""
     return function(msh, lambda x: np.sin(2 * np.pi * x[0]) * np.cos(3 * x[1]) * np.exp(x[0]) / 6)
+
+
+def tagged(msh, dim, markers):
+    """The measure dx or ds, with a tag for each of `markers`. Later markers win."""
+    tdim = msh.topology.dim
+    msh.topology.create_connectivity(dim, tdim)
+    values = np.zeros(len(mesh.locate_entities(msh, dim, lambda x: x[0] == x[0])), dtype=np.int32)
+    for tag, marker in markers.items():
+        values[mesh.locate_entities(msh, dim, marker)] = tag
+    marked = np.flatnonzero(values).astype(np.int32)
+    tags = mesh.meshtags(msh, dim, marked, values[marked])
+    return ufl.Measure("dx" if dim == tdim else "ds", domain=msh, subdomain_data=tags)
+
+
+def free_norm(form, bcs, degree=None):
+    """The Euclidean norm of an assembled linear form, without the boundary conditions' rows."""
+    if degree is not None:
+        rule = {"quadrature_degree": degree}
+        form = ufl.Form([integral.reconstruct(metadata=rule) for integral in form.integrals()])
+    vector = fem.assemble_vector(fem.form(form))
+    vector.scatter_reverse(la.InsertMode.add)
+    for bc in bcs:
+        bc.set(vector.array, alpha=0.0)
+    return la.norm(vector)
+
+
+def assert_optimal(solution, J, F, y, u, bcs, law, tol=2e-4):
+    """Check the optimality system with DOLFINx's own assembly.
+
+    `law(p)` gives the controls in UFL. Ordinary quadrature of their kinks sets `tol`.
+    """
+    symbols, p = u if isinstance(u, list) else [u], solution.adjoint
+    expected = law(p) if isinstance(u, list) else [law(p)]
+    for control, expr in zip(solution.controls, expected, strict=True):
+        if isinstance(control, vd.Projection):
+            assert control.l2_error(expr) <= 1e-11 * control.norm()
+    state = ufl.replace(F, dict(zip(symbols, expected, strict=True)))
+    doubled = ufl.replace(F, {s: 2 * e for s, e in zip(symbols, expected, strict=True)})
+    degree = 100 if y.function_space.mesh.topology.dim < 3 else 15
+    assert free_norm(state, bcs, degree) < tol * free_norm(doubled, bcs, degree)
+    v = F.arguments()[0]
+    slope = ufl.derivative(J, y, v)
+    adjoint = ufl.derivative(ufl.replace(state, {v: p}), y, v)
+    assert free_norm(adjoint - slope, bcs) < 1e-8 * free_norm(slope, bcs)
+    assert all(s.inactive > 0 and s.lower + s.upper > 0 for s in solution.history[-1].sets)

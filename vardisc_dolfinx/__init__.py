@@ -8,7 +8,7 @@ from .environment import check_dolfinx as _check_dolfinx
 _check_dolfinx()
 
 from .controls.box import SetSizes
-from .controls.symbols import Control
+from .controls.symbols import Amplitudes, Control
 from .errors import ConvergenceError, InputError, VardiscError
 from .problem import ControlProblem
 from .progress import monitor
@@ -16,6 +16,7 @@ from .projection import Projection, clip
 from .solution import Solution, Step
 
 __all__ = [
+    "Amplitudes",
     "Control",
     "ControlProblem",
     "ConvergenceError",

@@ -5,8 +5,10 @@ from typing import Any
 
 import ufl
 from dolfinx import fem
+from petsc4py import PETSc
 
 from .controls.combined import Controls
+from .controls.discretize import check_controls, reader
 from .controls.symbols import Symbol
 from .optimize.iterate import Iterate
 from .pde.assembly import Assembler
@@ -14,7 +16,7 @@ from .pde.forms import analyse
 from .pde.options import Options
 from .pde.stationary import Stationary
 from .solution import Solution, Step
-from .solving import check_controls, discretize, first_iterate, public, run, settings
+from .solving import first_iterate, public, run, settings
 from .spatial.patch import check_mesh
 
 
@@ -47,13 +49,16 @@ class ControlProblem:
         form_compiler_options: dict[str, Any] | None = None,
         jit_options: dict[str, Any] | None = None,
     ) -> None:
-        self._y, self._symbols = y, check_controls(u)
-        self._forms = analyse(J, F, y, self._symbols)
+        self._y, symbols = y, check_controls(u)
+        forms = analyse(J, F, y, symbols)
         check_mesh(y.function_space.mesh, "y")
         self._options = Options(petsc_options, petsc_options_prefix)
         assembler = Assembler(y.function_space, bcs, form_compiler_options, jit_options)
         self._layout = assembler.layout
-        self._model = Stationary(self._forms, assembler, self._options)
+        self._model = Stationary(forms, assembler, self._options)
+        self._readers = [
+            reader(*pair, assembler, y) for pair in zip(symbols, forms.actions, strict=True)
+        ]
 
     def solve(
         self,
@@ -81,7 +86,8 @@ class ControlProblem:
         """
         choices = settings(method, tol, max_iterations, callback, self._options.prefix)
         model = self._model
-        kinds = discretize(self._layout, self._symbols, self._forms.actions)
+        PETSc.garbage_cleanup(self._layout.comm)
+        kinds = [read() for read in self._readers]
         with self._options.installed():
             model.update()
             controls = Controls(self._layout, kinds, model.solver.matrix)

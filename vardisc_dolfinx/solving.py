@@ -1,20 +1,16 @@
 """The steps of a solve that every kind of problem takes."""
 
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import numpy as np
-import ufl
-from petsc4py import PETSc
 
 from .arrays import EPS, Array
-from .controls.action import read_action
-from .controls.bounds import Bounds
+from .controls.amplitudes import AmplitudeMap
 from .controls.combined import Controls
-from .controls.field import Field, make_field
-from .controls.protocol import Kind
-from .controls.symbols import Control, Symbol, is_count, read_alpha
+from .controls.field import Field
+from .controls.symbols import is_count
 from .errors import ConvergenceError, InputError
 from .optimize.iterate import Iterate
 from .optimize.newton import METHODS, Settings
@@ -22,20 +18,9 @@ from .optimize.protocols import Model
 from .progress import Recorder
 from .projection import Projection
 from .solution import Solution, Step
-from .spatial.data import Datum, real_array
-from .spatial.layout import Layout
+from .spatial.data import real_array
 
 Result = TypeVar("Result")
-
-
-def check_controls(u: Any) -> list[Symbol]:
-    """The argument `u` as a list."""
-    symbols = list(u) if isinstance(u, list | tuple) else [u]
-    if not symbols or not all(isinstance(symbol, Symbol) for symbol in symbols):
-        raise InputError("`u` must be a Control or a list of them: create it with vd.Control.")
-    if len(set(map(id, symbols))) < len(symbols):
-        raise InputError("`u` lists a control twice: list each once.")
-    return symbols
 
 
 def settings(method: Any, tol: Any, max_iterations: Any, callback: Any, prefix: str) -> Settings:
@@ -53,28 +38,14 @@ def settings(method: Any, tol: Any, max_iterations: Any, callback: Any, prefix: 
     return Settings(tol if tol is None else float(tol), int(max_iterations), prefix + "inactive_")
 
 
-def discretize(
-    layout: Layout, symbols: Sequence[Symbol], actions: Sequence[ufl.Form]
-) -> list[Kind]:
-    """The controls' laws, for the present values of their data."""
-    PETSc.garbage_cleanup(layout.comm)
-    return [_kind(layout, u, action) for u, action in zip(symbols, actions, strict=True)]
-
-
-def _kind(layout: Layout, u: Symbol, action: ufl.Form) -> Kind:
-    assert isinstance(u, Control)
-    bounds = Bounds(u.lower, u.upper, u.msh, u.ufl_shape)
-    reference = Datum(u.reference, "reference", u.msh, u.ufl_shape, missing=0.0)
-    return make_field(layout.V, read_action(u, action), read_alpha(u), bounds, reference, "y")
-
-
 def public(controls: Controls, adjoint: Array) -> tuple[Any, ...]:
     """The controls of an adjoint, as the user gets them."""
-    local = controls.layout.to_local(adjoint)
+    local, V = controls.layout.to_local(adjoint), controls.layout.V
     return tuple(
-        Projection(kind, controls.layout.V, local)
+        kind.values(local)
+        if isinstance(kind, AmplitudeMap)
+        else Projection(cast(Field, kind), V, local)
         for kind in controls.kinds
-        if isinstance(kind, Field)
     )
 
 

@@ -65,6 +65,27 @@ class Control(Symbol):
         self.reference = reference
 
 
+class Amplitudes(Symbol):
+    """`m` real numbers with the cost `alpha/2 Σ u[i]²` and `lower ≤ u ≤ upper`.
+
+    Each `u[i]` multiplies any linear functional in the state equation, such as `f*v*dx(3)`.
+
+    Args:
+        msh: The mesh of the state.
+        m: How many there are.
+        alpha: A positive number, or a `fem.Constant`.
+        lower: `None`, one number or `m` numbers, which may be `fem.Constant`s.
+        upper: As `lower`.
+    """
+
+    def __init__(
+        self, msh: mesh.Mesh, m: int, *, alpha: Any, lower: Any = None, upper: Any = None
+    ) -> None:
+        if not is_count(m):
+            raise InputError(f"`m` must be a positive integer, not {m!r}.")
+        super().__init__(msh, (int(m),), alpha, lower, upper)
+
+
 def is_count(value: Any) -> bool:
     """Whether `value` is a positive integer."""
     return isinstance(value, int | np.integer) and not isinstance(value, bool) and bool(value > 0)

@@ -132,7 +132,8 @@ def _run(system: _System, prefix: str) -> bool:
     if reason == _Reason.DIVERGED_NULL:
         return False
     # A residual that has sunk into rounding can have a negative square: the step is complete.
-    if reason < 0 and reason != _Reason.DIVERGED_INDEFINITE_PC:
+    rounding = _Reason.DIVERGED_INDEFINITE_PC, _Reason.DIVERGED_INDEFINITE_MAT
+    if reason < 0 and reason not in rounding:
         raise ConvergenceError(
             f"CG on the inactive set failed after {system.direction.cg_iterations} iterations "
             f"(PETSc reason {reason}): raise `alpha`, or tighten the solver in `petsc_options`."

@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from ..arrays import EPS, Array
-from .protocols import ControlMap, Model, Values
+from .protocols import ControlMap, Model, Operator, Values
 
 
 @dataclass(frozen=True)
@@ -74,10 +76,12 @@ class Iterate:
         """‖ζ‖ / alpha."""
         return self.controls.error_bound(self.adjoint + self.residual.adjoint)
 
-    def noise(self) -> Array:
-        """How much p(u) changes when it is solved for again, with the load off by rounding."""
+    def noise(self, derivative: Operator, seed: int) -> Array:
+        """How much p(u) changes when it is solved for again, with p and B u off by rounding."""
         state, adjoint = self.state + self.residual.state, self.adjoint + self.residual.adjoint
-        return self._correction(state, adjoint, self.controls.load * (1 + 2 * EPS)).adjoint
+        jitter = np.random.default_rng(seed).uniform(-EPS, EPS, len(adjoint)) * self.adjoint
+        load = self.controls.load * (1 + 2 * EPS) + derivative(jitter)
+        return self._correction(state, adjoint, load).adjoint
 
     def _correction(self, state: Array, adjoint: Array, load: Array) -> Direction:
         model = self.model

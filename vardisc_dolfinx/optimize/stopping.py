@@ -58,7 +58,8 @@ class Stopping:
         return iterate.bound + self.noise
 
     def _measure(self, iterate: Iterate, derivative: Operator | None) -> None:
-        weight, noise = derivative or iterate.controls.derivative(), iterate.noise()
+        weight = derivative or iterate.controls.derivative()
+        noise = iterate.noise(weight, seed=len(self._seen))
         size = iterate.controls.in_control_norm(dot(iterate.model.comm, noise, weight(noise)))
         self.noise = max(size, 0.5 * self.noise if self._measured else 0.0)
         self.noise = max(self.noise, EPS * iterate.controls.norm)

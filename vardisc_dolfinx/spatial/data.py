@@ -34,6 +34,20 @@ def real_array(value: Any, name: str) -> Array:
     raise InputError(f"`{name}` must hold real numbers, not {value!r}.")
 
 
+def numbers(value: Any, name: str, m: int, missing: float = np.nan) -> Array:
+    """One number for all, or `m` numbers, as an array. Each may be a Constant or `None`."""
+    if isinstance(value, list | tuple):
+        array = np.array([numbers(entry, name, 1, missing)[0] for entry in value])
+    else:
+        value = value.value if isinstance(value, fem.Constant) else value
+        if isinstance(value, ufl.core.expr.Expr):
+            raise InputError(f"`{name}` of Amplitudes must hold numbers or Constants, not {value}.")
+        array = real_array(missing if value is None else value, name)
+    if array.shape not in ((), (m,)):
+        raise InputError(f"`{name}` has shape {array.shape}: give one number or {m} numbers.")
+    return np.broadcast_to(array, m)
+
+
 class Datum:
     """A scalar or tensor field that the user gave. Its values are read anew on each use.
 

@@ -51,7 +51,10 @@ class Layout:
         matrix = dolfinx.cpp.la.petsc.create_matrix(self.comm, pattern)
         dolfinx.fem.petsc.assemble_matrix(matrix, form)
         matrix.assemble()
-        return matrix
+        # DOLFINx's binding holds a reference to its matrix for ever, so we keep a copy instead.
+        copy = matrix.copy()
+        matrix.destroy()
+        return copy
 
 
 def wrap(array: Array, size: int, comm: PETSc.Comm) -> PETSc.Vec:

@@ -1,0 +1,75 @@
+"""Solving again with changed data, and what many solves leave behind."""
+
+import gc
+from pathlib import Path
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from helpers import WORLD, boundary_dofs, function, poisson, unit_mesh, wave
+
+import vardisc_dolfinx as vd
+from vardisc_dolfinx.pde.solver import Solver
+
+
+@pytest.mark.short
+def test_changed_data_gives_the_answer_of_a_new_problem(monkeypatch):
+    msh = unit_mesh(2, 8)
+    data = {
+        k: fem.Constant(msh, c)
+        for k, c in dict(alpha=1e-3, lower=-1.0, k=1.0, edge=0.0, weight=1.0, c=1.0).items()
+    }
+    upper, z = function(msh, lambda x: 1 + x[0]), wave(msh)
+    V = upper.function_space
+    y, v = fem.Function(V), ufl.TestFunction(V)
+    u = vd.Control(msh, alpha=data["alpha"], lower=data["lower"], upper=upper)
+    F = (data["k"] * ufl.inner(ufl.grad(y), ufl.grad(v)) - data["c"] * u * v) * ufl.dx
+    J, bcs = (
+        data["weight"] * (y - z) ** 2 * ufl.dx,
+        [fem.dirichletbc(data["edge"], boundary_dofs(V), V)],
+    )
+    problem = vd.ControlProblem(J, F, y, u, bcs=bcs)
+    previous = first = problem.solve()
+    norm, built, build = first.control.norm(), [], Solver.__init__
+    monkeypatch.setattr(Solver, "__init__", lambda *args: built.append(1) or build(*args))
+    arrays = {k: c.value for k, c in data.items()} | {"upper": upper.x.array, "z": z.x.array}
+    for name, array in (arrays | {"mesh": msh.geometry.x}).items():
+        array[...] = 0.7 * array + (0.01 if name == "edge" else 0)
+        built.clear()
+        solution = problem.solve()
+        assert len(built) == (name in ("k", "mesh"))
+        assert solution.objective != pytest.approx(previous.objective, rel=1e-9)
+        fresh = vd.ControlProblem(J, F, y, u, bcs=bcs).solve()
+        assert solution.objective == pytest.approx(fresh.objective, rel=1e-12)
+        previous = solution
+    assert first.control.norm() == norm
+
+
+def resources():
+    """Resident megabytes, and the lowest free communicator handle."""
+    gc.collect()
+    probes = [WORLD.Dup() for _ in range(50)]
+    handles = [probe.py2f() for probe in probes]
+    for probe in probes:
+        probe.Free()
+    return int(Path("/proc/self/statm").read_text().split()[1]) / 256, max(handles)
+
+
+@pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="needs Linux")
+@pytest.mark.parametrize("rebuild", [False, True])
+def test_two_hundred_rounds_leak_nothing(rebuild):
+    def problem():
+        msh = unit_mesh(2, 20)
+        return poisson(msh, wave(msh), alpha=1e-6, lower=-50, upper=50).problem()
+
+    kept = problem()
+    for i in range(220):
+        if i == 20:
+            before = resources()
+        (problem() if rebuild else kept).solve(tol=1.0)
+        if rebuild and i % 10 == 0:
+            gc.collect()
+    grown = np.subtract(resources(), before)
+    assert grown[0] < 8
+    assert grown[1] < 50

@@ -1,0 +1,67 @@
+"""From a control as the user declared it to its law for the present data."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ..errors import InputError
+from ..pde.assembly import Assembler
+from ..spatial.data import Datum
+from .action import read_action
+from .amplitudes import AmplitudeMap, amplitude_bounds
+from .bounds import Bounds
+from .field import make_field
+from .protocol import Kind
+from .symbols import Amplitudes, Control, Symbol, read_alpha
+
+Reader = Callable[[], Kind]
+
+
+def check_controls(u: Any) -> list[Symbol]:
+    """The argument `u` as a list."""
+    symbols = list(u) if isinstance(u, list | tuple) else [u]
+    if not symbols or not all(isinstance(symbol, Symbol) for symbol in symbols):
+        raise InputError(
+            "`u` must be a vd.Control, vd.Amplitudes or a list of them: a control is no Function."
+        )
+    if len(set(map(id, symbols))) < len(symbols):
+        raise InputError("`u` lists a control twice: list each once.")
+    return symbols
+
+
+def reader(u: Symbol, action: ufl.Form, assembler: Assembler, y: fem.Function) -> Reader:
+    """A function that reads the data of `u`, whose part of the state equation is `action`."""
+    if isinstance(u, Control):
+        return lambda: _field(u, action, y)
+    assert isinstance(u, Amplitudes)
+    unit = fem.Constant(u.msh, np.zeros(u.ufl_shape))
+    load = assembler.compile(ufl.replace(action, {u: unit}), "F")
+
+    def read() -> Kind:
+        (m,), alpha = u.ufl_shape, read_alpha(u)
+        bounds, rows = (
+            amplitude_bounds(u.lower, u.upper, m),
+            np.empty((m, assembler.layout.owned_size)),
+        )
+        for i in range(m):
+            unit.value = np.arange(m) == i
+            rows[i] = load.vector()
+        return AmplitudeMap(assembler.comm, alpha, rows, bounds)
+
+    return read
+
+
+def _field(u: Control, action: ufl.Form, y: fem.Function) -> Kind:
+    bounds = Bounds(u.lower, u.upper, u.msh, u.ufl_shape)
+    reference = Datum(u.reference, "reference", u.msh, u.ufl_shape, missing=0.0)
+    for datum in (bounds.lower, bounds.upper, reference):
+        if any(terminal is y for terminal in datum.terminals()):
+            raise InputError(
+                f"`{datum.name}` depends on the state `y`: for fixed data use y.copy()."
+            )
+    return make_field(
+        y.function_space, read_action(u, action), read_alpha(u), bounds, reference, "y"
+    )
