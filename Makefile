@@ -10,7 +10,7 @@ export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 export OMP_NUM_THREADS = 1
 export OPENBLAS_NUM_THREADS = 1
 
-.PHONY: setup demo test lint
+.PHONY: setup demo test lint test-wheel test-debian docker
 
 setup: $(VENV)/.ready
 
@@ -31,3 +31,12 @@ lint: setup
 	"$(BIN)/ruff" check .
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/mypy"
+
+test-wheel: setup
+	sh scripts/check-install.sh "$(BIN)/python" wheel
+
+test-debian:
+	sh scripts/debian-root.sh make test
+
+docker:
+	sh scripts/docker.sh

@@ -4,6 +4,7 @@ minimize  1/2 |y - z|^2 + alpha/2 |u|^2
 where     -div grad y = u in the unit square,  y = 0 on its boundary,  0.3 <= u <= 1
 """
 
+import cli
 import paper
 import ufl
 from dolfinx import fem, mesh
@@ -39,5 +40,5 @@ def example(msh: mesh.Mesh, alpha: float = 1e-3) -> tuple[vd.ControlProblem, ufl
 
 
 if __name__ == "__main__":
-    args = paper.arguments(__doc__, list(PAPER_L2))
+    args = cli.arguments(__doc__, list(PAPER_L2))
     paper.error_table(example, args, PAPER_L2, method="undamped", initial=0.3, tol=1e-11)

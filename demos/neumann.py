@@ -4,6 +4,7 @@ minimize  1/2 |y - z|^2 + 1/2 |u|^2
 where     -div grad y + y = u in the unit square,  dy/dn = 0 on its boundary,  -1 <= u <= 1
 """
 
+import cli
 import paper
 import ufl
 from dolfinx import fem, mesh
@@ -36,5 +37,5 @@ def example(msh: mesh.Mesh) -> tuple[vd.ControlProblem, ufl.core.expr.Expr]:
 
 
 if __name__ == "__main__":
-    args = paper.arguments(__doc__, list(PAPER_L2))
+    args = cli.arguments(__doc__, list(PAPER_L2))
     paper.error_table(example, args, PAPER_L2, method="undamped", initial=-1.0, tol=1e-11)

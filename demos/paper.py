@@ -1,4 +1,4 @@
-"""What the demos of the paper's tables share: its mesh, its error table and a command line.
+"""What the demos of the paper's tables share: its mesh and its error table.
 
 The paper is Hinze and Vierling, arXiv:0912.0488.
 """
@@ -11,6 +11,7 @@ from typing import Any
 from mpi4py import MPI
 
 import basix.ufl
+import cli
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
@@ -50,54 +51,11 @@ def state_of(
     return problem.solve()
 
 
-def size(text: str) -> int:
-    """A mesh size on the command line."""
-    if int(text) < 2:
-        raise argparse.ArgumentTypeError("a mesh needs at least 2 squares along each side")
-    return int(text)
-
-
-def arguments(description: str, sizes: Sequence[int]) -> argparse.Namespace:
-    """Read the command line."""
-    parser = argparse.ArgumentParser(
-        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument(
-        "--sizes",
-        type=size,
-        nargs="+",
-        default=sizes,
-        metavar="N",
-        help=f"squares along each side of the meshes (default: {' '.join(map(str, sizes))})",
-    )
-    return parser.parse_args()
-
-
 def order(coarse: tuple[int, float] | None, fine: tuple[int, float]) -> float | None:
     """The order of convergence between two pairs (n, error)."""
     if coarse is None or coarse[0] == fine[0]:
         return None
     return np.log(coarse[1] / fine[1]) / np.log(fine[0] / coarse[0])
-
-
-class Table:
-    """Prints a row as soon as it is known, from rank 0."""
-
-    def __init__(self, columns: Mapping[str, str]) -> None:
-        """`columns` maps each heading to a format."""
-        self.columns = columns
-        self.rows: list[dict[str, Any]] = []
-        self._print(list(columns))
-
-    def add(self, row: dict[str, Any]) -> None:
-        """Print a row. `None` shows as a dash."""
-        self.rows.append(row)
-        self._print(["-" if row[k] is None else format(row[k], f) for k, f in self.columns.items()])
-
-    def _print(self, cells: list[str]) -> None:
-        widths = [max(len(k), len(format(100, f))) for k, f in self.columns.items()]
-        if MPI.COMM_WORLD.rank == 0:
-            print("  ".join(map(str.rjust, cells, widths)), flush=True)
 
 
 COLUMNS = {
@@ -117,11 +75,12 @@ def error_table(
 
     `compare` adds the steps that the default method takes from the same start.
     """
-    table = Table(COLUMNS | ({"default steps": "d"} if compare else {}))
+    table = cli.Table(COLUMNS | ({"default steps": "d"} if compare else {}), args.output)
     for n in args.sizes:
         problem, exact = example(unit_square(n))
+        steps: list[vd.Step] = []
         started = time.perf_counter()
-        solution = problem.solve(**options)
+        solution = problem.solve(callback=steps.append if n == args.sizes[0] else None, **options)
         seconds = time.perf_counter() - started
         h = np.sqrt(2) / n
         l2, largest = solution.control.l2_error(exact), solution.control.max_error(exact)
@@ -129,7 +88,11 @@ def error_table(
         errors = {"L2 error": l2, "max error": largest}
         orders = [order(last and (last["n"], last[k]), (n, error)) for k, error in errors.items()]
         values = n, h, l2, largest, *orders, solution.iterations, solution.error_bound, seconds
-        row = dict(zip(COLUMNS, [*values, paper.get(n)], strict=True))
-        if compare:
-            row["default steps"] = problem.solve(initial=options["initial"]).iterations
-        table.add(row)
+        default = [problem.solve(initial=options["initial"]).iterations] if compare else []
+        table.add(*values, paper.get(n), *default)
+        if args.output and n == args.sizes[0]:
+            vd.plot_iterates(steps[:5], args.output / "iterates.png")
+    if args.output:
+        cli.save(solution, args.output)
+        errors = {name: table.column(name) for name in ("L2 error", "max error")}
+        vd.plot_convergence(table.column("h"), errors, args.output / "convergence.png")

@@ -6,6 +6,7 @@ how many steps the default method takes, which searches on the dual function.
 
 from functools import partial
 
+import cli
 import dirichlet
 import paper
 
@@ -15,6 +16,6 @@ PAPER_L2 = {
 }  # fmt: skip
 
 if __name__ == "__main__":
-    args = paper.arguments(__doc__, list(PAPER_L2))
+    args = cli.arguments(__doc__, list(PAPER_L2))
     example = partial(dirichlet.example, alpha=1e-7)
     paper.error_table(example, args, PAPER_L2, compare=True, method="armijo", initial=1.0)

@@ -5,6 +5,8 @@ import sys
 
 import pytest
 
+from vardisc_dolfinx.environment import check_dolfinx
+
 pytestmark = pytest.mark.serial
 FAKE = "import types, numpy; sys.modules['dolfinx'] = types.SimpleNamespace({})"
 
@@ -23,3 +25,9 @@ def test_the_error_names_the_cure(setup, cure):
     last = result.stderr.splitlines()[-1]
     assert last.startswith("ImportError: vardisc_dolfinx needs")
     assert cure in last
+
+
+def test_a_foreign_launcher_is_named(monkeypatch):
+    monkeypatch.setenv("OMPI_COMM_WORLD_SIZE", "4")
+    with pytest.warns(RuntimeWarning, match="Open MPI started 4 separate"):
+        check_dolfinx()

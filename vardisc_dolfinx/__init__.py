@@ -10,9 +10,10 @@ _check_dolfinx()
 from .controls.box import SetSizes
 from .controls.symbols import Amplitudes, Control
 from .errors import ConvergenceError, InputError, VardiscError
+from .output.figures import plot_convergence
 from .problem import ControlProblem
 from .progress import monitor
-from .projection import Projection, clip
+from .projection import Projection, clip, plot_iterates
 from .solution import Solution, Step
 
 __all__ = [
@@ -28,4 +29,6 @@ __all__ = [
     "VardiscError",
     "clip",
     "monitor",
+    "plot_convergence",
+    "plot_iterates",
 ]

@@ -1,6 +1,8 @@
 """Check at import that the DOLFINx in this Python is one that we can use."""
 
+import os
 import re
+import warnings
 
 import numpy as np
 
@@ -8,7 +10,7 @@ import numpy as np
 def check_dolfinx() -> None:
     """Raise an `ImportError` of one sentence, with the cure, unless the stack is usable."""
     try:
-        from mpi4py import MPI  # noqa: F401  (loads libmpi, which DOLFINx needs)
+        from mpi4py import MPI  # It loads libmpi, which DOLFINx needs.
 
         import dolfinx
     except (ImportError, RuntimeError) as error:
@@ -34,3 +36,18 @@ def check_dolfinx() -> None:
             "vardisc_dolfinx needs DOLFINx with petsc4py: install a build that has PETSc, from "
             "conda or through this package's [binary] extra."
         ) from None
+    _check_launcher(MPI.COMM_WORLD.size, MPI.get_vendor()[0])
+
+
+def _check_launcher(ranks: int, vendor: str) -> None:
+    """The `mpirun` of another MPI starts separate jobs that each solve the whole problem."""
+    for variable, launcher in (("OMPI_COMM_WORLD_SIZE", "Open MPI"), ("PMI_SIZE", "MPICH")):
+        started = os.environ.get(variable, "1")
+        if ranks == 1 and started != "1":
+            warnings.warn(
+                f"An mpirun of {launcher} started {started} separate one-rank jobs, because it "
+                f"is foreign to the {vendor} that mpi4py loads: use the mpirun of that library "
+                "(with the [binary] extra, the one beside `python`).",
+                RuntimeWarning,
+                stacklevel=4,
+            )

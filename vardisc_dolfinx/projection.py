@@ -1,5 +1,6 @@
 """The exact projection of a finite element function onto bounds."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -19,8 +20,12 @@ from .controls.box import SetSizes
 from .controls.distance import largest_error, squared_error
 from .controls.expression import expression
 from .controls.field import Field, make_field
+from .controls.nodal import interpolant
 from .controls.pointwise import values_at
 from .errors import InputError
+from .output.figures import control_figure, iterates_figure
+from .output.paraview import write_control
+from .output.paths import PathLike, writable
 from .parallel import anywhere, collectively, total
 from .spatial.data import Datum
 from .spatial.measures import owned_entities
@@ -100,6 +105,28 @@ class Projection:
         load = self._field.add_load(self._adjoint, np.zeros_like(self._adjoint))
         return SetSizes(*total(self._comm, load.sizes).tolist())
 
+    def interpolate(self, space: fem.FunctionSpace) -> fem.Function:
+        """The nodal interpolant in a Lagrange or DG space, which smears out the kinks.
+
+        It is zero at nodes outside the cells or facets where this function lives.
+        """
+        return interpolant(self._field, self._adjoint, space)
+
+    def write(self, path: PathLike) -> None:
+        """Write a .pvd file for ParaView, on the mesh refined along the borders of the sets.
+
+        It has the point field `control` and the cell field `active`: -1 at the lower bound,
+        0 where inactive, 1 at the upper bound.
+        """
+        write_series(path, [(0.0, self)])
+
+    def plot(self, path: PathLike | None = None) -> Any:
+        """Draw the function and the borders of its sets, to a .png, .pdf or .svg file if given.
+
+        Returns the matplotlib Figure on rank 0, and `None` on the others.
+        """
+        return control_figure(self._field, self._adjoint, path)
+
     def load_vector(self) -> PETSc.Vec:
         """The assembled vector ∫ u φ_i, for the basis of q's space.
 
@@ -125,6 +152,35 @@ class Projection:
         matrix.assemble()
         matrix.scale(self._field.alpha)
         return matrix
+
+
+def write_series(path: PathLike, series: Sequence[tuple[float, Projection]]) -> None:
+    """Write functions at some times into one .pvd file."""
+    comm = series[0][1].mesh.comm
+    write_control(
+        writable(comm, path, [".pvd"]), [(t, u._field, u._adjoint) for t, u in series], comm
+    )
+
+
+def plot_iterates(steps: Sequence[Any], path: PathLike | None = None) -> Any:
+    """Draw the Newton iterates of the first control, which jump at the borders of the sets.
+
+    Args:
+        steps: Consecutive steps, as `solve(callback=steps.append)` collects them. Each but the
+            first gives a panel.
+        path: A .png, .pdf or .svg file to write.
+
+    Returns:
+        The matplotlib Figure on rank 0, and `None` on the others.
+    """
+    controls = [u for step in steps for u in getattr(step, "controls", ())[:1]]
+    if len(controls) < 2 or not all(isinstance(u, Projection) for u in controls):
+        raise InputError(
+            "`steps` must hold two or more steps of a stationary Control: collect them with "
+            "solve(callback=steps.append), since `history` keeps no controls."
+        )
+    adjoints = [u._adjoint for u in controls]
+    return iterates_figure(controls[0]._field, adjoints, steps[1].iteration, path)
 
 
 def clip(

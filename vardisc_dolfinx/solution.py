@@ -1,11 +1,18 @@
 """What a solve returns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from dolfinx import fem
 
 from .controls.box import SetSizes
+from .errors import InputError
+from .output.paraview import write_functions
+from .output.paths import PathLike, writable
+from .parallel import collectively
+from .projection import Projection, write_series
 
 
 @dataclass(frozen=True)
@@ -70,6 +77,13 @@ class Solution:
         """The number of Newton steps."""
         return self.history[-1].iteration
 
+    def write(self, path: PathLike) -> None:
+        """Write `state.pvd`, `adjoint.pvd` and `control.pvd` into the folder `path`.
+
+        Further controls are `control_1` and so on. Amplitudes go to a .csv file.
+        """
+        write_all(path, [0.0], [self.state], [self.adjoint], [[u] for u in self.controls])
+
     def __repr__(self) -> str:
         solves = sum(step.pde_solves for step in self.history)
         lines = [
@@ -82,3 +96,32 @@ class Solution:
             text = "{:.1f} % at the lower bound, {:.1f} % free, {:.1f} % at the upper bound"
             lines.append(f"  control {i}    " + text.format(*shares))
         return "\n".join(lines)
+
+
+def write_all(
+    path: PathLike,
+    times: Sequence[float],
+    states: Sequence[fem.Function],
+    adjoints: Sequence[fem.Function],
+    controls: Sequence[Sequence[Any]],
+) -> None:
+    """Write everything at these times into a folder."""
+    comm = states[0].function_space.mesh.comm
+    if str(path).endswith(".pvd"):
+        raise InputError("`path` must name a folder: a solution has several .pvd files.")
+    folder = writable(comm, path, [""])
+    for name, functions in (("state", states), ("adjoint", adjoints)):
+        write_functions(
+            writable(comm, folder / f"{name}.pvd", [".pvd"]),
+            list(zip(times, functions, strict=True)),
+        )
+    for i, series in enumerate(controls):
+        stem = folder / (f"control_{i}" if i else "control")
+        if isinstance(series[0], Projection):
+            write_series(stem.with_suffix(".pvd"), list(zip(times, series, strict=True)))
+            continue
+        target = writable(comm, stem.with_suffix(".csv"), [".csv"])
+        header = ",".join(["time", *(f"u{k}" for k in range(len(series[0])))])
+        with collectively(comm):
+            if comm.rank == 0:
+                np.savetxt(target, np.c_[times, series], delimiter=",", header=header, comments="")

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import Array, Indices, Mask
 
-LOWER, INACTIVE, UPPER = -1, 0, 1
+LOWER, INACTIVE, UPPER, ZERO = -1, 0, 1, 2
 
 # Stands for an infinite bound. It survives interpolation, where infinity would give NaN.
 UNBOUNDED = 1e100

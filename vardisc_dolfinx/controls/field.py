@@ -34,7 +34,6 @@ class Part:
     element: Element
     coupling: Coupling
     reference: Array
-    law: Box
     law_fields: list[Array]
 
     def averaged(self) -> "Part":
@@ -63,6 +62,7 @@ class Field:
         kind: UFL's type of the integral that the control stands under.
         degree: The degree of B*p.
         alpha: The weight of the control's cost.
+        law: The control as a function of q and a part's `law_fields`.
         parts: This rank's share of the control.
     """
 
@@ -71,6 +71,7 @@ class Field:
     kind: str
     degree: int
     alpha: float
+    law: Box
     parts: list[Part]
 
     def argument(self, part: Part, adjoint: Array) -> Array:
@@ -84,7 +85,7 @@ class Field:
         """The control, part by part, so that only one part's arrays are in memory."""
         for part in self.parts:
             fields = [self.argument(part, adjoint), *part.law_fields]
-            yield part, Clipped(part.patch, part.element, part.law, fields)
+            yield part, Clipped(part.patch, part.element, self.law, fields)
 
     def add_load(self, adjoint: Array, vector: Array) -> Load:
         """Add B u to `vector`."""
@@ -157,8 +158,8 @@ def make_field(
                     if row == k
                 ]
                 coupling = Coupling(terms or [_no_term(patch, element, V)])
-                parts.append(Part(k, patch, element, coupling, references[k], Box(), pair))
-    return Field(V.mesh, reference.shape, action.kind, degree, alpha, parts)
+                parts.append(Part(k, patch, element, coupling, references[k], pair))
+    return Field(V.mesh, reference.shape, action.kind, degree, alpha, Box(), parts)
 
 
 def _no_term(patch: Patch, element: Element, V: fem.FunctionSpace) -> Term:

@@ -13,6 +13,7 @@ class Element:
 
     Attributes:
         nodes: Reference coordinates, of shape `(size, tdim)`.
+        linear: Whether level sets of its polynomials are planar.
         mass: The matrix of ∫ φ_i φ_j.
     """
 
@@ -22,6 +23,7 @@ class Element:
         self.vertices: Array = basix.geometry(cell) if self.tdim else np.zeros((1, 0))
         self.degree = degree if self.tdim else 0
         self.simplex = len(basix.topology(cell)[0]) == self.tdim + 1
+        self.linear = not self.degree or (self.degree == 1 and self.simplex)
         if self.degree:
             self._basix = basix.create_element(
                 basix.ElementFamily.P, cell, degree, basix.LagrangeVariant.gll_warped

@@ -1,0 +1,63 @@
+"""Every demo, and the README's example, at a small size."""
+
+import csv
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+from helpers import WORLD
+
+ROOT = Path(__file__).parents[1]
+# The sizes, a column, its last value, and the relative tolerance.
+EXPECTED = {
+    "dirichlet": ("8 16", "L2 error", 2.593e-3, 1e-2),
+    "neumann": ("8 16", "L2 error", 3.996e-3, 1e-2),
+    "small_alpha": ("16", "L2 error", 1.170e-3, 1e-2),
+    "post_processing": ("8 16", "1e-02", 1.97, 2e-2),
+    "boundary_control": ("16", "objective", 9.3012e-3, 1e-3),
+    "amplitudes": ("16", "u1", 33.7, 3e-2),
+    "cooling": ("25", "cooling W/m", 630.9, 1e-3),
+    "cube": ("8", "L2 error", 2.40e-2, 1e-2),
+}
+
+
+def run(name, monkeypatch, *arguments):
+    monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+    runpy.run_path(str(ROOT / "demos" / f"{name}.py"), run_name="__main__")
+
+
+def test_every_demo_is_listed():
+    assert {path.stem for path in ROOT.glob("demos/*.py")} == {*EXPECTED, "cli", "paper"}
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_demo(name, monkeypatch, shared_path):
+    if name == "cooling":
+        try:
+            import gmsh  # noqa: F401
+        except (ImportError, OSError) as error:
+            pytest.skip(f"gmsh does not load: {error}")
+    sizes, column, value, tolerance = EXPECTED[name]
+    run(name, monkeypatch, "--sizes", *sizes.split(), "--output", shared_path / "new")
+    WORLD.Barrier()
+    rows = list(csv.DictReader((shared_path / "new" / "table.csv").read_text().splitlines()))
+    assert float(rows[-1][column]) == pytest.approx(value, rel=tolerance)
+    assert list((shared_path / "new").glob("state*.pvd"))
+
+
+def test_a_bad_output_folder_stops_all_ranks_before_the_solve(monkeypatch, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        run("dirichlet", monkeypatch, "--output", ROOT / "README.md" / "results")
+    printed = capsys.readouterr()
+    assert "cannot write" in printed.err
+    assert not printed.out
+
+
+def test_the_readme_example(monkeypatch, shared_path):
+    monkeypatch.chdir(shared_path)
+    code, names = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1], {}
+    exec(code, names)
+    assert names["solution"].error_bound < 1e-9
+    assert names["solution"].control.max_error(0.0) == 10.0

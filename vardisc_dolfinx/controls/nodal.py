@@ -1,0 +1,50 @@
+"""The values of a control at the nodes of a function space."""
+
+import numpy as np
+from dolfinx import fem, la
+
+from ..arrays import Array, Indices
+from ..errors import InputError
+from ..spatial.components import Component, components
+from ..spatial.patch import Patch
+from .field import Field
+from .pointwise import values_at
+
+
+def interpolant(field: Field, adjoint: Array, V: fem.FunctionSpace) -> fem.Function:
+    """The Function that equals the control at the nodes where it lives, and is zero elsewhere."""
+    scalars = components(V) if isinstance(V, fem.FunctionSpace) and not V.component() else [None]
+    if None in scalars or V.ufl_element().is_mixed or tuple(V.value_shape) != field.shape:
+        raise InputError(
+            f"`space` must be a Lagrange or DG space with values of shape {field.shape}."
+        )
+    function = fem.Function(V, name="control")
+    array = function.x.array
+    if V.mesh is not field.msh:
+        array[:] = values_at(field, adjoint, V.tabulate_dof_coordinates()).ravel()
+        return function
+    count, others = (la.vector(V.dofmap.index_map, V.dofmap.index_map_bs) for _ in range(2))
+    for part, u in field.clipped(adjoint):
+        scalar = scalars[part.component]
+        assert scalar is not None
+        local, points = _nodes_on(part.patch, scalar)
+        dofs = scalar.dofmap[part.patch.cells][:, local].T
+        array[dofs], count.array[dofs] = u.at(np.arange(len(part.patch)), points[:, None]), 1.0
+    # A node's owner may have none of the entities around it.
+    missing, others.array[:] = count.array == 0, array
+    others.scatter_reverse(la.InsertMode.add)
+    count.scatter_reverse(la.InsertMode.add)
+    array[missing] = (others.array / np.maximum(count.array, 1))[missing]
+    function.x.scatter_forward()
+    return function
+
+
+def _nodes_on(patch: Patch, scalar: Component) -> tuple[Indices, Array]:
+    """The cell's nodes that lie on an entity, and where. DG0 takes the entity's centre."""
+    nodes, centre = scalar.element.points, patch.element(0).nodes
+    if len(nodes) == 1:
+        return np.arange(1), centre
+    origin = patch.to_cell(0 * centre)
+    points = (nodes - origin) @ np.linalg.pinv(patch.to_cell(np.eye(centre.shape[1])) - origin)
+    local = np.flatnonzero(np.abs(patch.to_cell(points) - nodes).max(axis=1) < 1e-12)
+    return local, points[local]

@@ -1,0 +1,74 @@
+"""ParaView files, through DOLFINx's VTK writer."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, graph, io, mesh
+
+from ..arrays import Array
+from ..controls.field import Field
+from .refined import refine
+
+
+def write_control(path: Path, series: Iterable[tuple[float, Field, Array]], comm: object) -> None:
+    """Write the control of each time, field and adjoint on its own refined mesh."""
+    with io.VTKFile(comm, path, "w") as file:
+        for time, field, adjoint in series:
+            file.write_function(_on_refined_mesh(field, adjoint), time)
+
+
+def _on_refined_mesh(field: Field, adjoint: Array) -> list[fem.Function]:
+    comm, refined = field.msh.comm, refine(field, adjoint)
+    x, values = refined.x, refined.values
+    if x.shape[1] == 1:  # DOLFINx has no mesh of points: they become intervals of length zero.
+        x, values = x.repeat(2, axis=1), values.repeat(2, axis=1)
+    n, vertices, gdim = x.shape
+    first = comm.scan(n) - n
+    cells = np.arange(first * vertices, (first + n) * vertices).reshape(n, vertices)
+    cell = ["interval", "triangle", "tetrahedron"][vertices - 2]
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(gdim,)))
+
+    def stay(comm: object, *_: object) -> object:
+        return graph.adjacencylist(np.full((n, 1), field.msh.comm.rank, dtype=np.int32))._cpp_object
+
+    msh = mesh.create_mesh(comm, cells, domain, x.reshape(-1, gdim).copy(), partitioner=stay)
+    nodes = msh.geometry.input_global_indices[msh.geometry.dofmaps[0]] - first * vertices
+    count = values.shape[2]
+    nodal, labels = values.reshape(-1, count)[nodes], refined.labels[nodes[:, :1] // vertices]
+    suffixes = [f"_{k}" for k in range(count)] if field.shape else [""]
+    functions = [_function(msh, "active" + s, labels[..., [k]]) for k, s in enumerate(suffixes)]
+    if field.shape == (gdim,):
+        return [_function(msh, "control", nodal), *functions]
+    return [
+        _function(msh, "control" + s, nodal[..., [k]]) for k, s in enumerate(suffixes)
+    ] + functions
+
+
+def _function(msh: mesh.Mesh, name: str, values: np.ndarray) -> fem.Function:
+    """The P1 or DG0 Function with values of shape `(cells, nodes, components)`."""
+    _, nodes, count = values.shape
+    element = ("Lagrange", 1) if nodes > 1 else ("DG", 0)
+    V = fem.functionspace(msh, (*element, (count,)) if count > 1 else element)
+    function = fem.Function(V, name=name)
+    function.x.array.reshape(-1, count)[V.dofmap.list] = values
+    return function
+
+
+def write_functions(path: Path, series: list[tuple[float, fem.Function]]) -> None:
+    """Write a Function at some times; one on a mixed space goes to one file for each part."""
+    V = series[0][1].function_space
+    if V.ufl_element().is_mixed:
+        for i in range(V.num_sub_spaces):
+            parts = [(time, function.sub(i).collapse()) for time, function in series]
+            write_functions(path.with_stem(f"{path.stem}_{i}"), parts)
+        return
+    if V.ufl_element().element_family != basix.ElementFamily.P:
+        V = fem.functionspace(V.mesh, ("DG", V.ufl_element().embedded_superdegree, V.value_shape))
+    named = fem.Function(V, name=path.stem)
+    with io.VTKFile(V.mesh.comm, path, "w") as file:
+        for time, function in series:
+            named.interpolate(function)
+            file.write_function(named, time)

@@ -1,0 +1,88 @@
+"""A control as linear functions on simplices, cut along the borders of its sets."""
+
+from dataclasses import dataclass
+from itertools import groupby
+
+import numpy as np
+
+from ..arrays import Array, Indices
+from ..controls.box import INACTIVE
+from ..controls.clipped import Clipped
+from ..controls.field import Field
+from ..quadrature.planar import split
+from ..quadrature.subdivision import subdivision
+
+
+@dataclass(frozen=True)
+class Refined:
+    """`n` simplices that share no vertices, so that values may jump.
+
+    Attributes:
+        x: Coordinates, of shape `(n, vertices, gdim)`.
+        values: The control, of shape `(n, vertices, components)`.
+        gaps: q minus each threshold, of shape `(n, vertices, components, thresholds)`.
+        labels: The set that each simplex is in, of shape `(n, components)`.
+    """
+
+    x: Array
+    values: Array
+    gaps: Array
+    labels: Indices
+
+    @staticmethod
+    def joined(parts: list["Refined"]) -> "Refined":
+        """All simplices of some parts."""
+        return Refined(
+            *map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True))
+        )
+
+
+def refine(field: Field, adjoint: Array, following: Array | None = None) -> Refined:
+    """This rank's share of the control.
+
+    With `following`, the next adjoint, it is the Newton iterate instead: q of that adjoint on
+    the inactive set of this one.
+    """
+    tdim, count = field.msh.topology.dim - (field.kind != "cell"), int(np.prod(field.shape))
+    parts = [
+        Refined(
+            np.zeros((0, tdim + 1, field.msh.geometry.dim)),
+            np.zeros((0, tdim + 1, count)),
+            np.zeros((0, tdim + 1, count, len(field.law.thresholds))),
+            np.zeros((0, count), dtype=np.int8),
+        )
+    ]
+    for _, group in groupby(field.clipped(adjoint), key=lambda pair: pair[0].patch):
+        pairs = list(group)
+        after = adjoint if following is None else following
+        changes = [field.argument(part, after) - u.fields[0] for part, u in pairs]
+        parts.append(_cut([u for _, u in pairs], changes))
+    return Refined.joined(parts)
+
+
+def _cut(components: list[Clipped], changes: list[Array]) -> Refined:
+    patch, element, law = components[0].patch, components[0].element, components[0].law
+    # Curved functions get a finer grid, on which their linear interpolant is cut.
+    corners = subdivision(
+        element.tdim, element.simplex, 1 if element.linear else 3 * element.degree
+    )
+    points, shape = (
+        corners.reshape(corners.shape[0] * corners.shape[1], 1, element.tdim),
+        corners.shape[:2],
+    )
+    fields = [f for u, change in zip(components, changes, strict=True) for f in (*u.fields, change)]
+    columns = [*(element.evaluate(f, points) for f in fields), *patch.coordinates(points)]
+    stacked = np.array([np.broadcast_to(c, (len(points), len(patch))) for c in columns])
+    width = len(fields) // len(components)
+    starts = range(0, len(fields), width)
+    levels = [(k, k + threshold) for k in starts for threshold in law.thresholds]
+    pieces = split(stacked.T.reshape(len(patch) * shape[0], shape[1], len(columns)), levels)
+    at_corners = pieces.values.transpose(2, 1, 0)
+    values, gaps, labels = [], [], []
+    for k, signs in zip(starts, np.split(pieces.signs, len(components)), strict=True):
+        own = list(at_corners[k : k + width])
+        labels.append(law.label(signs))
+        values.append(law.value(own) + (labels[-1] == INACTIVE) * own[-1])
+        gaps.append([own[0] - own[threshold] for threshold in law.thresholds])
+    x = pieces.values[:, :, len(fields) :]
+    return Refined(x, np.array(values).T, np.array(gaps).transpose(3, 2, 0, 1), np.array(labels).T)
