@@ -21,5 +21,4 @@ RUN useradd --create-home --uid 1000 vardisc && install -d -o vardisc /output
 USER vardisc
 # The caches work for any --user.
 ENV XDG_CACHE_HOME=/tmp/cache MPLCONFIGDIR=/tmp/matplotlib
-VOLUME /output
 CMD ["mpirun", "-n", "2", "python", "demos/dirichlet.py", "--sizes", "16", "32", "64", "128", "--output", "/output"]

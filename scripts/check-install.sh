@@ -9,7 +9,7 @@ work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 
 if [ "$2" = git ]; then
-    source="git+file://$checkout"
+    source="git+file://localhost$checkout"
 else
     "$python" -m build --quiet --outdir "$work/dist" .
     source="file://$(ls "$work"/dist/*.whl)"

@@ -18,7 +18,7 @@ EXPECTED = {
     "post_processing": ("8 16", "1e-02", 1.97, 2e-2),
     "boundary_control": ("16", "objective", 9.3012e-3, 1e-3),
     "amplitudes": ("16", "u1", 33.7, 3e-2),
-    "cooling": ("25", "cooling W/m", 630.9, 1e-3),
+    "cooling": ("25", "cooling W/m", 630.96, 1e-3),
     "cube": ("8", "L2 error", 2.40e-2, 1e-2),
 }
 

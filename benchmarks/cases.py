@@ -1,0 +1,51 @@
+"""What is timed. Each case prepares its data, and returns the work as a function."""
+
+from collections.abc import Callable
+from typing import Any
+
+import ufl
+from dolfinx import fem
+from example import LOWER, UPPER, Example, laplace
+
+import vardisc_dolfinx as vd
+
+# The work returns a control or `None`, and further figures.
+Work = Callable[[], tuple[Any, dict[str, Any]]]
+
+
+def counts(solution: vd.Solution) -> dict[str, Any]:
+    """The effort of a solve."""
+    solves = sum(step.pde_solves for step in solution.history)
+    iterations = sum(step.cg_iterations for step in solution.history)
+    return {
+        "steps": solution.iterations,
+        "solves": solves,
+        "cg": iterations,
+        "bound": solution.error_bound,
+    }
+
+
+def forward(example: Example) -> Work:
+    """The yardstick, with the cheapest load there is."""
+
+    def work() -> tuple[None, dict[str, Any]]:
+        example.forward(example.v * ufl.dx)
+        return None, {}
+
+    return work
+
+
+def ours(example: Example) -> Work:
+    """From constructing the problem to the solution, with default options."""
+    y, u = (
+        fem.Function(example.V),
+        vd.Control(example.msh, alpha=example.alpha, lower=LOWER, upper=UPPER),
+    )
+    F = laplace(y, example.v) - u * example.v * ufl.dx
+    J = 0.5 * (y - example.target()) ** 2 * example.dx
+
+    def work() -> tuple[Any, dict[str, Any]]:
+        solution = vd.ControlProblem(J, F, y, u, bcs=example.bcs).solve()
+        return solution.control, counts(solution)
+
+    return work
