@@ -10,7 +10,7 @@ export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 export OMP_NUM_THREADS = 1
 export OPENBLAS_NUM_THREADS = 1
 
-.PHONY: setup demo test lint test-wheel test-debian docker
+.PHONY: setup demo test lint test-wheel test-debian docker bench
 
 setup: $(VENV)/.ready
 
@@ -40,3 +40,8 @@ test-debian:
 
 docker:
 	sh scripts/docker.sh
+
+# BENCH picks groups, as in `make bench BENCH="speed peers"`.
+bench: setup
+	"$(BIN)/python" -m pip install -q --no-deps -r requirements-peers.txt
+	"$(BIN)/python" benchmarks/run.py --mpirun "$(MPIRUN)" $(BENCH)

@@ -1,11 +1,14 @@
 """What is timed. Each case prepares its data, and returns the work as a function."""
 
+import cProfile
+import pstats
 from collections.abc import Callable
 from typing import Any
 
 import ufl
 from dolfinx import fem
 from example import LOWER, UPPER, Example, laplace
+from petsc4py import PETSc
 
 import vardisc_dolfinx as vd
 
@@ -47,5 +50,25 @@ def ours(example: Example) -> Work:
     def work() -> tuple[Any, dict[str, Any]]:
         solution = vd.ControlProblem(J, F, y, u, bcs=example.bcs).solve()
         return solution.control, counts(solution)
+
+    return work
+
+
+def traffic(example: Example) -> Work:
+    """Our solve, with the messages and reductions of rank 0 counted."""
+    solve = ours(example)
+    PETSc.Log.begin()
+
+    def work() -> tuple[None, dict[str, Any]]:
+        with PETSc.Log.Event(f"solve {id(example)}") as event, cProfile.Profile() as profile:
+            _, figures = solve()
+        calls = {key[2]: entry[0] for key, entry in pstats.Stats(profile).stats.items()}
+        inside = event.getPerfInfo()
+        return None, figures | {
+            "our reductions": calls["total"],
+            "ghost updates": calls["to_local"] + calls["to_owned"],
+            "PETSc messages": inside["numMessages"],
+            "PETSc reductions": inside["numReductions"],
+        }
 
     return work

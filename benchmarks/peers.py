@@ -45,7 +45,7 @@ def adjoint(example: Example) -> Work:
         pyadjoint.get_working_tape().clear_tape()
         u, y = da.Function(V), da.Function(V)
         u.x.array[:] = LOWER
-        da.LinearProblem(
+        problem = da.LinearProblem(
             laplace(ufl.TrialFunction(V), v),
             u * v * ufl.dx,
             u=y,
@@ -53,7 +53,8 @@ def adjoint(example: Example) -> Work:
             petsc_options_prefix="peer_",
             petsc_options=CHOLESKY,
             adjoint_petsc_options=CHOLESKY,
-        ).solve()
+        )
+        problem.solve()
         # Divided by alpha, the Hessian in the scaled variables is near the identity.
         cost = da.assemble_scalar((0.5 / example.alpha * (y - z) ** 2 + 0.5 * u**2) * example.dx)
         reduced = pyadjoint.ReducedFunctional(cost, pyadjoint.Control(u))

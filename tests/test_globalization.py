@@ -194,3 +194,17 @@ def test_a_warm_start_shortens_a_sweep(name):
         warm, cold = warm + solution.iterations, cold + problem.solve().iterations
     assert warm < 0.8 * cold
     assert problem.solve(initial=solution).iterations <= 1
+
+
+@pytest.mark.short
+def test_a_coarse_solution_is_a_good_start():
+    coarse = dirichlet.example(paper.unit_square(16), 1e-6)[0].solve()
+    problem, _ = dirichlet.example(paper.unit_square(30), 1e-6)
+    warm, cold = problem.solve(initial=coarse), problem.solve()
+    assert warm.iterations <= 4 < cold.iterations
+    assert warm.control.l2_error(cold.control) < 1e-9
+
+
+def test_the_preconditioner_bounds_the_number_of_solves():
+    solution = dirichlet.example(paper.unit_square(64), 1e-9)[0].solve()
+    assert sum(step.pde_solves for step in solution.history) < 1000  # Plain CG takes over 10,000.

@@ -61,13 +61,13 @@ def resources():
 def test_two_hundred_rounds_leak_nothing(rebuild):
     def problem():
         msh = unit_mesh(2, 20)
-        return poisson(msh, wave(msh), alpha=1e-6, lower=-50, upper=50).problem()
+        return poisson(msh, wave(msh), alpha=1e-6, upper=1e9).problem()
 
     kept = problem()
     for i in range(220):
         if i == 20:
             before = resources()
-        (problem() if rebuild else kept).solve(tol=1.0)
+        (problem() if rebuild else kept).solve(tol=1e-2)
         if rebuild and i % 10 == 0:
             gc.collect()
     grown = np.subtract(resources(), before)

@@ -90,7 +90,7 @@ class ControlProblem:
         kinds = [read() for read in self._readers]
         with self._options.installed():
             model.update()
-            controls = Controls(self._layout, kinds, model.solver.matrix)
+            controls = Controls(self._layout, kinds, model.pattern)
             start = first_iterate(model, controls, initial)
 
             def visible(iterate: Iterate) -> tuple[Any, ...]:

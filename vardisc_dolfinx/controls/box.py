@@ -17,7 +17,9 @@ class Box:
     """The law's formulas. Their arguments are values of the fields q, lower and upper."""
 
     #: The fields that q is compared with; the control has a kink where it crosses one.
-    thresholds = (1, 2)
+    thresholds: tuple[int, ...] = (1, 2)
+    #: For each threshold, the set in which the control rests when q is beyond it.
+    resting: tuple[int, ...] = (LOWER, UPPER)
 
     def value(self, fields: Sequence[Array]) -> Array:
         """The control."""

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, Indices
+from ..arrays import Array, Indices, Mask
 from ..quadrature.element import Element, select
 from ..quadrature.partition import Partition, partition
 from ..spatial.patch import Patch
@@ -58,7 +58,15 @@ class Clipped:
         """∫ (ζ / alpha)², where `other` is the q of the adjoint that this control produces."""
         fields, last = [*self.fields, other], len(self.fields)
         levels = [*self.levels, *((last, threshold) for threshold in self.law.thresholds)]
-        both = partition(self.element, fields, levels, 2 * self.element.degree)
+        own = len(self.levels)
+
+        def needed(k: int, signs: Indices) -> Mask:
+            """ζ has a kink only where the control rests on a threshold that `other` crosses."""
+            if k < own:
+                return np.ones(signs.shape[1], dtype=bool)
+            return self.law.label(signs) == self.law.resting[k - own]
+
+        both = partition(self.element, fields, levels, 2 * self.element.degree, needed)
         pieces = both.pieces
         whole = self.law.defect(fields, self.law.label(both.signs), other)
         cut = self.law.defect(pieces.values, self.law.label(pieces.signs), pieces.values[last])

@@ -19,10 +19,10 @@ class CoarseInverse:
     """z = s - P c, where K_c a + D_c c = PᵀD s and K_cᵀc = M_c a."""
 
     def __init__(self, level: Level, derivative: Derivative) -> None:
-        self._P, self._derivative = level.prolongation, derivative
+        self._level, self._derivative = level, derivative
         K, self._comm = level.operator, level.operator.comm.tompi4py()
         D, M, transposed = (
-            derivative.matrix.ptap(self._P),
+            level.project(derivative.matrix),
             level.hessian.copy(),
             K.copy().transpose(),
         )
@@ -53,9 +53,9 @@ class CoarseInverse:
         self._small = np.eye(len(rows)) + total(self._comm, rows @ self._responses.T)
 
     def _response(self, load: Array) -> Array:
-        coarse = multiply(self._P, load, transpose=True) / self._scale
+        coarse = self._level.restrict(load) / self._scale
         both = solve_with(self._ksp, np.concatenate([coarse, np.zeros_like(coarse)]))
-        return multiply(self._P, both[len(coarse) :])
+        return self._level.prolong(both[len(coarse) :])
 
     def __call__(self, s: Array) -> Array:
         z, rows = s - self._response(multiply(self._derivative.matrix, s)), self._derivative.rows
@@ -83,7 +83,7 @@ class Ladder:
         if self._hierarchy is None:
             return math.inf
         if self._level is None:
-            return _FEW
+            return max(_FEW, self._hierarchy.first_cost() / 2)
         finer = self._hierarchy.costs()[self._level + 1 :]
         return max(_FEW, finer[0] / 2) if finer else math.inf
 

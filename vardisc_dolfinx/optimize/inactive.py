@@ -67,7 +67,7 @@ class _System:
         step = _blocks(ksp.getSolution().array_r)[0] + self.correction
         energy, left = total(self.iterate.model.comm, [step @ self.derivative(step), s @ loaded])
         self.direction = Direction(state, step, energy, iteration)
-        if left <= self.accuracy.relative**2 * energy or norm == 0:
+        if norm**2 <= self.accuracy.relative**2 * energy:
             return _Reason.CONVERGED_RTOL
         # Without C, the next residual is H D s: the smooth part of s comes back amplified.
         bound = self.iterate.controls.in_control_norm(left) * (

@@ -60,6 +60,8 @@ class Loop:
                 if self.forcing is not None:
                     derivative = iterate.controls.derivative()
                     relative = self.forcing(change / (iterate.controls.norm or 1e-300))
+                    if not iterate.controls.sizes[:, [0, 2]].any():
+                        relative = _exact(0.0)  # The problem may well be linear.
                     absolute = 0.1 * max(stopping.target(iterate), stopping.noise)
                     accuracy = Accuracy(relative, absolute)
                     direction = newton_direction(
@@ -83,10 +85,9 @@ def _exact(_: float) -> float:
 
 def _adaptive(change: float) -> float:
     """As accurate as the linearization will be, which keeps the convergence quadratic."""
-    return max(min(LOOSE, change**2), 1e-8)
+    return max(min(0.1, change**2), 1e-8)
 
 
-LOOSE = 1e-2
 NEWTON = Loop(dual_search, _adaptive)
 
 

@@ -42,15 +42,12 @@ def dual_search(iterate: Iterate, direction: Direction) -> tuple[float, Iterate]
     for _ in range(60):
         change = dot(model.comm, direction.adjoint, trial.controls.load - iterate.controls.load)
         slope = slopes[t] = initial + t * curvature - change
-        flat = abs(slope) <= FLAT * abs(initial)
+        flat = abs(slope) <= 0.1 * abs(initial)
         if (t == 1 and slope <= 0) or (flat and _descends(slopes, t, curvature)):
             break
         t = _next_length(slopes, flat)
         trial = iterate.moved(direction, t)
     return t, trial
-
-
-FLAT = 0.1
 
 
 def _descends(slopes: dict[float, float], t: float, curvature: float) -> bool:

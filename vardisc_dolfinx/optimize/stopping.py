@@ -23,7 +23,6 @@ class Stopping:
     def __init__(self, tol: float | None, max_iterations: int) -> None:
         self._tol, self._max_iterations = tol, max_iterations
         self.noise = 0.0
-        self._measured = False
         self._largest_norm = 0.0
         self._seen: list[tuple[float, float]] = []
         self._on_floor = 0
@@ -46,25 +45,27 @@ class Stopping:
         norm = iterate.controls.norm
         self._largest_norm = max(self._largest_norm, norm)
         # The measurement costs two solves, so it waits for a sign that the end is near.
-        near = iterate.bound <= self.target(iterate) or change <= 1e-5 * norm
-        stuck = change < math.inf and bool(self._seen) and iterate.bound > 0.5 * self._seen[-1][0]
-        if stuck or (near and not self._measured):
-            self._measure(iterate, derivative)
-            self._measured = near
-        size = dot(iterate.model.comm, iterate.adjoint, iterate.adjoint)
-        self._seen.append((iterate.bound, size))
-        at_floor = iterate.bound <= _FLOOR * self.noise and (stuck or near)
-        self._on_floor = self._on_floor + 1 if at_floor else 0
+        near = (
+            iterate.bound <= max(self.target(iterate), _FLOOR * self.noise) or change <= 1e-5 * norm
+        )
+        stuck = change < math.inf and iterate.bound > 0.5 * self._seen[-1][0]
+        if near or stuck:
+            # One sample may be small by chance, so on the floor the last one counts too.
+            least = max(EPS * norm, 0.5 * self.noise if self._on_floor else 0.0)
+            self.noise = max(self._measure(iterate, derivative), least)
+        self._seen.append(
+            (iterate.bound, dot(iterate.model.comm, iterate.adjoint, iterate.adjoint))
+        )
+        self._on_floor = self._on_floor + 1 if iterate.bound <= _FLOOR * self.noise else 0
         return iterate.bound + self.noise
 
-    def _measure(self, iterate: Iterate, derivative: Operator | None) -> None:
+    def _measure(self, iterate: Iterate, derivative: Operator | None) -> float:
         weight = derivative or iterate.controls.derivative()
         noise = iterate.noise(weight, seed=len(self._seen))
         size = iterate.controls.in_control_norm(dot(iterate.model.comm, noise, weight(noise)))
-        self.noise = max(size, 0.5 * self.noise if self._measured else 0.0)
-        self.noise = max(self.noise, EPS * iterate.controls.norm)
         if derivative is None:
             weight.destroy()
+        return size
 
     def done(self, iterate: Iterate) -> bool:
         """Whether the last observed iterate is the answer. Raises if there will be none."""

@@ -11,9 +11,11 @@ from petsc4py import PETSc
 from .options import Options
 
 FACTORIZATIONS = ("cholesky", "lu")
-AGGREGATION = {"pc_type": "gamg", "pc_gamg_aggressive_coarsening": 0}
+AGGREGATION = {"pc_type": "gamg", "mg_levels_ksp_type": "richardson"}
 # In 3D, multigrid wins from about these sizes on, though one factor serves dozens of solves.
-_LARGE = {True: 50_000, False: 100_000}
+_LARGE = {True: 20_000, False: 50_000}
+# PETSc's own serial factorization is slower than that of MUMPS, but solves four times as fast.
+_SMALL = {True: 300_000, False: 100_000}
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,7 @@ class Traits:
 
     tdim: int
     size: int
+    ranks: int
     symmetric: bool
     elliptic: bool
 
@@ -36,19 +39,23 @@ def default_solvers(traits: Traits, options: Options) -> list[dict[str, Any]]:
         "ksp_atol": 1e-300,  # The data may be in any units.
     }
     if traits.tdim < 3:
-        direct["mat_mumps_icntl_7"] = 0  # AMD
+        direct["mat_mumps_icntl_7"] = 2  # AMF
     krylov = {
         "ksp_type": "cg" if traits.symmetric else "gmres",
-        "ksp_rtol": 1e-8,
+        "ksp_rtol": 1e-5,
         "ksp_atol": 1e-300,
     }
     chosen = options.get("pc_type")
     if chosen is not None:
         return [direct if chosen in FACTORIZATIONS else krylov]
     large = traits.tdim == 3 and traits.size > _LARGE[traits.symmetric]
-    if not (large and traits.elliptic) or options.get("ksp_type") == "preonly":
-        return [direct]
-    return [krylov | {"pc_type": "gamg", "ksp_max_it": 200}, direct]
+    if large and traits.elliptic and options.get("ksp_type") != "preonly":
+        return [krylov | {"pc_type": "gamg", "ksp_max_it": 200}, direct]
+    small = traits.tdim < 3 and traits.size <= _SMALL[traits.symmetric]
+    if small and traits.elliptic and traits.ranks == 1 and not options.mention("mumps"):
+        own = {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
+        return [{k: v for k, v in direct.items() if "mumps" not in k} | own, direct]
+    return [direct]
 
 
 def set_rigid_motions(matrix: PETSc.Mat, V: fem.FunctionSpace) -> None:

@@ -1,32 +1,50 @@
 """Coarse versions of the state operator and the cost, from algebraic multigrid."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
 
+from ..arrays import Array
+from ..spatial.layout import multiply, without_zeros
 from .solver import Solver
 
 
-@dataclass(frozen=True)
 class Level:
     """The Galerkin matrices PᵀK P and PᵀM P, up to the sign of K.
 
-    Attributes:
-        prolongation: P. Its rows at the boundary conditions are zero.
-        operator: PᵀK P.
-        hessian: PᵀM P.
+    P is kept as a product of `stages`, the finest first: multiplied out, it is much denser.
     """
 
-    prolongation: PETSc.Mat
-    operator: PETSc.Mat
-    hessian: PETSc.Mat
+    def __init__(self, stages: list[PETSc.Mat], operator: PETSc.Mat, hessian: PETSc.Mat) -> None:
+        self._stages = stages
+        self.operator, self.hessian = self.project(operator), self.project(hessian)
+        _fill_empty_rows(self.operator)
+
+    def project(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """Pᵀ matrix P."""
+        result = without_zeros(matrix)
+        for stage in self._stages:
+            finer, result = result, result.ptap(stage)
+            finer.destroy()
+        return result
+
+    def restrict(self, x: Array) -> Array:
+        """Pᵀx."""
+        for stage in self._stages:
+            x = multiply(stage, x, transpose=True)
+        return x
+
+    def prolong(self, x: Array) -> Array:
+        """P x."""
+        for stage in reversed(self._stages):
+            x = multiply(stage, x)
+        return x
 
     def destroy(self) -> None:
-        """Free the matrices."""
-        for matrix in vars(self).values():
-            matrix.destroy()
+        """Free the Galerkin matrices."""
+        self.operator.destroy()
+        self.hessian.destroy()
 
 
 class Hierarchy:
@@ -37,12 +55,23 @@ class Hierarchy:
         self._levels: dict[int, Level] = {}
 
     @cached_property
-    def _interpolations(self) -> list[PETSc.Mat]:
-        """From each level to the next finer one."""
+    def _stages(self) -> list[PETSc.Mat]:
+        """The interpolations, the finest first. It leaves the boundary conditions at zero."""
         if not self._solver.elliptic:
             return []
         with self._solver.aggregation() as pc:
-            return [pc.getMGInterpolation(k) for k in range(1, pc.getMGLevels())]
+            stages = [pc.getMGInterpolation(k) for k in range(pc.getMGLevels() - 1, 0, -1)]
+        if stages:
+            first, stages[0] = stages[0], stages[0].copy()
+            free = self._free.getDiagonal()
+            stages[0].diagonalScale(L=free)
+            first.destroy()
+            free.destroy()
+        return stages
+
+    def first_cost(self) -> float:
+        """The cost of the coarsest level, without building any."""
+        return 0.0 if self._solver.elliptic else self.costs()[0]
 
     def costs(self) -> list[float]:
         """For each level, what factoring its coupled system costs, in fine solves.
@@ -50,25 +79,22 @@ class Hierarchy:
         These are fits to measured times. A clock would make the result differ between runs.
         """
         fine = self._solver.matrix.size[0]
-        sizes = np.array([*(P.size[1] for P in self._interpolations), fine], dtype=float)
+        sizes = np.array([*(P.size[1] for P in reversed(self._stages)), fine], dtype=float)
+        # Coarse matrices are denser, and every solve has a fixed cost of some thousand unknowns.
+        weights = np.where(sizes < fine, 6, 1) / (fine + 5000)
         if self._tdim < 3:
-            return list(100 * (sizes / fine) ** 1.1)
-        return list(0.02 * sizes**2 / fine * (5 if self._solver.direct else 1))
+            return list(100 * sizes * weights)
+        return list(0.02 * sizes**2 * weights)
 
     def level(self, k: int) -> Level:
         """Level k, counted from the coarsest."""
         if k not in self._levels:
-            K = self._solver.matrix
-            P = self._free_part()
-            for interpolation in reversed(self._interpolations[k:]):
-                previous, P = P, P.matMult(interpolation)
-                previous.destroy()
-            operator = K.ptap(P)
-            _fill_empty_rows(operator)
-            self._levels[k] = Level(P, operator, self._hessian.ptap(P))
+            stages = self._stages[: len(self._stages) - k] or [self._free]
+            self._levels[k] = Level(stages, self._solver.matrix, self._hessian)
         return self._levels[k]
 
-    def _free_part(self) -> PETSc.Mat:
+    @cached_property
+    def _free(self) -> PETSc.Mat:
         """The identity, with zeros at the boundary conditions."""
         K = self._solver.matrix
         (start, end), ones = K.getOwnershipRange(), np.ones(K.getLocalSize()[0])
@@ -78,7 +104,7 @@ class Hierarchy:
 
     def destroy(self) -> None:
         """Free all levels."""
-        for item in (*self._levels.values(), *vars(self).get("_interpolations", ())):
+        for item in (*self._levels.values(), *vars(self).get("_stages", ())):
             item.destroy()
 
 

@@ -33,6 +33,10 @@ class Options:
         database = PETSc.Options(self.prefix)
         return (database.getString(key, "") or "") if database.hasName(key) else None
 
+    def mention(self, word: str) -> bool:
+        """Whether an option in the database has `word` in its key or value."""
+        return any(word in f"{k} {v}" for k, v in PETSc.Options(self.prefix).getAll().items())
+
     @contextmanager
     def _holding(self, values: Mapping[str, Any]) -> Iterator[None]:
         database, before = PETSc.Options(self.prefix), {key: self.get(key) for key in values}

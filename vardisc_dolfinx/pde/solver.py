@@ -7,9 +7,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..arrays import Array
-from ..errors import ConvergenceError, InputError
+from ..errors import ConvergenceError, InputError, VardiscError
 from ..parallel import dot, largest, total
-from ..spatial.layout import diagonal, multiply, solve_with
+from ..spatial.layout import diagonal, multiply, solve_with, without_zeros
 from .assembly import Assembler
 from .defaults import AGGREGATION, FACTORIZATIONS, Traits, default_solvers, set_rigid_motions
 from .options import Options
@@ -32,8 +32,8 @@ class Solver:
     """
 
     def __init__(self, matrix: PETSc.Mat, assembler: Assembler, options: Options) -> None:
-        """Take over `matrix`, which has no boundary conditions yet."""
-        self.matrix, self._comm, self.fixed = matrix, assembler.comm, assembler.fixed
+        """`matrix` has no boundary conditions yet. It is overwritten, and not kept."""
+        self._comm, self.fixed = assembler.comm, assembler.fixed
         self._options, self._V = options, assembler.layout.V
         entries = diagonal(matrix)
         trace, size = total(self._comm, [entries.sum(), np.abs(entries).sum()])
@@ -41,6 +41,7 @@ class Solver:
         matrix.scale(self.sign)
         rows = (self.fixed + matrix.getOwnershipRange()[0]).astype(PETSc.IntType)
         matrix.zeroRowsColumns(rows, size / assembler.layout.global_size or 1.0)
+        self.matrix = matrix = without_zeros(matrix)
         probe = np.random.default_rng(self._comm.rank).uniform(0.5, 1.5, len(entries))
         self.symmetric = self._is_symmetric(probe)
         self.elliptic = not self._V.ufl_element().is_mixed and not largest(
@@ -64,7 +65,11 @@ class Solver:
     def _choose(self, probe: Array) -> None:
         """Set up the first of the default solvers that works, with the user's options on top."""
         traits = Traits(
-            self._V.mesh.topology.dim, self.matrix.size[0], self.symmetric, self.elliptic
+            self._V.mesh.topology.dim,
+            self.matrix.size[0],
+            self._comm.size,
+            self.symmetric,
+            self.elliptic,
         )
         candidates = default_solvers(traits, self._options)
         for defaults in candidates:
@@ -74,7 +79,7 @@ class Solver:
                     return self._check_regular(probe)
             except PETSc.Error as error:
                 raise InputError(f"PETSc rejects `petsc_options`: check them.\n{error}") from None
-            except ConvergenceError:
+            except VardiscError:
                 if defaults is candidates[-1]:
                     raise
                 while self._ksps:

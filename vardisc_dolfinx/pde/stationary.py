@@ -52,8 +52,10 @@ class Stationary:
         if self._operator.stale() or "solver" not in self._built:
             self._drop("hierarchy")
             self._drop("solver")
+            self._drop("pattern")
+            self._built["pattern"] = self.pattern = self._operator.matrix()
             self._built["solver"] = self.solver = Solver(
-                self._operator.matrix(), self._assembler, self._options
+                self.pattern, self._assembler, self._options
             )
 
     @property

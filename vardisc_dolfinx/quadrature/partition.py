@@ -1,13 +1,13 @@
 """Sort cells into whole and cut ones, and give the cut ones a quadrature rule."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..arrays import Array, Indices, Mask
 from .element import Element, gauss_rule, select
-from .planar import Levels, split
+from .planar import Levels, Needed, split
 
 
 @dataclass(frozen=True)
@@ -44,8 +44,17 @@ class Partition:
     pieces: Pieces
 
 
-def partition(element: Element, fields: Sequence[Array], levels: Levels, degree: int) -> Partition:
-    """Divide cells along `levels`, with rules that integrate polynomials of `degree`."""
+def partition(
+    element: Element,
+    fields: Sequence[Array],
+    levels: Levels,
+    degree: int,
+    needed: Needed | None = None,
+) -> Partition:
+    """Divide cells along `levels`, with rules that integrate polynomials of `degree`.
+
+    A level may stay uncut, with any sign, where it is not `needed`.
+    """
     n = max(field.shape[1] for field in fields)
     signs = np.empty((len(levels), n), dtype=np.int8)
     whole = np.ones(n, dtype=bool)
@@ -53,24 +62,31 @@ def partition(element: Element, fields: Sequence[Array], levels: Levels, degree:
         above = (fields[f] > fields[g]).any(axis=0)
         below = (fields[f] < fields[g]).any(axis=0)
         signs[k] = above.view(np.int8) - below.view(np.int8)
-        whole &= ~(above & below)
+        whole &= ~(above & below & (True if needed is None else needed(k, signs[:k])))
     cut = np.flatnonzero(~whole)
-    return Partition(whole, signs, _planar_pieces(element, fields, levels, degree, cut))
+    on_cut = [select(field, cut) for field in fields]
+    pieces = _planar_pieces(element, on_cut, len(cut), levels, degree, needed)
+    return Partition(whole, signs, replace(pieces, parent=cut[pieces.parent]))
 
 
 def _planar_pieces(
-    element: Element, fields: Sequence[Array], levels: Levels, degree: int, cut: Indices
+    element: Element,
+    fields: Sequence[Array],
+    n: int,
+    levels: Levels,
+    degree: int,
+    needed: Needed | None,
 ) -> Pieces:
     # The reference coordinates ride along as further linear fields.
-    corners = np.empty((len(cut), element.size, len(fields) + element.tdim))
+    corners = np.empty((n, element.size, len(fields) + element.tdim))
     for k, field in enumerate(fields):
-        corners[:, :, k] = select(field, cut).T
+        corners[:, :, k] = field.T
     corners[:, :, len(fields) :] = element.nodes
-    simplices = split(corners, levels)
+    simplices = split(corners, levels, needed)
     points, weights = gauss_rule(element.cell, degree)
-    at_points = element.tabulate(points) @ simplices.values.transpose(2, 1, 0)
+    at_points = element.tabulate(points) @ np.ascontiguousarray(simplices.values.T)
     return Pieces(
-        cut[simplices.parent],
+        simplices.parent,
         at_points[len(fields) :].transpose(1, 2, 0),
         weights[:, None] * simplices.share,
         list(at_points[: len(fields)]),

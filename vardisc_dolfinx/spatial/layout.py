@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem, la
 from petsc4py import PETSc
 
-from ..arrays import Array
+from ..arrays import EPS, Array
 from ..parallel import lasting_comm
 
 
@@ -79,6 +79,19 @@ def diagonal(matrix: PETSc.Mat) -> Array:
     result = vector.array.copy()
     vector.destroy()
     return result
+
+
+def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
+    """A copy without the entries that are zero to rounding, as those across right angles are."""
+    if matrix.getBlockSize() > 1:
+        return matrix.copy()
+    starts, columns, values = matrix.getValuesCSR()
+    rows = np.repeat(np.arange(len(starts) - 1, dtype=columns.dtype), np.diff(starts))
+    small = np.abs(values) <= 4 * EPS * np.abs(diagonal(matrix))[rows]
+    keep = ~small | (columns == rows + matrix.getOwnershipRange()[0])
+    starts = np.r_[0, np.cumsum(keep)][starts].astype(columns.dtype)
+    csr = starts, columns[keep], values[keep]
+    return PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=matrix.comm)
 
 
 def solve_with(ksp: PETSc.KSP, b: Array, transpose: bool = False) -> Array:
