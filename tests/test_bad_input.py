@@ -63,7 +63,7 @@ CASES = [
     ("state multiplies", lambda c: {"F": c.a - c.u * c.y * c.v * dx}),
     ("no derivative", lambda c: {"F": c.a - c.u * c.v.dx(0) * dx}),
     ("dx alone", lambda c: {"F": c.F - c.u * c.v * ufl.ds}),
-    ("varies inside a cell", lambda c: {"F": c.a - ufl.sin(9 * c.x[0]) * c.u * c.v * dx}),
+    ("no polynomial", lambda c: {"F": c.a - ufl.sin(9 * c.x[0]) * c.u * c.v * dx}),
     ("`J` contains a control", lambda c: {"J": c.J + c.u**2 * dx}),
     ("list every control", lambda c: {"F": c.F - vd.Control(c.msh, alpha=1) * c.v * dx}),
     ("marks nothing", lambda c: {"F": c.a - c.u * c.v * c.cells(2)}),

@@ -19,6 +19,8 @@ EXPECTED = {
     "boundary_control": ("16", "objective", 9.3012e-3, 1e-3),
     "amplitudes": ("16", "u1", 33.7, 3e-2),
     "cooling": ("25", "cooling W/m", 630.96, 1e-3),
+    "high_order": ("8", "L2 error", 2.06e-5, 1e-2),
+    "stokes": ("8", "norm", 26.18, 2e-3),
     "cube": ("8", "L2 error", 2.40e-2, 1e-2),
 }
 

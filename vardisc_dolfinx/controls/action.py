@@ -17,7 +17,7 @@ from ..spatial.measures import owned_entities
 from ..spatial.patch import Patch, patches
 from .symbols import Symbol
 
-MAX_WEIGHT_DEGREE = 0
+MAX_WEIGHT_DEGREE = 3
 
 
 @dataclass(frozen=True)
@@ -121,6 +121,6 @@ def _degree(patch: Patch, values: Array) -> int:
         if np.abs(fitted - values).max() <= 1e-12 * np.abs(values).max():
             return degree
     raise InputError(
-        "The control's weight in `F` varies inside a cell, so it cannot be integrated exactly: "
-        'interpolate it into a ("DG", 0) Function.'
+        f"The control's weight in `F` is no polynomial of degree {MAX_WEIGHT_DEGREE} or less on "
+        "each cell, so it cannot be integrated exactly: interpolate it into a Function."
     )

@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations_with_replacement
 
 import numpy as np
 
 from ..arrays import Array, Indices, Mask
-from ..quadrature.element import Element, select
+from ..quadrature.element import Element, combine, select
 from ..quadrature.partition import Partition, partition
+from ..spatial.density import Density
 from ..spatial.patch import Patch
 from .box import INACTIVE, LOWER, UPPER, Box
 
@@ -19,6 +21,7 @@ class Clipped:
 
     patch: Patch
     element: Element
+    density: Density
     law: Box
     fields: Sequence[Array]
 
@@ -27,10 +30,15 @@ class Clipped:
         """The level sets along which the function has kinks."""
         return [(0, threshold) for threshold in self.law.thresholds]
 
+    @property
+    def degree(self) -> int:
+        """The degree of a product of two fields and the volume element."""
+        return 2 * self.element.degree + self.density.element.degree
+
     @cached_property
     def partition(self) -> Partition:
         """The entities cut along the kinks, with rules for products of two fields."""
-        return partition(self.element, self.fields, self.levels, 2 * self.element.degree)
+        return partition(self.element, self.fields, self.levels, self.degree)
 
     def at(self, entities: Indices, points: Array) -> Array:
         """The values at points of shape `(P, m, tdim)` or `(P, 1, tdim)` in `m` entities."""
@@ -40,17 +48,20 @@ class Clipped:
     def moments(self) -> Array:
         """∫ u φ_i on each entity, with shape `(nodes, n)`."""
         pieces = self.partition.pieces
-        moments = self.element.mass @ self.law.value(self.fields)
-        moments *= self.patch.volumes * self.partition.whole
+        moments = self.density.moments(self.element, self.law.value(self.fields))
+        moments *= self.partition.whole
         weighted = self.law.value(pieces.values) * self._weights(self.partition)
-        on_pieces = np.einsum("pm,pmi->mi", weighted, self.element.tabulate(pieces.points))
-        np.add.at(moments.T, pieces.parent, on_pieces)
+        for total, terms in zip(
+            moments, np.einsum("pm,pmi->im", weighted, pieces.basis), strict=True
+        ):
+            total += np.bincount(pieces.parent, terms, len(total))
         return moments
 
     def distance_squared(self, field: Array) -> float:
         """∫ (u - field)²."""
         pieces = self.partition.pieces
-        inside = self.element.evaluate(select(field, pieces.parent), pieces.points)
+        inside = select(field, pieces.parent)
+        inside = inside if len(field) == 1 else combine(pieces.basis, inside)
         whole, cut = self.law.value(self.fields) - field, self.law.value(pieces.values) - inside
         return self._square(self.partition, whole, cut)
 
@@ -66,7 +77,7 @@ class Clipped:
                 return np.ones(signs.shape[1], dtype=bool)
             return self.law.label(signs) == self.law.resting[k - own]
 
-        both = partition(self.element, fields, levels, 2 * self.element.degree, needed)
+        both = partition(self.element, fields, levels, self.degree, needed, rough=True)
         pieces = both.pieces
         whole = self.law.defect(fields, self.law.label(both.signs), other)
         cut = self.law.defect(pieces.values, self.law.label(pieces.signs), pieces.values[last])
@@ -76,24 +87,33 @@ class Clipped:
         """The volumes of the lower-active, the inactive and the upper-active set."""
         cut = self.partition
         labels = np.concatenate([self.law.label(cut.signs), self.law.label(cut.pieces.signs)])
-        volumes = np.concatenate([self.patch.volumes * cut.whole, self._weights(cut).sum(axis=0)])
+        volumes = np.concatenate(
+            [self.density.volumes() * cut.whole, self._weights(cut).sum(axis=0)]
+        )
         return np.array([volumes @ (labels == label) for label in (LOWER, INACTIVE, UPPER)])
 
     def inactive_masses(self) -> tuple[Indices, Array]:
-        """Entities, which may repeat, and their parts of ∫ φ_i φ_j over the inactive set."""
+        """Entities, and their ∫ φ_i φ_j over the inactive set."""
         cut, pieces = self.partition, self.partition.pieces
         whole = np.flatnonzero(cut.whole & (self.law.label(cut.signs) == INACTIVE))
         free = np.flatnonzero(self.law.label(pieces.signs) == INACTIVE)
-        basis = self.element.tabulate(pieces.points[:, free]).transpose(1, 0, 2)
-        weighted = basis.transpose(0, 2, 1) * self._weights(cut).T[free, None, :]
-        masses = [self.patch.volumes[whole, None, None] * self.element.mass, weighted @ basis]
-        return np.concatenate([whole, pieces.parent[free]]), np.concatenate(masses)
+        basis = pieces.basis[:, free].transpose(2, 0, 1).copy()
+        entities, parent = np.unique(pieces.parent[free], return_inverse=True)
+        weights, masses = (
+            self._weights(cut)[:, free],
+            np.empty((len(entities), len(basis), len(basis))),
+        )
+        for i, j in combinations_with_replacement(range(len(basis)), 2):
+            terms = np.einsum("pm,pm,pm->m", weights, basis[i], basis[j])
+            masses[:, i, j] = masses[:, j, i] = np.bincount(parent, terms, len(entities))
+        return np.r_[whole, entities], np.concatenate(
+            [self.density.masses(self.element, whole), masses]
+        )
 
     def _weights(self, cut: Partition) -> Array:
-        return cut.pieces.weights * self.patch.volumes[cut.pieces.parent]
+        return cut.pieces.weights * self.density.at(cut.pieces.parent, cut.pieces.points)
 
     def _square(self, cut: Partition, nodal: Array, on_pieces: Array) -> float:
         """The integral of the square of a function, given on whole entities and on pieces."""
-        whole = np.einsum("ie,ie->e", nodal, self.element.mass @ nodal)
-        total = whole[cut.whole] @ self.patch.volumes[cut.whole]
-        return float(total + np.vdot(self._weights(cut), on_pieces**2))
+        whole = np.einsum("ie,ie->e", nodal, self.density.moments(self.element, nodal))
+        return float(whole[cut.whole].sum() + np.vdot(self._weights(cut), on_pieces**2))

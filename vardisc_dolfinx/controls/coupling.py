@@ -76,3 +76,24 @@ class Coupling:
                     block.reshape(len(entities), -1),
                     PETSc.InsertMode.ADD_VALUES,
                 )
+
+
+@dataclass(frozen=True)
+class MeanCoupling:
+    """A coupling followed by the mean over each entity, whose nodal weights are `mean`."""
+
+    coupling: "Coupling | MeanCoupling"
+    mean: Array
+
+    def apply(self, vector: Array) -> Array:
+        """The means of B* vector."""
+        return (self.mean * self.coupling.apply(vector)).sum(axis=0, keepdims=True)
+
+    def add_load(self, moments: Array, vector: Array) -> None:
+        """Add B u to `vector`, given ∫ u."""
+        self.coupling.add_load(self.mean * moments, vector)
+
+    def add_matrix(self, entities: Indices, masses: Array, matrix: PETSc.Mat) -> None:
+        """Add B χ B* to `matrix`, given the volumes of the inactive `entities`."""
+        mean = self.mean[:, entities].T
+        self.coupling.add_matrix(entities, masses * mean[:, :, None] * mean[:, None, :], matrix)

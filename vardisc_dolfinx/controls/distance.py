@@ -27,9 +27,9 @@ def _difference(u: Clipped, other: Datum, k: int, entities: Indices, points: Arr
 
 
 def squared_error(u: Clipped, other: Datum, k: int) -> float:
-    """∫ (u - other[k])², cut along the kinks of u, and exact if `other` has 4 degrees more."""
-    degree = 2 * u.element.degree + 8
-    cut = partition(u.element, u.fields, u.levels, degree)
+    """∫ (u - other[k])², cut along the kinks of u, and exact if `other` has 2 degrees more."""
+    degree = u.degree + (8 if u.element.linear else 4)
+    cut = partition(u.element, u.fields, u.levels, degree, rough=True)
     points, weights = gauss_rule(u.element.cell, degree)
     whole, pieces = np.flatnonzero(cut.whole), cut.pieces
     rules = [
@@ -37,7 +37,7 @@ def squared_error(u: Clipped, other: Datum, k: int) -> float:
         (pieces.parent, pieces.points, pieces.weights),
     ]
     return sum(
-        float((_difference(u, other, k, entities, x) ** 2 * w * u.patch.volumes[entities]).sum())
+        float((_difference(u, other, k, entities, x) ** 2 * w * u.density.at(entities, x)).sum())
         for entities, x, w in rules
     )
 
@@ -53,7 +53,7 @@ def largest_error(u: Clipped, other: Datum, k: int) -> float:
         lattice = basix.create_lattice(
             element.cell, 2 * element.degree + 2, basix.LatticeType.equispaced, True
         )
-    pieces = partition(element, u.fields, u.levels, 2 * element.degree + 4).pieces
+    pieces = partition(element, u.fields, u.levels, 6 if element.linear else 2, rough=True).pieces
     entities, points = [], []
     for where, x in ((np.arange(len(u.patch)), lattice[:, None]), (pieces.parent, pieces.points)):
         error, point = _best(np.abs(_difference(u, other, k, where, x)), x)

@@ -11,18 +11,20 @@ from petsc4py import PETSc
 from ..arrays import Array
 from ..errors import InputError
 from ..parallel import collectively
-from ..quadrature.element import Element
+from ..quadrature.element import Element, select
 from ..spatial.components import components
 from ..spatial.data import Datum
+from ..spatial.density import Density
 from ..spatial.patch import Patch
 from .action import Action
 from .bounds import Bounds
 from .box import Box
 from .clipped import Clipped
-from .coupling import Coupling, Term, make_term
+from .coupling import Coupling, MeanCoupling, Term, make_term
 from .protocol import Load
 
-MAX_DEGREE = 1
+# By cell: the highest degree of the weight times the adjoint.
+MAX_DEGREE = {"interval": 5, "triangle": 5, "tetrahedron": 4, "quadrilateral": 4, "hexahedron": 2}
 
 
 @dataclass(frozen=True)
@@ -32,21 +34,22 @@ class Part:
     component: int
     patch: Patch
     element: Element
-    coupling: Coupling
+    density: Density
+    coupling: Coupling | MeanCoupling
     reference: Array
     law_fields: list[Array]
 
     def averaged(self) -> "Part":
         """The part with B*p, the reference and the bounds replaced by their means."""
-        mean = self.element.mass.sum(axis=0, keepdims=True)
-        reference, *fields = (
-            f if len(f) == 1 else mean @ f for f in (self.reference, *self.law_fields)
+        mean = (
+            self.density.moments(self.element, np.ones((self.element.size, 1)))
+            / self.density.volumes()
         )
-        terms = [
-            Term(t.dofs, mean if t.to_nodes is None else mean @ t.to_nodes, t.weight)
-            for t in self.coupling.terms
-        ]
-        element, coupling = self.patch.element(0), Coupling(terms)
+        reference, *fields = (
+            (mean * f).sum(axis=0, keepdims=True) if len(f) > 1 else f
+            for f in (self.reference, *self.law_fields)
+        )
+        element, coupling = self.patch.element(0), MeanCoupling(self.coupling, mean)
         return replace(
             self, element=element, coupling=coupling, reference=reference, law_fields=fields
         )
@@ -85,7 +88,7 @@ class Field:
         """The control, part by part, so that only one part's arrays are in memory."""
         for part in self.parts:
             fields = [self.argument(part, adjoint), *part.law_fields]
-            yield part, Clipped(part.patch, part.element, self.law, fields)
+            yield part, Clipped(part.patch, part.element, part.density, self.law, fields)
 
     def add_load(self, adjoint: Array, vector: Array) -> Load:
         """Add B u to `vector`."""
@@ -103,7 +106,7 @@ class Field:
             element = part.element
             nodal = datum.finite_sample(part.patch, element.nodes[:, None])[part.component]
             nodal = np.broadcast_to(nodal, (element.size, len(part.patch)))
-            part.coupling.add_load(element.mass @ nodal * part.patch.volumes, vector)
+            part.coupling.add_load(part.density.moments(element, nodal), vector)
 
     def add_derivative(self, adjoint: Array, matrix: PETSc.Mat) -> Array:
         """Add B χ B* / alpha to `matrix`. Nothing is left for the low-rank factor."""
@@ -138,28 +141,39 @@ def make_field(
     touched = set().union(*V.mesh.comm.allgather(touched))
     used = {t: component for t in touched if (component := scalars[t])}
     degree = max([1, *(c.element.degree + action.degree for c in used.values())])
-    if len(used) < len(touched) or degree > MAX_DEGREE:
+    most = MAX_DEGREE[V.mesh.topology.cell_name()]
+    if len(used) < len(touched) or degree > most:
         raise InputError(
             f"The element of `{name}`, {V.ufl_element()}, is not supported: use Lagrange elements "
-            f"of degree {MAX_DEGREE}."
+            f"whose degree, plus that of the control's weight, is at most {most}."
         )
     parts = []
     with collectively(V.mesh.comm):
-        for patch, weights in zip(action.patches, action.weights, strict=True):
-            element = patch.element(degree)
-            nodes = element.nodes[:, None]
-            references = reference.finite_sample(patch, nodes)
+        for patch, weights in _batches(action, degree):
+            element, density = patch.element(degree), Density.of(patch)
+            references = reference.finite_sample(patch, element.nodes[:, None])
             for k, pair in enumerate(bounds.interpolate(patch, element)):
                 terms = [
-                    make_term(
-                        patch, element, used[t], patch.element(action.degree).evaluate(w, nodes)
-                    )
+                    make_term(patch, element, used[t], w)
                     for (row, t), w in weights.items()
                     if row == k
                 ]
                 coupling = Coupling(terms or [_no_term(patch, element, V)])
-                parts.append(Part(k, patch, element, coupling, references[k], pair))
+                parts.append(Part(k, patch, element, density, coupling, references[k], pair))
     return Field(V.mesh, reference.shape, action.kind, degree, alpha, Box(), parts)
+
+
+def _batches(action: Action, degree: int) -> Iterator[tuple[Patch, dict[tuple[int, int], Array]]]:
+    """The patches, with the weights in `degree`. Curved cuts have many points: fewer at once."""
+    for patch, weights in zip(action.patches, action.weights, strict=True):
+        element, basis = patch.element(degree), patch.element(action.degree)
+        size = len(patch) if element.linear else 16384 if element.tdim < 3 else 128
+        for start in range(0, len(patch), size):
+            some, nodes = np.arange(start, min(start + size, len(patch))), element.nodes[:, None]
+            yield (
+                patch.subset(some),
+                {k: basis.evaluate(select(w, some), nodes) for k, w in weights.items()},
+            )
 
 
 def _no_term(patch: Patch, element: Element, V: fem.FunctionSpace) -> Term:

@@ -48,7 +48,10 @@ def draw_map(figure: Any, position: tuple[int, int, int], u: Refined) -> Any:
     if u.x.shape[2] == 2:
         axes = figure.add_subplot(*position, aspect="equal", xlabel="x", ylabel="y")
         grid = *u.x.reshape(-1, 2).T, np.arange(u.values.size).reshape(-1, 3)
-        colours = axes.tricontourf(*grid, u.values.ravel(), np.linspace(*limits, 101))
+        if len(u.x) < 10_000:
+            colours = axes.tricontourf(*grid, u.values.ravel(), np.linspace(*limits, 101))
+        else:  # Contours would take minutes, and one colour for each triangle looks the same.
+            colours = axes.tripcolor(*grid, facecolors=u.values.mean(axis=(1, 2)))
         colours.set_rasterized(True)
         axes.add_collection(LineCollection(_borders(u), colors="tab:red", linewidths=1.2))
         if (zero := u.labels[:, 0] == ZERO).any():

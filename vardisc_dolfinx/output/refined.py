@@ -44,6 +44,9 @@ def refine(field: Field, adjoint: Array, following: Array | None = None) -> Refi
     the inactive set of this one.
     """
     tdim, count = field.msh.topology.dim - (field.kind != "cell"), int(np.prod(field.shape))
+    topology = field.msh.topology
+    across = topology.index_map(topology.dim).size_global ** (1 / topology.dim)
+    fineness = int(np.clip((300 if tdim < 3 else 50) / across, field.degree, 3 * field.degree))
     parts = [
         Refined(
             np.zeros((0, tdim + 1, field.msh.geometry.dim)),
@@ -56,16 +59,14 @@ def refine(field: Field, adjoint: Array, following: Array | None = None) -> Refi
         pairs = list(group)
         after = adjoint if following is None else following
         changes = [field.argument(part, after) - u.fields[0] for part, u in pairs]
-        parts.append(_cut([u for _, u in pairs], changes))
+        parts.append(_cut([u for _, u in pairs], changes, fineness))
     return Refined.joined(parts)
 
 
-def _cut(components: list[Clipped], changes: list[Array]) -> Refined:
+def _cut(components: list[Clipped], changes: list[Array], fineness: int) -> Refined:
     patch, element, law = components[0].patch, components[0].element, components[0].law
     # Curved functions get a finer grid, on which their linear interpolant is cut.
-    corners = subdivision(
-        element.tdim, element.simplex, 1 if element.linear else 3 * element.degree
-    )
+    corners = subdivision(element.tdim, element.simplex, 1 if element.linear else fineness)
     points, shape = (
         corners.reshape(corners.shape[0] * corners.shape[1], 1, element.tdim),
         corners.shape[:2],

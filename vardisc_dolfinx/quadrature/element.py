@@ -1,11 +1,13 @@
 """Lagrange polynomials on a reference cell."""
 
-from functools import cache
+from functools import cache, cached_property
+from itertools import product
 
 import basix
 import numpy as np
 
 from ..arrays import Array, Indices
+from .bernstein import Bernstein, bernstein
 
 
 class Element:
@@ -42,8 +44,29 @@ class Element:
             return np.ones((*points.shape[:-1], self.size))
         if self.degree == 1 and self.simplex:
             return np.concatenate([1 - points.sum(axis=-1, keepdims=True), points], axis=-1)
+        if self.degree <= 3 and points.size > 10_000:
+            return self._from_monomials(points)
         table = self._basix.tabulate(0, np.ascontiguousarray(points.reshape(-1, self.tdim)))
         return table.reshape(*points.shape[:-1], self.size)
+
+    @cached_property
+    def _monomial_form(self) -> tuple[list[tuple[int, ...]], Array]:
+        powers = product(range(self.degree + 1), repeat=self.tdim)
+        exponents = [e for e in powers if not self.simplex or sum(e) <= self.degree]
+        return exponents, np.linalg.inv(
+            ((self.nodes[:, None] - 0.5) ** np.array(exponents)).prod(axis=2)
+        )
+
+    def _from_monomials(self, points: Array) -> Array:
+        """Several times as fast as Basix on the many points of curved cuts."""
+        exponents, coefficients = self._monomial_form
+        x = np.ascontiguousarray(points.reshape(-1, self.tdim).T) - 0.5
+        monomials = np.ones((self.size, x.shape[1]))
+        for row, e in zip(monomials[1:], exponents[1:], strict=True):
+            axis = int(np.flatnonzero(e)[0])
+            lower = exponents.index(tuple(k - (i == axis) for i, k in enumerate(e)))
+            np.multiply(monomials[lower], x[axis], out=row)
+        return (coefficients.T @ monomials).T.reshape(*points.shape[:-1], self.size)
 
     def gradients(self, points: Array) -> Array:
         """The basis's first derivatives, with shape `(tdim, ..., size)`."""
@@ -52,6 +75,12 @@ class Element:
             return np.zeros(shape)
         table = self._basix.tabulate(1, np.ascontiguousarray(points.reshape(-1, self.tdim)))
         return table[1:].reshape(shape)
+
+    @cached_property
+    def bernstein(self) -> tuple[Bernstein, Array]:
+        """The Bernstein basis of the same polynomials, and the map from nodal values to it."""
+        basis = bernstein(self.tdim, self.simplex, self.degree)
+        return basis, basis.fit(self.tabulate(basis.nodes))
 
     def confine(self, points: Array) -> Array:
         """The points, with those outside the cell moved to its boundary."""
@@ -84,6 +113,8 @@ def combine(basis: Array, coefficients: Array) -> Array:
     """Σ_i basis[p, e, i] coefficients[i, e], where either `e` axis may have length 1."""
     if basis.shape[1] == 1:
         return basis[:, 0] @ coefficients
+    if coefficients.shape[1] == 1:
+        return basis @ coefficients[:, 0]
     return np.einsum("pei,ie->pe", basis, coefficients)
 
 

@@ -29,7 +29,10 @@ def locate(msh: mesh.Mesh, patches: Sequence[Patch], x: Array) -> list[Hits]:
     """
     reach = np.abs(msh.geometry.x).max(initial=0.0)
     padding = 1e-12 * float(total(msh.comm, reach, MPI.MAX))
-    tree = geometry.bb_tree(msh, msh.topology.dim, padding=padding)
+    bulge = 0.0
+    if msh.geometry.cmaps[0].degree > 1:  # A curved cell reaches beyond the box of its nodes.
+        bulge = 0.2 * np.ptp(msh.geometry.x[msh.geometry.dofmaps[0]], axis=1).max(initial=0.0)
+    tree = geometry.bb_tree(msh, msh.topology.dim, padding=padding + bulge)
     candidates = geometry.compute_collisions_points(tree, x)
     rows = np.repeat(np.arange(len(x)), np.diff(candidates.offsets))
     cells = candidates.array
@@ -49,12 +52,13 @@ def _pull_back(patch: Patch, x: Array) -> tuple[Array, Array]:
     """Reference coordinates inside each entity, and how far their images are from `x`."""
     centre = patch.element(0)
     points = np.repeat(centre.nodes[None], len(patch), axis=1)
-    if centre.tdim and len(patch):
-        tangents = patch.tangents(points)[:, :, 0].T
+    # Newton's method. On affine cells a repeat mends the rounding of the normal equations.
+    steps = 2 if patch.msh.ufl_domain().is_piecewise_linear_simplex_domain() else 12
+    for _ in range(steps if centre.tdim and len(patch) else 0):
+        transposed = patch.tangents(points)[:, :, 0].transpose(2, 0, 1)
         miss = (x - patch.coordinates(points)[:, 0]).T[..., None]
-        transposed = tangents.transpose(0, 2, 1)
-        for _ in range(2):  # The normal equations square the aspect ratio; a repeat mends that.
-            points[0] += np.linalg.solve(transposed @ tangents, transposed @ miss)[..., 0]
-            miss = (x - patch.coordinates(points)[:, 0]).T[..., None]
-    points = centre.confine(points)
+        points[0] += np.linalg.solve(transposed @ transposed.transpose(0, 2, 1), transposed @ miss)[
+            ..., 0
+        ]
+        points = centre.confine(points)
     return points[0], np.linalg.norm(x - patch.coordinates(points)[:, 0], axis=0)

@@ -84,24 +84,6 @@ class Patch:
         normal = np.linalg.pinv(tangents) @ reference
         return np.moveaxis(normal / np.linalg.norm(normal, axis=-1, keepdims=True), -1, 0)
 
-    @cached_property
-    def volumes(self) -> Array:
-        """The entities' lengths, areas or volumes; 1 for a point."""
-        element = self.element(0)
-        if not element.tdim:
-            return np.ones(len(self))
-        return _spanned(self.tangents(element.nodes[:, None]))[0] * basix.cell.volume(element.cell)
-
-
-def _spanned(t: Array) -> Array:
-    """The volume spanned by vectors of shape `(tdim, gdim, ...)`, without squaring a sliver."""
-    if len(t) == 1:
-        return np.linalg.norm(t[0], axis=0)
-    if t.shape[1] == 2:
-        return np.abs(t[0, 0] * t[1, 1] - t[0, 1] * t[1, 0])
-    normal = np.array([t[0, i - 2] * t[1, i - 1] - t[0, i - 1] * t[1, i - 2] for i in range(3)])
-    return np.linalg.norm(normal, axis=0) if len(t) == 2 else np.abs((normal * t[2]).sum(axis=0))
-
 
 def patches(msh: mesh.Mesh, entities: Indices) -> list[Patch]:
     """Group cells, of shape `(n,)`, or pairs (cell, local facet), of shape `(n, 2)`."""
@@ -119,9 +101,10 @@ def check_mesh(msh: mesh.Mesh, name: str) -> None:
     """Raise unless we can integrate exactly on the mesh of the argument `name`."""
     if msh.geometry.x.dtype != np.float64:
         raise InputError(f"The mesh of `{name}` is in single precision: create it with float64.")
-    if not msh.ufl_domain().is_piecewise_linear_simplex_domain():
+    degree = msh.geometry.cmaps[0].degree
+    if msh.basix_cell() in (basix.CellType.prism, basix.CellType.pyramid) or degree > 2:
         raise InputError(
             f"The mesh of `{name}` has {msh.topology.cell_name()} cells with geometry of degree "
-            f"{msh.geometry.cmaps[0].degree}, which is not supported: use straight intervals, "
-            "triangles or tetrahedra."
+            f"{degree}, which is not supported: use simplices, quadrilaterals or hexahedra of "
+            "degree 1 or 2."
         )

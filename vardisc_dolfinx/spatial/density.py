@@ -1,0 +1,89 @@
+"""The volume element of a patch, and the integrals of polynomials over whole entities."""
+
+from dataclasses import dataclass
+
+import basix
+import numpy as np
+
+from ..arrays import Array, Indices
+from ..errors import InputError
+from ..quadrature.element import Element, gauss_rule, select
+from .patch import Patch
+
+# Curved surfaces have a square root in their volume element. It is interpolated up to this degree.
+_MAX_DEGREE = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Density:
+    """The volume element, as a field of `element`. On an affine entity it is the volume."""
+
+    element: Element
+    field: Array
+
+    @classmethod
+    def of(cls, patch: Patch) -> "Density":
+        """The density of the lowest degree that fits. Does not communicate."""
+        centre = patch.element(0)
+        if not centre.tdim or patch.msh.ufl_domain().is_piecewise_linear_simplex_domain():
+            return cls(centre, _sample(patch, centre.nodes))
+        flat = centre.tdim == patch.msh.geometry.dim
+        exact = centre.tdim * patch.msh.geometry.cmaps[0].degree - (
+            centre.tdim if centre.simplex else 1
+        )
+        probes = gauss_rule(centre.cell, 2 * exact + 1 if flat else 7)[0]
+        values = _sample(patch, probes)
+        for degree in range((exact if flat else _MAX_DEGREE) + 1):
+            element = patch.element(degree)
+            field = _sample(patch, element.nodes)
+            misfit = np.abs(element.evaluate(field, probes[:, None]) / values - 1).max()
+            if misfit < 1e-12:
+                break
+        if not misfit < 1e-7:
+            raise InputError(
+                "The mesh has cells that are inverted or too curved: refine or mend it."
+            )
+        return cls(element, field)
+
+    def at(self, entities: Indices, points: Array) -> Array:
+        """The values at points in these entities."""
+        return self.element.evaluate(select(self.field, entities), points)
+
+    def volumes(self) -> Array:
+        """The entities' lengths, areas or volumes; 1 for a point."""
+        return self.element.mass.sum(axis=0) @ self.field
+
+    def _rule(self, element: Element) -> tuple[Array, Array]:
+        """The basis of `element` at Gauss points, and the map from the density to weights."""
+        points, weights = gauss_rule(element.cell, 2 * element.degree + self.element.degree)
+        return element.tabulate(points), weights[:, None] * self.element.tabulate(points)
+
+    def moments(self, element: Element, nodal: Array) -> Array:
+        """∫ f φ_i on each entity, for the nodal values of f."""
+        if not self.element.degree:
+            return element.mass @ nodal * self.field
+        basis, to_weights = self._rule(element)
+        return basis.T @ ((basis @ nodal) * (to_weights @ self.field))
+
+    def masses(self, element: Element, entities: Indices) -> Array:
+        """∫ φ_i φ_j on these entities, with shape `(m, nodes, nodes)`."""
+        basis, to_weights = self._rule(element)
+        tensor = np.einsum("pk,pi,pj->kij", to_weights, basis, basis)
+        return np.tensordot(self.field[:, entities], tensor, (0, 0))
+
+
+def _sample(patch: Patch, points: Array) -> Array:
+    element = patch.element(0)
+    if not element.tdim:
+        return np.ones((1, len(patch)))
+    return _spanned(patch.tangents(points[:, None])) * basix.cell.volume(element.cell)
+
+
+def _spanned(t: Array) -> Array:
+    """The volume spanned by vectors of shape `(tdim, gdim, ...)`, without squaring a sliver."""
+    if len(t) == 1:
+        return np.linalg.norm(t[0], axis=0)
+    if t.shape[1] == 2:
+        return np.abs(t[0, 0] * t[1, 1] - t[0, 1] * t[1, 0])
+    normal = np.array([t[0, i - 2] * t[1, i - 1] - t[0, i - 1] * t[1, i - 2] for i in range(3)])
+    return np.linalg.norm(normal, axis=0) if len(t) == 2 else np.abs((normal * t[2]).sum(axis=0))
