@@ -72,7 +72,7 @@ class Table:
             print("  ".join(map(str.rjust, cells, widths)), flush=True)
 
 
-def save(solution: vd.Solution, folder: Path | None) -> None:
+def save(solution: vd.Solution | vd.ParabolicSolution, folder: Path | None) -> None:
     """Write the ParaView files and a picture of the control, if there is a folder."""
     if folder:
         solution.write(folder)

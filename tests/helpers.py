@@ -5,9 +5,11 @@ from typing import Any
 
 from mpi4py import MPI
 
+import dolfinx.fem.petsc
 import numpy as np
 import ufl
-from dolfinx import fem, la, mesh
+from dolfinx import fem, mesh
+from petsc4py import PETSc
 
 import vardisc_dolfinx as vd
 
@@ -110,16 +112,17 @@ def tagged(msh, dim, markers):
     return ufl.Measure("dx" if dim == tdim else "ds", domain=msh, subdomain_data=tags)
 
 
-def free_norm(form, bcs, degree=None):
-    """The Euclidean norm of an assembled linear form, without the boundary conditions' rows."""
+def vector(form, bcs, load=None, degree=None):
+    """An assembled linear form minus `load`, without the boundary conditions' rows."""
     if degree is not None:
         rule = {"quadrature_degree": degree}
         form = ufl.Form([integral.reconstruct(metadata=rule) for integral in form.integrals()])
-    vector = fem.assemble_vector(fem.form(form))
-    vector.scatter_reverse(la.InsertMode.add)
-    for bc in bcs:
-        bc.set(vector.array, alpha=0.0)
-    return la.norm(vector)
+    result = dolfinx.fem.petsc.assemble_vector(fem.form(form))
+    result.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
+    if load is not None:
+        result.axpy(-1.0, load)
+    dolfinx.fem.petsc.set_bc(result, bcs, alpha=0.0)
+    return result
 
 
 def assert_optimal(solution, J, F, y, u, bcs, law, tol=2e-4):
@@ -135,9 +138,15 @@ def assert_optimal(solution, J, F, y, u, bcs, law, tol=2e-4):
     state = ufl.replace(F, dict(zip(symbols, expected, strict=True)))
     doubled = ufl.replace(F, {s: 2 * e for s, e in zip(symbols, expected, strict=True)})
     degree = 100 if y.function_space.mesh.topology.dim < 3 else 15
-    assert free_norm(state, bcs, degree) < tol * free_norm(doubled, bcs, degree)
+    assert (
+        vector(state, bcs, degree=degree).norm() < tol * vector(doubled, bcs, degree=degree).norm()
+    )
+    if all(isinstance(control, vd.Projection) for control in solution.controls):
+        load = sum((c.load_vector() for c in solution.controls[1:]), solution.control.load_vector())
+        free = ufl.replace(F, {s: 0 * s for s in symbols})
+        assert vector(free, bcs, load).norm() < 1e-8 * load.norm()
     v = F.arguments()[0]
     slope = ufl.derivative(J, y, v)
     adjoint = ufl.derivative(ufl.replace(state, {v: p}), y, v)
-    assert free_norm(adjoint - slope, bcs) < 1e-8 * free_norm(slope, bcs)
-    assert all(s.inactive > 0 and s.lower + s.upper > 0 for s in solution.history[-1].sets)
+    assert vector(adjoint - slope, bcs).norm() < 1e-8 * vector(slope, bcs).norm()
+    assert all(s.inactive > 0 and s.lower + s.upper + s.zero > 0 for s in solution.history[-1].sets)

@@ -16,7 +16,7 @@ def test_a_ramp_has_its_closed_forms(dim, n):
     u = vd.clip(function(msh, lambda x: x[0]), 0.25, 0.6)
     assert u.integral() == pytest.approx(0.25**2 + (0.36 - 0.0625) / 2 + 0.24, rel=1e-13)
     assert u.norm() ** 2 == pytest.approx(0.25**3 + (0.6**3 - 0.25**3) / 3 + 0.144, rel=1e-13)
-    assert list(vars(u.set_sizes()).values()) == pytest.approx([0.25, 0.35, 0.4], rel=1e-13)
+    assert list(vars(u.set_sizes()).values())[:3] == pytest.approx([0.25, 0.35, 0.4], rel=1e-13)
     x = ufl.SpatialCoordinate(msh)[0]
     assert u.l2_error(x) ** 2 == pytest.approx((0.25**3 + 0.4**3) / 3, rel=1e-13)
     assert u.max_error(x) == pytest.approx(0.4, rel=1e-13)
@@ -51,7 +51,7 @@ def test_huge_values_give_a_step_function():
 
 def test_a_function_on_its_bound_is_active():
     u = vd.clip(function(unit_mesh(2, 4), lambda x: np.clip(x[0], 0.25, 0.75)), 0.25, 0.75)
-    assert list(vars(u.set_sizes()).values()) == pytest.approx([0.25, 0.5, 0.25])
+    assert list(vars(u.set_sizes()).values())[:3] == pytest.approx([0.25, 0.5, 0.25])
 
 
 def test_the_maximum_error_is_found_on_a_kink_inside_a_cell():

@@ -50,7 +50,7 @@ def test_the_file_holds_the_exact_control(shared_path, dim, n, measure):
         u.integral(), 1e-12
     )
     sizes = [data["volume"] @ (data["active"] == label) for label in (-1, 0, 1)]
-    assert sizes == pytest.approx(list(vars(u.set_sizes()).values()), 1e-12)
+    assert sizes == pytest.approx(list(vars(u.set_sizes()).values())[:3], 1e-12)
 
 
 def test_files_of_a_vector_and_of_end_points(shared_path):

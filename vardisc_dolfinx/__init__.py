@@ -9,12 +9,14 @@ _check_dolfinx()
 
 from .controls.box import SetSizes
 from .controls.symbols import Amplitudes, Control
+from .drivers.lavrentiev import Lavrentiev
+from .drivers.progress import monitor
 from .errors import ConvergenceError, InputError, VardiscError
 from .output.figures import plot_convergence
+from .parabolic import ParabolicControlProblem
 from .problem import ControlProblem
-from .progress import monitor
 from .projection import Projection, clip, plot_iterates
-from .solution import Solution, Step
+from .solution import ParabolicSolution, Solution, Step
 
 __all__ = [
     "Amplitudes",
@@ -22,6 +24,9 @@ __all__ = [
     "ControlProblem",
     "ConvergenceError",
     "InputError",
+    "Lavrentiev",
+    "ParabolicControlProblem",
+    "ParabolicSolution",
     "Projection",
     "SetSizes",
     "Solution",

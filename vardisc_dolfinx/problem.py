@@ -1,22 +1,26 @@
 """The stationary control problem: check the input, put the parts together, return the result."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import ufl
 from dolfinx import fem
-from petsc4py import PETSc
 
-from .controls.combined import Controls
 from .controls.discretize import check_controls, reader
+from .controls.mixed import check_supported
 from .controls.symbols import Symbol
-from .optimize.iterate import Iterate
+from .drivers.lavrentiev import Constrained, Lavrentiev
+from .drivers.linear import Linear
+from .drivers.nonlinear import Nonlinear
+from .drivers.run import Request, run
+from .errors import InputError
 from .pde.assembly import Assembler
 from .pde.forms import analyse
+from .pde.nonlinear import Relinearized
 from .pde.options import Options
 from .pde.stationary import Stationary
 from .solution import Solution, Step
-from .solving import first_iterate, public, run, settings
 from .spatial.patch import check_mesh
 
 
@@ -26,9 +30,11 @@ class ControlProblem:
     Args:
         J: The cost of the state, a UFL functional of `y`.
         F: The residual of the state equation, a UFL form in `y`, `u` and a test function.
-        y: The state. A successful solve writes into it.
+        y: The state. A successful solve writes into it. If `F` is not linear or `J` not
+            quadratic, its values are the first guess.
         u: A control, or a sequence of them.
         bcs: Dirichlet conditions on the state.
+        state_constraint: Bounds on `epsilon u + y`, in place of bounds on the control.
         petsc_options: Options of the state's linear solver, and with the start `inactive_` of
             the CG on the inactive set.
         petsc_options_prefix: Their prefix in PETSc's database.
@@ -44,6 +50,7 @@ class ControlProblem:
         u: Symbol | Sequence[Symbol],
         *,
         bcs: Iterable[fem.DirichletBC] | None = (),
+        state_constraint: Lavrentiev | None = None,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str = "vardisc_",
         form_compiler_options: dict[str, Any] | None = None,
@@ -54,11 +61,26 @@ class ControlProblem:
         check_mesh(y.function_space.mesh, "y")
         self._options = Options(petsc_options, petsc_options_prefix)
         assembler = Assembler(y.function_space, bcs, form_compiler_options, jit_options)
-        self._layout = assembler.layout
-        self._model = Stationary(forms, assembler, self._options)
-        self._readers = [
-            reader(*pair, assembler, y) for pair in zip(symbols, forms.actions, strict=True)
+        model = (Stationary if forms.linear_quadratic else Relinearized)(
+            forms, assembler, self._options
+        )
+        readers = [
+            reader(*pair, assembler, y, state_constraint)
+            for pair in zip(symbols, forms.actions, strict=True)
         ]
+        self._driver = (Linear if forms.linear_quadratic else Nonlinear)(model, readers, y)
+        self._check: Callable[[], None] = lambda: None
+        if state_constraint is not None:
+            if not isinstance(state_constraint, Lavrentiev):
+                raise InputError("`state_constraint` must be a vd.Lavrentiev, or None.")
+            if not forms.linear_quadratic:
+                raise InputError("`state_constraint` is not supported with a nonlinear `F` or `J`.")
+            self._check = partial(check_supported, symbols, forms.actions, y)
+            self._check()
+            mass = ufl.replace(forms.actions[0], {symbols[0]: ufl.TrialFunction(y.function_space)})
+            self._driver = Constrained(
+                model, readers, y, state_constraint, assembler.compile(mass, "F")
+            )
 
     def solve(
         self,
@@ -84,29 +106,8 @@ class ControlProblem:
             InputError: An argument or the data is invalid.
             ConvergenceError: The tolerance was not reached.
         """
-        choices = settings(method, tol, max_iterations, callback, self._options.prefix)
-        model = self._model
-        PETSc.garbage_cleanup(self._layout.comm)
-        kinds = [read() for read in self._readers]
-        with self._options.installed():
-            model.update()
-            controls = Controls(self._layout, kinds, model.pattern)
-            start = first_iterate(model, controls, initial)
-
-            def visible(iterate: Iterate) -> tuple[Any, ...]:
-                return public(controls, iterate.adjoint)
-
-            def finish(iterate: Iterate, history: tuple[Step, ...]) -> Solution:
-                state = iterate.state + iterate.residual.state
-                return Solution(
-                    *model.functions(state, iterate.adjoint),
-                    visible(iterate),
-                    model.cost(state) + controls.cost(iterate.adjoint),
-                    history[-1].error_bound,
-                    history,
-                    kinds[0].alpha,
-                )
-
-            solution = run(method, start, choices, callback, visible, finish)
+        request = Request.checked(method, initial, tol, max_iterations, callback, self._options)
+        self._check()
+        solution = run(self._driver, request, self._options)
         self._y.x.array[:] = solution.state.x.array
         return solution

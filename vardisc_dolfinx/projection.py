@@ -101,7 +101,7 @@ class Projection:
         return errors
 
     def set_sizes(self) -> SetSizes:
-        """The sizes of the lower-active, the inactive and the upper-active set."""
+        """The sizes of the lower-active, the inactive, the upper-active and the zero set."""
         load = self._field.add_load(self._adjoint, np.zeros_like(self._adjoint))
         return SetSizes(*total(self._comm, load.sizes).tolist())
 
@@ -116,7 +116,7 @@ class Projection:
         """Write a .pvd file for ParaView, on the mesh refined along the borders of the sets.
 
         It has the point field `control` and the cell field `active`: -1 at the lower bound,
-        0 where inactive, 1 at the upper bound.
+        0 where inactive, 1 at the upper bound, 2 where `sparsity` makes it zero.
         """
         write_series(path, [(0.0, self)])
 

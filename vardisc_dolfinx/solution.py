@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
+from .arrays import Array
 from .controls.box import SetSizes
 from .errors import InputError
 from .output.paraview import write_functions
@@ -38,7 +40,11 @@ class Step:
     controls: tuple[Any, ...] = field(default=(), repr=False, compare=False)
 
     def __str__(self) -> str:
-        sets = " | ".join(f"{s.lower:.4g} {s.inactive:.4g} {s.upper:.4g}" for s in self.sets)
+        sets = " | ".join(
+            f"{s.lower:.4g} {s.inactive:.4g} {s.upper:.4g}"
+            + (f" zero {s.zero:.4g}" if s.zero else "")
+            for s in self.sets
+        )
         return (
             f"step {self.iteration:3d}  bound {self.error_bound:8.2e}  "
             f"length {self.step_length:<8.3g}  CG {self.cg_iterations:3d}  "
@@ -46,25 +52,22 @@ class Step:
         )
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Solution:
-    """The optimum. It keeps its own data, so later solves do not change it.
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Outcome:
+    """What all solutions share. They keep their own data, so later solves do not change them.
 
     Attributes:
-        state: The state that the controls produce.
-        adjoint: The adjoint that defines the controls.
-        controls: One for each control of the problem: a `Projection`, or an array of amplitudes.
+        controls: One for each control of the problem.
         objective: The value of `J` plus the controls' cost.
-        error_bound: A bound of ‖u - ū_h‖, the L² distance to the exact optimum on this mesh.
         history: The start, and each step.
+        certified: Whether the problem is known to be convex. If not, `error_bound` measures
+            stationarity at a local solution.
     """
 
-    state: fem.Function
-    adjoint: fem.Function
     controls: tuple[Any, ...]
     objective: float
-    error_bound: float
     history: tuple[Step, ...]
+    certified: bool
     _alpha: float
 
     @property
@@ -73,32 +76,76 @@ class Solution:
         return self.controls[0]
 
     @property
+    def error_bound(self) -> float:
+        """A bound of ‖u - ū_h‖, the L² distance to the exact optimum on this mesh."""
+        return self.history[-1].error_bound
+
+    @property
     def iterations(self) -> int:
         """The number of Newton steps."""
         return self.history[-1].iteration
-
-    def write(self, path: PathLike) -> None:
-        """Write `state.pvd`, `adjoint.pvd` and `control.pvd` into the folder `path`.
-
-        Further controls are `control_1` and so on. Amplitudes go to a .csv file.
-        """
-        write_all(path, [0.0], [self.state], [self.adjoint], [[u] for u in self.controls])
 
     def __repr__(self) -> str:
         solves = sum(step.pde_solves for step in self.history)
         lines = [
             f"{type(self).__name__} after {self.iterations} steps and {solves} PDE solves",
             f"  objective    {self.objective:.10g}",
-            f"  error bound  {self.error_bound:.2e}",
+            f"  error bound  {self.error_bound:.2e}"
+            + ("" if self.certified else " (not certified)"),
         ]
-        for i, s in enumerate(self.history[-1].sets):
-            shares = [100 * x / (s.lower + s.inactive + s.upper) for x in vars(s).values()]
-            text = "{:.1f} % at the lower bound, {:.1f} % free, {:.1f} % at the upper bound"
-            lines.append(f"  control {i}    " + text.format(*shares))
+        for i, sets in enumerate(self.history[-1].sets):
+            sizes = vars(sets)
+            shares = [f"{100 * x / sum(sizes.values()):.1f} % {k}" for k, x in sizes.items() if x]
+            lines.append(f"  control {i}    " + ", ".join(shares))
         return "\n".join(lines)
 
 
-def write_all(
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Solution(Outcome):
+    """The optimum of a stationary problem. A control is a `Projection`, or an array of amplitudes.
+
+    Attributes:
+        state: The state that the controls produce.
+        adjoint: The adjoint that defines the controls.
+        multiplier: That of a state constraint, -(alpha u + p) / epsilon; else `None`.
+    """
+
+    state: fem.Function
+    adjoint: fem.Function
+    multiplier: Projection | None = None
+
+    def write(self, path: PathLike) -> None:
+        """Write `state.pvd`, `adjoint.pvd` and `control.pvd` into the folder `path`.
+
+        Further controls are `control_1` and so on. Amplitudes go to a .csv file.
+        """
+        _write(path, [0.0], [self.state], [self.adjoint], [[u] for u in self.controls])
+        if self.multiplier is not None:
+            self.multiplier.write(Path(path) / "multiplier.pvd")
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ParabolicSolution(Outcome):
+    """The optimum in time. Entry n of a state, adjoint or control belongs to time interval n.
+
+    A control is a tuple of `Projection`s, or an array of amplitudes with a row for each interval.
+
+    Attributes:
+        times: The ends of the intervals.
+        state: The states.
+        adjoint: The adjoints.
+    """
+
+    times: Array
+    state: Sequence[fem.Function]
+    adjoint: Sequence[fem.Function]
+
+    def write(self, path: PathLike) -> None:
+        """As `Solution.write`, with time series. Each interval is stamped with its end."""
+        _write(path, self.times[1:].tolist(), self.state, self.adjoint, self.controls)
+
+
+def _write(
     path: PathLike,
     times: Sequence[float],
     states: Sequence[fem.Function],
@@ -113,7 +160,8 @@ def write_all(
     for name, functions in (("state", states), ("adjoint", adjoints)):
         write_functions(
             writable(comm, folder / f"{name}.pvd", [".pvd"]),
-            list(zip(times, functions, strict=True)),
+            times,
+            functions,
         )
     for i, series in enumerate(controls):
         stem = folder / (f"control_{i}" if i else "control")

@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..parallel import total
 from ..spatial.data import numbers
 from .bounds import finite_bound
-from .box import INACTIVE, LOWER, UPPER, Box
+from .box import INACTIVE, LABELS, Box
 from .protocol import Load
 
 
@@ -40,8 +40,8 @@ class AmplitudeMap:
         q = total(self.comm, self.rows @ adjoint[: self.rows.shape[1]]) / -self.alpha
         return [q[None], *self.bounds]
 
-    def _labels(self, fields: list[Array]) -> Indices:
-        return self.law.label(np.concatenate([np.sign(fields[0] - b) for b in self.bounds]))
+    def _signs(self, fields: list[Array]) -> Indices:
+        return np.concatenate([np.sign(fields[0] - b) for b in self.bounds]).astype(np.int8)
 
     def _share(self, value: Any) -> Any:
         return value * (self.comm.rank == 0)
@@ -53,9 +53,9 @@ class AmplitudeMap:
     def add_load(self, adjoint: Array, vector: Array) -> Load:
         """Add B u to `vector`."""
         fields = self._fields(adjoint)
-        u, labels = self.law.value(fields)[0], self._labels(fields)
+        u, labels = self.law.value(fields)[0], self.law.label(self._signs(fields))
         vector[: self.rows.shape[1]] += u @ self.rows
-        sizes = np.array([np.sum(labels == label) for label in (LOWER, INACTIVE, UPPER)], float)
+        sizes = np.array([np.sum(labels == label) for label in LABELS], float)
         return Load(self._share(u @ u), self._share(sizes))
 
     def add_given_load(self, control: Any, vector: Array) -> None:
@@ -67,12 +67,14 @@ class AmplitudeMap:
 
     def add_derivative(self, adjoint: Array, matrix: PETSc.Mat) -> Array:
         """All of the derivative is of low rank."""
-        return self.rows[self._labels(self._fields(adjoint)) == INACTIVE] / np.sqrt(self.alpha)
+        return self.rows[self.law.label(self._signs(self._fields(adjoint))) == INACTIVE] / np.sqrt(
+            self.alpha
+        )
 
     def defect_squared(self, adjoint: Array, produced: Array) -> float:
         """This rank's share of ‖ζ / alpha‖²."""
         fields = self._fields(adjoint)
-        defect = self.law.defect(fields, self._labels(fields), self._fields(produced)[0])
+        defect = self.law.defect(fields, self._signs(fields), self._fields(produced)[0])
         return self._share(np.sum(defect**2))
 
     def cost(self, adjoint: Array) -> float:

@@ -12,7 +12,7 @@ from ..quadrature.element import Element, combine, select
 from ..quadrature.partition import Partition, partition
 from ..spatial.density import Density
 from ..spatial.patch import Patch
-from .box import INACTIVE, LOWER, UPPER, Box
+from .box import INACTIVE, LABELS, Box
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ class Clipped:
     @property
     def levels(self) -> list[tuple[int, int]]:
         """The level sets along which the function has kinks."""
-        return [(0, threshold) for threshold in self.law.thresholds]
+        return self.law.levels
 
     @property
     def degree(self) -> int:
@@ -65,6 +65,15 @@ class Clipped:
         whole, cut = self.law.value(self.fields) - field, self.law.value(pieces.values) - inside
         return self._square(self.partition, whole, cut)
 
+    def absolute_integral(self) -> float:
+        """∫ |u|, for a law that cuts wherever u changes sign."""
+        cut = self.partition
+        whole = self.density.moments(self.element, self.law.value(self.fields)).sum(axis=0)
+        return float(
+            np.abs(whole[cut.whole]).sum()
+            + np.vdot(self._weights(cut), np.abs(self.law.value(cut.pieces.values)))
+        )
+
     def defect_squared(self, other: Array) -> float:
         """∫ (ζ / alpha)², where `other` is the q of the adjoint that this control produces."""
         fields, last = [*self.fields, other], len(self.fields)
@@ -75,22 +84,22 @@ class Clipped:
             """ζ has a kink only where the control rests on a threshold that `other` crosses."""
             if k < own:
                 return np.ones(signs.shape[1], dtype=bool)
-            return self.law.label(signs) == self.law.resting[k - own]
+            return self.law.rests_on(k - own, signs)
 
         both = partition(self.element, fields, levels, self.degree, needed, rough=True)
         pieces = both.pieces
-        whole = self.law.defect(fields, self.law.label(both.signs), other)
-        cut = self.law.defect(pieces.values, self.law.label(pieces.signs), pieces.values[last])
+        whole = self.law.defect(fields, both.signs, other)
+        cut = self.law.defect(pieces.values, pieces.signs, pieces.values[last])
         return self._square(both, whole, cut)
 
     def sizes(self) -> Array:
-        """The volumes of the lower-active, the inactive and the upper-active set."""
+        """The volumes of the sets, in the order of `LABELS`."""
         cut = self.partition
         labels = np.concatenate([self.law.label(cut.signs), self.law.label(cut.pieces.signs)])
         volumes = np.concatenate(
             [self.density.volumes() * cut.whole, self._weights(cut).sum(axis=0)]
         )
-        return np.array([volumes @ (labels == label) for label in (LOWER, INACTIVE, UPPER)])
+        return np.array([volumes @ (labels == label) for label in LABELS])
 
     def inactive_masses(self) -> tuple[Indices, Array]:
         """Entities, and their ∫ φ_i φ_j over the inactive set."""

@@ -34,18 +34,26 @@ class Derivative:
 
 @dataclass(frozen=True)
 class Controls:
-    """The map from an adjoint to all controls. `pattern` is a matrix with their sparsity."""
+    """The map from an adjoint to all controls.
+
+    Attributes:
+        layout: That of the adjoint.
+        kinds: One for each control.
+        pattern: A matrix with the sparsity of the derivative.
+        gains: Factors on the norm and on error bounds, for controls that stand in for the user's.
+    """
 
     layout: Layout
     kinds: Sequence[Kind]
     pattern: PETSc.Mat
+    gains: tuple[float, float] = (1.0, 1.0)
 
     def at(self, adjoint: Array) -> "ControlValues":
         """The controls that `adjoint` defines."""
         local, vector = self.layout.to_local(adjoint), self.layout.zeros()
         loads = [kind.add_load(local, vector) for kind in self.kinds]
         sums = total(self.layout.comm, [[load.norm_squared, *load.sizes] for load in loads])
-        norm = float(np.sqrt(sums[:, 0].sum()))
+        norm = self.gains[0] * float(np.sqrt(sums[:, 0].sum()))
         return ControlValues(self, local, self.layout.to_owned(vector), norm, sums[:, 1:])
 
     def cost(self, adjoint: Array) -> float:
@@ -92,16 +100,21 @@ class ControlValues:
         matrix.assemble()
         return Derivative(self.controls.layout, matrix, np.concatenate(rows))
 
+    def defect_energy(self, produced: Array) -> float:
+        """Σ ‖ζ_i‖² / alpha_i, given the adjoint that u produces."""
+        layout, kinds = self.controls.layout, self.controls.kinds
+        local = layout.to_local(produced)
+        energy = sum(kind.alpha * kind.defect_squared(self.adjoint, local) for kind in kinds)
+        return float(total(layout.comm, energy))
+
     def error_bound(self, produced: Array) -> float:
         """‖ζ‖ / alpha ≥ ‖u - ū_h‖, given the adjoint that u produces.
 
         With several controls, strong convexity gives Σ alpha_i ‖u_i - ū_i‖² ≤ Σ ‖ζ_i‖² / alpha_i.
         """
-        layout, kinds = self.controls.layout, self.controls.kinds
-        local = layout.to_local(produced)
-        energy = sum(kind.alpha * kind.defect_squared(self.adjoint, local) for kind in kinds)
-        return self.in_control_norm(float(total(layout.comm, energy)))
+        return self.in_control_norm(self.defect_energy(produced))
 
     def in_control_norm(self, energy: float) -> float:
         """A bound of ‖w‖, given Σ alpha_i ‖w_i‖²."""
-        return float(np.sqrt(abs(energy) / min(kind.alpha for kind in self.controls.kinds)))
+        alpha = min(kind.alpha for kind in self.controls.kinds)
+        return self.controls.gains[1] * float(np.sqrt(abs(energy) / alpha))

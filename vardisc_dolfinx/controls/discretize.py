@@ -1,6 +1,7 @@
 """From a control as the user declared it to its law for the present data."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,8 @@ from .amplitudes import AmplitudeMap, amplitude_bounds
 from .bounds import Bounds
 from .field import make_field
 from .protocol import Kind
-from .symbols import Amplitudes, Control, Symbol, read_alpha
+from .sparse import Sparse
+from .symbols import Amplitudes, Control, Symbol, positive
 
 Reader = Callable[[], Kind]
 
@@ -32,16 +34,21 @@ def check_controls(u: Any) -> list[Symbol]:
     return symbols
 
 
-def reader(u: Symbol, action: ufl.Form, assembler: Assembler, y: fem.Function) -> Reader:
-    """A function that reads the data of `u`, whose part of the state equation is `action`."""
+def reader(
+    u: Symbol, action: ufl.Form, assembler: Assembler, y: fem.Function, bounded: Any = None
+) -> Reader:
+    """A function that reads the data of `u`, whose part of the state equation is `action`.
+
+    `bounded` is an object whose `lower` and `upper` stand in for those of `u`.
+    """
     if isinstance(u, Control):
-        return lambda: _field(u, action, y)
+        return lambda: _field(u, action, y, bounded or u)
     assert isinstance(u, Amplitudes)
     unit = fem.Constant(u.msh, np.zeros(u.ufl_shape))
     load = assembler.compile(ufl.replace(action, {u: unit}), "F")
 
     def read() -> Kind:
-        (m,), alpha = u.ufl_shape, read_alpha(u)
+        (m,), alpha = u.ufl_shape, positive(u.alpha, "alpha")
         bounds, rows = (
             amplitude_bounds(u.lower, u.upper, m),
             np.empty((m, assembler.layout.owned_size)),
@@ -54,14 +61,16 @@ def reader(u: Symbol, action: ufl.Form, assembler: Assembler, y: fem.Function) -
     return read
 
 
-def _field(u: Control, action: ufl.Form, y: fem.Function) -> Kind:
-    bounds = Bounds(u.lower, u.upper, u.msh, u.ufl_shape)
+def _field(u: Control, action: ufl.Form, y: fem.Function, bounded: Any) -> Kind:
+    bounds = Bounds(bounded.lower, bounded.upper, u.msh, u.ufl_shape)
     reference = Datum(u.reference, "reference", u.msh, u.ufl_shape, missing=0.0)
     for datum in (bounds.lower, bounds.upper, reference):
         if any(terminal is y for terminal in datum.terminals()):
             raise InputError(
-                f"`{datum.name}` depends on the state `y`: for fixed data use y.copy()."
+                f"`{datum.name}` depends on the state `y`: for fixed data use y.copy(), and for a "
+                "bound on the state use vd.Lavrentiev."
             )
-    return make_field(
-        y.function_space, read_action(u, action), read_alpha(u), bounds, reference, "y"
-    )
+    alpha, sparsity = positive(u.alpha, "alpha"), positive(u.sparsity, "sparsity", or_zero=True)
+    field = make_field(y.function_space, read_action(u, action), alpha, bounds, reference, "y")
+    # The margin keeps the control exactly zero where sparsity equals |p| up to rounding.
+    return replace(field, law=Sparse(sparsity / alpha * (1 + 1e-13))) if sparsity else field

@@ -18,7 +18,7 @@ from ..spatial.density import Density
 from ..spatial.patch import Patch
 from .action import Action
 from .bounds import Bounds
-from .box import Box
+from .box import LABELS, Box
 from .clipped import Clipped
 from .coupling import Coupling, MeanCoupling, Term, make_term
 from .protocol import Load
@@ -87,12 +87,12 @@ class Field:
     def clipped(self, adjoint: Array) -> Iterator[tuple[Part, Clipped]]:
         """The control, part by part, so that only one part's arrays are in memory."""
         for part in self.parts:
-            fields = [self.argument(part, adjoint), *part.law_fields]
+            fields = self.law.fields(self.argument(part, adjoint), *part.law_fields)
             yield part, Clipped(part.patch, part.element, part.density, self.law, fields)
 
     def add_load(self, adjoint: Array, vector: Array) -> Load:
         """Add B u to `vector`."""
-        sizes, norm_squared = np.zeros(3), 0.0
+        sizes, norm_squared = np.zeros(len(LABELS)), 0.0
         for part, control in self.clipped(adjoint):
             part.coupling.add_load(control.moments(), vector)
             sizes += control.sizes()
@@ -123,9 +123,12 @@ class Field:
         )
 
     def cost(self, adjoint: Array) -> float:
-        """This rank's share of alpha/2 ‖u - reference‖²."""
-        squares = (u.distance_squared(part.reference) for part, u in self.clipped(adjoint))
-        return 0.5 * self.alpha * sum(squares)
+        """This rank's share of alpha/2 ‖u - reference‖² + sparsity ‖u‖₁."""
+        gamma = self.law.gamma
+        return self.alpha * sum(
+            0.5 * u.distance_squared(part.reference) + (gamma and gamma * u.absolute_integral())
+            for part, u in self.clipped(adjoint)
+        )
 
     def piecewise_constant(self) -> "Field":
         """The field that is constant on each entity."""

@@ -27,7 +27,7 @@ class Symbol(ufl.Coefficient):
                 "function space, so pass the mesh itself."
             )
         self.msh, self.alpha, self.lower, self.upper = msh, alpha, lower, upper
-        read_alpha(self)
+        positive(alpha, "alpha")
         # The element is never used. With degree 0, UFL would drop grad(u) without a word.
         element = basix.ufl.element("DG", msh.basix_cell(), 1, shape=shape or None)
         super().__init__(ufl.FunctionSpace(msh.ufl_domain(), element))
@@ -47,6 +47,7 @@ class Control(Symbol):
         upper: As `lower`.
         shape: The shape of the control's values, such as `(2,)` for a force in the plane.
         reference: The control that costs nothing, of the same types as a bound.
+        sparsity: The weight of a further cost ‖u‖₁, summed over components; a number or Constant.
     """
 
     def __init__(
@@ -58,11 +59,13 @@ class Control(Symbol):
         upper: Any = None,
         shape: tuple[int, ...] = (),
         reference: Any = 0.0,
+        sparsity: Any = 0.0,
     ) -> None:
         if not isinstance(shape, tuple | list) or not all(map(is_count, shape)):
             raise InputError(f"`shape` must be a tuple of positive integers, not {shape!r}.")
         super().__init__(msh, tuple(map(int, shape)), alpha, lower, upper)
-        self.reference = reference
+        self.reference, self.sparsity = reference, sparsity
+        positive(sparsity, "sparsity", or_zero=True)
 
 
 class Amplitudes(Symbol):
@@ -91,14 +94,13 @@ def is_count(value: Any) -> bool:
     return isinstance(value, int | np.integer) and not isinstance(value, bool) and bool(value > 0)
 
 
-def read_alpha(symbol: Symbol) -> float:
-    """The present value of the control's alpha."""
-    alpha = symbol.alpha.value if isinstance(symbol.alpha, fem.Constant) else symbol.alpha
-    if not isinstance(alpha, ufl.core.expr.Expr) and alpha is not None:
-        value = real_array(alpha, "alpha")
-        if not value.ndim and 0 < value < np.inf:
+def positive(number: Any, name: str, or_zero: bool = False) -> float:
+    """The present value of a number or Constant that must be positive and finite."""
+    number = number.value if isinstance(number, fem.Constant) else number
+    if not isinstance(number, ufl.core.expr.Expr) and number is not None:
+        value = real_array(number, name)
+        if not value.ndim and (0 < value < np.inf or (or_zero and value == 0)):
             return float(value)
     raise InputError(
-        f"`alpha` must be a positive, finite number or fem.Constant, not {alpha}. For a nearly "
-        "free control, choose it small."
+        f"`{name}` is {number}: give {'zero or ' * or_zero}a positive, finite number or Constant."
     )

@@ -1,6 +1,7 @@
 """The preconditioner (I + H_c D)⁻¹, where H_c is H on a coarse space. It is self-adjoint in D."""
 
 import math
+from typing import cast
 
 import numpy as np
 from petsc4py import PETSc
@@ -9,7 +10,7 @@ from ..arrays import Array
 from ..parallel import total
 from ..pde.hierarchy import Level
 from ..spatial.layout import multiply, solve_with
-from .protocols import Derivative, Model
+from .protocols import Derivative, Model, Operator
 
 # CG iterations that are too few to be worth a better preconditioner.
 _FEW = 8
@@ -76,7 +77,7 @@ class Ladder:
 
     def __init__(self, model: Model) -> None:
         self._hierarchy = model.hierarchy
-        self._level: int | None = None
+        self._level = 0 if self._hierarchy is not None and self._hierarchy.immediate else None
 
     def patience(self) -> float:
         """The number of CG iterations after which to `climb`."""
@@ -93,11 +94,11 @@ class Ladder:
         cheap = sum(cost <= _FEW / 2 for cost in self._hierarchy.costs())
         self._level = max(cheap - 1, 0 if self._level is None else self._level + 1)
 
-    def preconditioner(self, derivative: Derivative) -> CoarseInverse | None:
+    def preconditioner(self, derivative: Operator) -> CoarseInverse | None:
         """The preconditioner on the present level, if there is one."""
         if self._hierarchy is None or self._level is None:
             return None
-        inverse = CoarseInverse(self._hierarchy.level(self._level), derivative)
+        inverse = CoarseInverse(self._hierarchy.level(self._level), cast(Derivative, derivative))
         if not inverse.failed:
             return inverse
         inverse.destroy()

@@ -17,7 +17,7 @@ from ..errors import ConvergenceError
 from ..parallel import total
 from .coarse import Ladder
 from .iterate import Direction, Iterate
-from .protocols import Derivative
+from .protocols import Operator
 
 _Reason = PETSc.KSP.ConvergedReason
 
@@ -34,13 +34,13 @@ class _System:
     """The shells of the operator, the preconditioner and the convergence test."""
 
     def __init__(
-        self, iterate: Iterate, derivative: Derivative, accuracy: Accuracy, ladder: Ladder
+        self, iterate: Iterate, derivative: Operator, accuracy: Accuracy, ladder: Ladder
     ) -> None:
         self.inverse, self.patience = ladder.preconditioner(derivative), ladder.patience()
         self.iterate, self.derivative, self.accuracy = iterate, derivative, accuracy
         self.failure: Exception | None = None
         self.direction = iterate.residual
-        self.amplification = 1.0
+        self.amplification = self.shrinkage = 1.0
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, result: PETSc.Vec) -> None:
         model, w, blocks = self.iterate.model, _blocks(x.array_r)[0], _blocks(result.array_w)
@@ -67,6 +67,8 @@ class _System:
         step = _blocks(ksp.getSolution().array_r)[0] + self.correction
         energy, left = total(self.iterate.model.comm, [step @ self.derivative(step), s @ loaded])
         self.direction = Direction(state, step, energy, iteration)
+        self.first_norm: float = self.first_norm if iteration else norm
+        self.shrinkage = norm / (self.first_norm or 1.0)
         if norm**2 <= self.accuracy.relative**2 * energy:
             return _Reason.CONVERGED_RTOL
         # Without C, the next residual is H D s: the smooth part of s comes back amplified.
@@ -83,7 +85,7 @@ def _blocks(array: Array) -> Array:
 
 
 def newton_direction(
-    iterate: Iterate, derivative: Derivative, accuracy: Accuracy, ladder: Ladder, prefix: str
+    iterate: Iterate, derivative: Operator, accuracy: Accuracy, ladder: Ladder, prefix: str
 ) -> Direction:
     """Solve for the step. `prefix` is that of the CG's PETSc options."""
     spent = 0
@@ -133,6 +135,8 @@ def _run(system: _System, prefix: str) -> bool:
         return False
     # A residual that has sunk into rounding can have a negative square: the step is complete.
     rounding = _Reason.DIVERGED_INDEFINITE_PC, _Reason.DIVERGED_INDEFINITE_MAT
+    if reason in rounding and not system.iterate.model.convex and system.shrinkage > 1e-7:
+        raise ConvergenceError("The problem has negative curvature on the inactive set.")
     if reason < 0 and reason not in rounding:
         raise ConvergenceError(
             f"CG on the inactive set failed after {system.direction.cg_iterations} iterations "

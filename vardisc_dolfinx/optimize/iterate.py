@@ -47,7 +47,13 @@ class Iterate:
     @classmethod
     def of_load(cls, model: Model, control_map: ControlMap, load: Array) -> "Iterate":
         """The state and adjoint that a control with this load produces."""
-        state = model.solve(model.state_defect(model.zeros(), load))
+        return cls.of_state(
+            model, control_map, model.solve(model.state_defect(model.zeros(), load))
+        )
+
+    @classmethod
+    def of_state(cls, model: Model, control_map: ControlMap, state: Array) -> "Iterate":
+        """This state and its adjoint."""
         adjoint = model.solve_adjoint(model.adjoint_defect(model.zeros(), state))
         return cls(model, control_map, state, adjoint)
 
@@ -71,6 +77,11 @@ class Iterate:
         """y(u) - y and p(u) - p."""
         return self._correction(self.state, self.adjoint, self.controls.load)
 
+    @property
+    def produced_state(self) -> Array:
+        """y(u)."""
+        return self.state + self.residual.state
+
     @cached_property
     def bound(self) -> float:
         """‖ζ‖ / alpha."""
@@ -78,7 +89,7 @@ class Iterate:
 
     def noise(self, derivative: Operator, seed: int) -> Array:
         """How much p(u) changes when it is solved for again, with p and B u off by rounding."""
-        state, adjoint = self.state + self.residual.state, self.adjoint + self.residual.adjoint
+        state, adjoint = self.produced_state, self.adjoint + self.residual.adjoint
         jitter = np.random.default_rng(seed).uniform(-EPS, EPS, len(adjoint)) * self.adjoint
         load = self.controls.load * (1 + 2 * EPS) + derivative(jitter)
         return self._correction(state, adjoint, load).adjoint

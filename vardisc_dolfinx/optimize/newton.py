@@ -4,20 +4,13 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from .coarse import Ladder
 from .inactive import Accuracy, newton_direction
 from .iterate import Iterate
 from .step_sizes import Rule, armijo, dual_search, full_step
-from .stopping import Stopping
-
-
-@dataclass(frozen=True)
-class Settings:
-    """The user's choices for one solve. `prefix` is that of the CG's PETSc options."""
-
-    tol: float | None
-    max_iterations: int
-    prefix: str
+from .stopping import Settings, Stopping
 
 
 @dataclass(frozen=True)
@@ -50,7 +43,7 @@ class Loop:
 
     def __call__(self, iterate: Iterate, settings: Settings, observe: Observer) -> Iterate:
         """Run from `iterate`, and show every iterate to `observe`, the first included."""
-        stopping = Stopping(settings.tol, settings.max_iterations)
+        stopping = Stopping(settings)
         observe(Report(iterate, stopping.observe(iterate, None, math.inf), 0.0, 0))
         taken, change, ladder = 0, math.inf, Ladder(iterate.model)
         while taken < self.steps if self.steps else not stopping.done(iterate):
@@ -60,8 +53,8 @@ class Loop:
                 if self.forcing is not None:
                     derivative = iterate.controls.derivative()
                     relative = self.forcing(change / (iterate.controls.norm or 1e-300))
-                    if not iterate.controls.sizes[:, [0, 2]].any():
-                        relative = _exact(0.0)  # The problem may well be linear.
+                    if not np.delete(iterate.controls.sizes, 1, axis=1).any():
+                        relative = exact(0.0)  # The problem may well be linear.
                     absolute = 0.1 * max(stopping.target(iterate), stopping.noise)
                     accuracy = Accuracy(relative, absolute)
                     direction = newton_direction(
@@ -79,7 +72,8 @@ class Loop:
         return iterate
 
 
-def _exact(_: float) -> float:
+def exact(_: float) -> float:
+    """The steps as the paper defines them."""
     return 1e-10
 
 
@@ -97,13 +91,13 @@ def _post_processing(iterate: Iterate, settings: Settings, observe: Observer) ->
     discrete = NEWTON(start, replace(settings, tol=None), lambda _: None)
     produced = discrete.moved(discrete.residual, 1.0)
     start = replace(produced, control_map=iterate.control_map)
-    return Loop(full_step, _exact, steps=2)(start, replace(settings, tol=None), observe)
+    return Loop(full_step, exact, steps=2)(start, replace(settings, tol=None), observe)
 
 
 METHODS: dict[str, Callable[[Iterate, Settings, Observer], Iterate]] = {
     "newton": NEWTON,
-    "undamped": Loop(full_step, _exact),
-    "armijo": Loop(armijo, _exact),
+    "undamped": Loop(full_step, exact),
+    "armijo": Loop(armijo, exact),
     "fixed-point": Loop(full_step, None),
     "post-processing": _post_processing,
 }

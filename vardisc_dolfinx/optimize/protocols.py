@@ -1,6 +1,7 @@
 """What the optimizer needs of a state equation and of the controls. Vectors are owned entries."""
 
-from typing import Any, Protocol
+from collections.abc import Callable
+from typing import Protocol
 
 from mpi4py import MPI
 
@@ -21,7 +22,7 @@ class Operator(Protocol):
 
 
 class Derivative(Operator, Protocol):
-    """D = `matrix` + RᵀR, with R = `rows`. Only the preconditioner looks at the parts."""
+    """D = `matrix` + RᵀR, with R = `rows`. A model with a hierarchy needs these parts."""
 
     @property
     def matrix(self) -> PETSc.Mat:
@@ -36,18 +37,22 @@ class Model(Protocol):
     """min ½ yᵀM y + gᵀy with K y = B u + f."""
 
     comm: MPI.Comm
-    solves: int
 
     @property
-    def hessian(self) -> Operator:
+    def solves(self) -> int:
+        """The number of state and adjoint solves so far."""
+
+    @property
+    def convex(self) -> bool:
+        """Whether M is known to be positive semidefinite."""
+
+    @property
+    def hessian(self) -> Callable[[Array], Array]:
         """M."""
 
     @property
     def hierarchy(self) -> Hierarchy | None:
         """K and M on coarse spaces, if there are any."""
-
-    def adjoint_like(self, earlier: Any) -> Array:
-        """The adjoint nearest to that of an earlier solution."""
 
     def zeros(self) -> Array:
         """A new state or adjoint."""
@@ -68,6 +73,25 @@ class Model(Protocol):
         """‖x‖² in L²."""
 
 
+class NonlinearModel(Model, Protocol):
+    """The quadratic model of a nonlinear problem, for the change of the state from `offset`."""
+
+    offset: Array
+    slope: Array
+
+    def cost(self, state: Array) -> float:
+        """The true cost of the state `offset + state`."""
+
+    def solve_state(self, load: Array, guess: Array) -> Array | None:
+        """The change that solves the true state equation; `None` if none was found."""
+
+    def move(self, change: Array) -> None:
+        """Expand around `offset + change` instead."""
+
+    def update_hessian(self, adjoint: Array | None = None, shift: float = 0.0) -> None:
+        """Make M the Hessian of the Lagrangian, or zero. A `shift` of 1 makes it convex."""
+
+
 class Values(Protocol):
     """The controls u(p) of one adjoint."""
 
@@ -81,9 +105,9 @@ class Values(Protocol):
 
     @property
     def sizes(self) -> Array:
-        """For each control, the sizes of its lower-active, inactive and upper-active set."""
+        """For each control, the sizes of its sets. The second is the inactive one."""
 
-    def derivative(self) -> Derivative:
+    def derivative(self) -> Operator:
         """D = B χ B* / alpha, where χ marks the inactive set."""
 
     def error_bound(self, produced: Array) -> float:
@@ -98,6 +122,9 @@ class ControlMap(Protocol):
 
     def at(self, adjoint: Array) -> Values:
         """u(p)."""
+
+    def cost(self, adjoint: Array) -> float:
+        """The cost of u(p)."""
 
     def piecewise_constant(self) -> "ControlMap":
         """The map for controls that are constant on each cell."""

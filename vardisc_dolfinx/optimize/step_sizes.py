@@ -38,6 +38,8 @@ def dual_search(iterate: Iterate, direction: Direction) -> tuple[float, Iterate]
         return 1.0, trial
     curvature = dot(model.comm, direction.state, model.hessian(direction.state))
     initial = -(curvature + direction.energy)
+    if curvature < 0:  # With an indefinite M, φ need not be convex.
+        return 1.0, trial
     slopes, t = {0.0: initial}, 1.0
     for _ in range(60):
         change = dot(model.comm, direction.adjoint, trial.controls.load - iterate.controls.load)

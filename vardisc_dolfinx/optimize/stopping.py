@@ -1,6 +1,7 @@
 """When the iteration has succeeded, and when it never will."""
 
 import math
+from dataclasses import dataclass
 
 from ..arrays import EPS
 from ..errors import ConvergenceError
@@ -8,9 +9,26 @@ from ..parallel import dot
 from .iterate import Iterate
 from .protocols import Operator
 
-RELATIVE_TOLERANCE = 1e-10
 # A bound within this factor of its own noise is at the rounding floor.
 _FLOOR = 8
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The choices for one run of a loop.
+
+    Attributes:
+        tol: The bound that must be reached. `None` accepts `relative` times ‖u‖, the bound
+            `enough`, or the rounding floor.
+        max_iterations: The largest number of steps.
+        prefix: That of the CG's PETSc options.
+    """
+
+    tol: float | None
+    max_iterations: int
+    prefix: str
+    relative: float = 1e-10
+    enough: float = 0.0
 
 
 class Stopping:
@@ -20,8 +38,8 @@ class Stopping:
         noise: The measured rounding error of ‖ζ‖ / alpha.
     """
 
-    def __init__(self, tol: float | None, max_iterations: int) -> None:
-        self._tol, self._max_iterations = tol, max_iterations
+    def __init__(self, settings: Settings) -> None:
+        self._settings, self._tol = settings, settings.tol
         self.noise = 0.0
         self._largest_norm = 0.0
         self._seen: list[tuple[float, float]] = []
@@ -31,8 +49,12 @@ class Stopping:
         """The bound to reach."""
         if self._tol is not None:
             return self._tol
-        # The second scale ends an iteration towards u = 0.
-        return max(RELATIVE_TOLERANCE * iterate.controls.norm, EPS**2 * self._largest_norm)
+        # The last scale ends an iteration towards u = 0.
+        return max(
+            self._settings.relative * iterate.controls.norm,
+            self._settings.enough,
+            EPS**2 * self._largest_norm,
+        )
 
     def observe(self, iterate: Iterate, derivative: Operator | None, change: float) -> float:
         """The iterate's error bound, with the noise added.
@@ -67,13 +89,12 @@ class Stopping:
             weight.destroy()
         return size
 
-    def done(self, iterate: Iterate) -> bool:
+    def done(self, iterate: Iterate, may_end: bool = True) -> bool:
         """Whether the last observed iterate is the answer. Raises if there will be none."""
-        if iterate.bound + self.noise <= self.target(iterate):
+        reached = iterate.bound + self.noise <= self.target(iterate)
+        if may_end and (reached or (self._on_floor and self._tol is None)):
             return True
-        if self._on_floor and self._tol is None:
-            return True
-        if self._on_floor > 2 or (self._on_floor and self.target(iterate) < self.noise):
+        if self._tol and (self._on_floor > 2 or (self._on_floor and self._tol < self.noise)):
             raise ConvergenceError(
                 f"`tol` = {self._tol:.3g} is below the rounding floor of this problem, about "
                 f"{_FLOOR * self.noise:.0e}: raise it, or leave it at None."
@@ -82,10 +103,9 @@ class Stopping:
             raise ConvergenceError('The iteration diverges: use method="newton".')
         if not self._on_floor and any(self._repeats(old) for old in self._seen[:-1]):
             raise ConvergenceError('The iteration cycles: use method="newton", or raise `alpha`.')
-        if len(self._seen) > self._max_iterations:
+        if len(self._seen) > self._settings.max_iterations:
             raise ConvergenceError(
-                f"No convergence within `max_iterations` = {self._max_iterations}: raise it, and "
-                'use method="newton".'
+                'No convergence within `max_iterations` steps: raise it, and use method="newton".'
             )
         return False
 

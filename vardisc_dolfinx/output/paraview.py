@@ -1,6 +1,7 @@
 """ParaView files, through DOLFINx's VTK writer."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from functools import reduce
 from pathlib import Path
 
 import basix.ufl
@@ -57,18 +58,26 @@ def _function(msh: mesh.Mesh, name: str, values: np.ndarray) -> fem.Function:
     return function
 
 
-def write_functions(path: Path, series: list[tuple[float, fem.Function]]) -> None:
-    """Write a Function at some times; one on a mixed space goes to one file for each part."""
-    V = series[0][1].function_space
+def write_functions(path: Path, times: Sequence[float], functions: Sequence[fem.Function]) -> None:
+    """Write Functions at some times; those on a mixed space go to one file for each part."""
+    _write_part(path, times, functions, ())
+
+
+def _write_part(
+    path: Path, times: Sequence[float], functions: Sequence[fem.Function], part: tuple[int, ...]
+) -> None:
+    def extract(function: fem.Function) -> fem.Function:
+        return reduce(lambda whole, i: whole.sub(i).collapse(), part, function)
+
+    V = extract(functions[0]).function_space
     if V.ufl_element().is_mixed:
         for i in range(V.num_sub_spaces):
-            parts = [(time, function.sub(i).collapse()) for time, function in series]
-            write_functions(path.with_stem(f"{path.stem}_{i}"), parts)
+            _write_part(path.with_stem(f"{path.stem}_{i}"), times, functions, (*part, i))
         return
     if V.ufl_element().element_family != basix.ElementFamily.P:
         V = fem.functionspace(V.mesh, ("DG", V.ufl_element().embedded_superdegree, V.value_shape))
     named = fem.Function(V, name=path.stem)
     with io.VTKFile(V.mesh.comm, path, "w") as file:
-        for time, function in series:
-            named.interpolate(function)
+        for time, function in zip(times, functions, strict=True):
+            named.interpolate(extract(function))
             file.write_function(named, time)

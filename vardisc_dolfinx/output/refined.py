@@ -76,7 +76,7 @@ def _cut(components: list[Clipped], changes: list[Array], fineness: int) -> Refi
     stacked = np.array([np.broadcast_to(c, (len(points), len(patch))) for c in columns])
     width = len(fields) // len(components)
     starts = range(0, len(fields), width)
-    levels = [(k, k + threshold) for k in starts for threshold in law.thresholds]
+    levels = [(k + f, k + g) for k in starts for f, g in law.levels]
     pieces = split(stacked.T.reshape(len(patch) * shape[0], shape[1], len(columns)), levels)
     at_corners = pieces.values.transpose(2, 1, 0)
     values, gaps, labels = [], [], []

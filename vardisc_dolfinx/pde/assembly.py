@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,9 @@ from petsc4py import PETSc
 
 from ..arrays import Array
 from ..errors import InputError
-from ..parallel import anywhere, largest, total
-from ..spatial.layout import Layout
+from ..parallel import anywhere, dot, largest, total
+from ..spatial.layout import Layout, multiply
+from ..spatial.transfer import transferred
 
 
 class Assembler:
@@ -53,6 +55,23 @@ class Assembler:
             raise InputError("A value in `bcs` is NaN or infinite: give finite boundary values.")
         return local[: self.layout.owned_size]
 
+    def homogeneous(self, function: fem.Function) -> Array:
+        """The owned vector nearest to a Function of `initial`, with zero boundary values."""
+        vector = transferred(function, self.layout.V, "initial")[: self.layout.owned_size].copy()
+        vector[self.fixed] = 0.0
+        return vector
+
+    @cached_property
+    def _mass(self) -> PETSc.Mat:
+        V = self.layout.V
+        return self.compile(
+            ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx, "y"
+        ).matrix()
+
+    def l2_norm_squared(self, x: Array) -> float:
+        """‖x‖² in L²."""
+        return dot(self.comm, x, multiply(self._mass, x))
+
     def compile(self, form: ufl.Form, name: str) -> "Compiled":
         """Compile a form that derives from the argument `name`."""
         if form.empty():
@@ -75,6 +94,10 @@ class Compiled:
     def stale(self) -> bool:
         """Whether the data or the mesh have changed since the last call of `matrix`."""
         return anywhere(self._layout.comm, self._fingerprint() != self._seen)
+
+    def version(self) -> bytes:
+        """Names the data of the last call of `matrix`, alike on all ranks."""
+        return hashlib.sha256(b"".join(self._layout.comm.allgather(self._seen))).digest()
 
     def _fingerprint(self) -> bytes:
         digest = hashlib.sha256(self._layout.V.mesh.geometry.x.tobytes())

@@ -1,7 +1,7 @@
 """Check the user's cost and state equation, and take them apart."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,12 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
+from ..arrays import Array
 from ..errors import InputError
 from ..parallel import anywhere
 from ..spatial.data import on_mesh
 from ..spatial.measures import MEASURE_NAMES, owned_entities
+from .assembly import Assembler
 from .degree import degree
 
 
@@ -31,6 +33,16 @@ class Forms:
     residual: ufl.Form
     cost: ufl.Form
     actions: list[ufl.Form]
+
+    @property
+    def linear_quadratic(self) -> bool:
+        """Whether the state equation is linear and the cost at most quadratic."""
+        return degree(self.residual, [self.state]) <= 1 and degree(self.cost, [self.state]) <= 2
+
+    def another_cost(self, form: Any, name: str, y: fem.Function) -> "Forms":
+        """The same forms with the cost `form`, which is the argument `name`."""
+        _check_functional(form, name)
+        return replace(self, cost=_prepared(form, name, y, self.state, []))
 
     def derivative(self, form: ufl.Form) -> ufl.Form:
         """The derivative of `form` by the state. It may be empty."""
@@ -61,16 +73,42 @@ def analyse(J: Any, F: Any, y: Any, controls: Sequence[ufl.Coefficient]) -> Form
     residual = expand_derivatives(ufl.replace(equation, zeros))
     if not degree(residual, [state]):
         raise InputError("`F` does not depend on `y`: pass the Function that stands in `F`.")
-    if degree(residual, [state]) > 1:
-        raise InputError("`F` is not linear in the state `y`: linearize it.")
-    if degree(cost, [state]) > 2:
-        raise InputError("`J` is not quadratic in the state `y`: use a quadratic cost.")
     return Forms(state, residual, cost, actions)
 
 
+class CompiledForms:
+    """The forms and their derivatives. `curvature` is that of the Lagrangian J - F(y; p)."""
+
+    def __init__(self, forms: Forms, assembler: Assembler) -> None:
+        self._state, self._layout = forms.state, assembler.layout
+        lagrangian = forms.cost
+        if degree(forms.residual, [forms.state]) > 1:
+            self._adjoint = fem.Function(forms.state.function_space)
+            lagrangian -= ufl.replace(
+                forms.residual, {forms.residual.arguments()[0]: self._adjoint}
+            )
+        self.residual = assembler.compile(forms.residual, "F")
+        self.operator = assembler.compile(forms.derivative(forms.residual), "F")
+        self.cost = assembler.compile(forms.cost, "J")
+        self.gradient = assembler.compile(forms.derivative(forms.cost), "J")
+        self.curvature = assembler.compile(forms.derivative(forms.derivative(lagrangian)), "J")
+
+    def put(self, state: Array, adjoint: Array | None = None) -> None:
+        """Set the point at which the forms are assembled."""
+        self._state.x.array[:] = self._layout.to_local(state)
+        if adjoint is not None and hasattr(self, "_adjoint"):
+            self._adjoint.x.array[:] = self._layout.to_local(adjoint)
+
+
+def _check_functional(form: Any, name: str) -> None:
+    if not isinstance(form, ufl.Form) or form.arguments():
+        raise InputError(
+            f"`{name}` must be a UFL form without test functions, such as (y - z)**2*dx."
+        )
+
+
 def _check_arguments(J: Any, F: Any, V: fem.FunctionSpace) -> None:
-    if not isinstance(J, ufl.Form) or J.arguments():
-        raise InputError("`J` must be a UFL form without test functions, such as (y - z)**2*dx.")
+    _check_functional(J, "J")
     if not isinstance(F, ufl.Form):
         raise InputError("`F` must be a UFL form: write a(y, v) - L(v) - u*v*dx, not an equation.")
     if any(argument.number() > 0 for argument in F.arguments()):

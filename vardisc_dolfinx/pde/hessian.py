@@ -13,14 +13,14 @@ _NOT_CONVEX = "`J` is not convex in the state: check the signs of its quadratic 
 
 
 class Hessian:
-    """The matrix M = J_yy, which must be positive semidefinite.
+    """The matrix M. If it is said to be `convex`, it must be positive semidefinite.
 
     A full test would cost a factorization. We test the diagonal and every vector that we meet.
     """
 
-    def __init__(self, matrix: PETSc.Mat | None, assembler: Assembler) -> None:
-        self.matrix, self._comm = matrix, assembler.comm
-        if matrix is not None:
+    def __init__(self, matrix: PETSc.Mat | None, assembler: Assembler, convex: bool = True) -> None:
+        self.matrix, self._comm, self.convex = matrix, assembler.comm, convex
+        if matrix is not None and convex:
             self._diagonal = diagonal(matrix)
             self._diagonal[assembler.fixed] = 0.0
             rounding = 1e-12 * largest(self._comm, self._diagonal)
@@ -32,6 +32,8 @@ class Hessian:
         if self.matrix is None:
             return np.zeros_like(x)
         product = multiply(self.matrix, x)
+        if not self.convex:
+            return product
         curvature, scale = total(self._comm, [x @ product, x @ (self._diagonal * x)])
         if curvature < -1e-12 * scale - 1e-280:
             raise InputError(_NOT_CONVEX)
@@ -41,3 +43,15 @@ class Hessian:
         """Free the matrix."""
         if self.matrix is not None:
             self.matrix.destroy()
+
+
+def convexified(matrix: PETSc.Mat | None, shift: float) -> PETSc.Mat | None:
+    """Add to the diagonal. With a `shift` of 1 it dominates, so the matrix is semidefinite."""
+    if matrix is not None and shift:
+        starts, _, values = matrix.getValuesCSR()
+        sums, entries = np.add.reduceat(np.abs(values), starts[:-1]), diagonal(matrix)
+        lack = matrix.createVecLeft()
+        lack.array[:] = shift * np.maximum(sums - np.abs(entries) - entries, 0.0)
+        matrix.setDiagonal(lack, PETSc.InsertMode.ADD_VALUES)
+        lack.destroy()
+    return matrix

@@ -50,14 +50,16 @@ class Level:
 class Hierarchy:
     """Levels from the coarsest up to the mesh itself, each built when it is first needed."""
 
-    def __init__(self, solver: Solver, hessian: PETSc.Mat, tdim: int) -> None:
+    def __init__(self, solver: Solver, hessian: PETSc.Mat, tdim: int, coarse: bool = True) -> None:
+        """Without `coarse`, the mesh itself is the only level, and is used from the start."""
+        self.immediate, self._coarse = not coarse, coarse and solver.elliptic
         self._solver, self._hessian, self._tdim = solver, hessian, tdim
         self._levels: dict[int, Level] = {}
 
     @cached_property
     def _stages(self) -> list[PETSc.Mat]:
         """The interpolations, the finest first. It leaves the boundary conditions at zero."""
-        if not self._solver.elliptic:
+        if not self._coarse:
             return []
         with self._solver.aggregation() as pc:
             stages = [pc.getMGInterpolation(k) for k in range(pc.getMGLevels() - 1, 0, -1)]
@@ -71,7 +73,7 @@ class Hierarchy:
 
     def first_cost(self) -> float:
         """The cost of the coarsest level, without building any."""
-        return 0.0 if self._solver.elliptic else self.costs()[0]
+        return 0.0 if self._coarse else self.costs()[0]
 
     def costs(self) -> list[float]:
         """For each level, what factoring its coupled system costs, in fine solves.

@@ -94,6 +94,16 @@ def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
     return PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=matrix.comm)
 
 
+def combination(terms: list[tuple[float, PETSc.Mat | None]]) -> PETSc.Mat:
+    """The new matrix Σ factor · matrix. `None` stands for zero."""
+    (factor, first), *others = [(f, matrix) for f, matrix in terms if matrix is not None]
+    result = first.copy()
+    result.scale(factor)
+    for factor, matrix in others:
+        result.axpy(factor, matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    return result
+
+
 def solve_with(ksp: PETSc.KSP, b: Array, transpose: bool = False) -> Array:
     """The solution for the right-hand side `b`, on owned entries."""
     x, (matrix, _) = np.zeros(len(b)), ksp.getOperators()

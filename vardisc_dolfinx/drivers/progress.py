@@ -7,11 +7,11 @@ from typing import Any
 
 from mpi4py import MPI
 
-from .controls.box import SetSizes
-from .optimize.iterate import Iterate
-from .optimize.newton import Report
-from .parallel import collectively
-from .solution import Step
+from ..controls.box import SetSizes
+from ..optimize.iterate import Iterate
+from ..optimize.newton import Report
+from ..parallel import collectively
+from ..solution import Step
 
 _log = logging.getLogger("vardisc_dolfinx")
 
@@ -31,9 +31,11 @@ class Recorder:
         self._callback, self._controls = callback, controls
         self.history: list[Step] = []
         self.last: Iterate | None = None
+        self.first_norm = 0.0
 
     def __call__(self, report: Report) -> None:
         self.last = iterate = report.iterate
+        self.first_norm = self.first_norm if self.history else iterate.controls.norm
         solves = iterate.model.solves - sum(step.pde_solves for step in self.history)
         sets = tuple(SetSizes(*sizes) for sizes in iterate.controls.sizes.tolist())
         step = Step(

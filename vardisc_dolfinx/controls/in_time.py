@@ -1,0 +1,110 @@
+"""Controls that are constant in time on each interval, as one map for the optimizer."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..spatial.layout import without_zeros
+from .combined import Controls, ControlValues, Derivative
+
+
+def shared(new: Any, old: Any) -> Any:
+    """`new`, made of the parts of `old` wherever they are equal. Most data repeats in time."""
+    if isinstance(new, np.ndarray):
+        return old if isinstance(old, np.ndarray) and np.array_equal(new, old) else new
+    if isinstance(new, list) and isinstance(old, list) and len(new) == len(old):
+        return [shared(*pair) for pair in zip(new, old, strict=True)]
+    if dataclasses.is_dataclass(new) and type(new) is type(old):
+        parts = {
+            f.name: shared(getattr(new, f.name), getattr(old, f.name))
+            for f in dataclasses.fields(new)
+        }
+        return dataclasses.replace(old, **parts)
+    return new
+
+
+@dataclass(frozen=True)
+class TimeControls:
+    """The controls of each interval. Loads and norms carry the intervals' lengths, `steps`."""
+
+    each: Sequence[Controls]
+    steps: Array
+
+    def rows(self, vector: Array) -> Array:
+        """The vector with one row for each interval."""
+        return vector.reshape(len(self.steps), self.each[0].layout.owned_size)
+
+    def at(self, adjoint: Array) -> "TimeValues":
+        """The controls that `adjoint` defines."""
+        load, values = np.empty_like(self.rows(adjoint)), []
+        for n, p in enumerate(self.rows(adjoint)):
+            value = self.each[n].at(p)
+            load[n] = self.steps[n] * value.load
+            values.append(dataclasses.replace(value, load=np.empty(0)))
+        norm = float(np.sqrt(self.steps @ [value.norm**2 for value in values]))
+        sizes = np.tensordot(self.steps, [value.sizes for value in values], 1)
+        return TimeValues(self, values, load.ravel(), norm, sizes)
+
+    def cost(self, adjoint: Array) -> float:
+        """The controls' part of the objective."""
+        return float(
+            self.steps @ [c.cost(p) for c, p in zip(self.each, self.rows(adjoint), strict=True)]
+        )
+
+    def piecewise_constant(self) -> "TimeControls":
+        """The map for controls that are constant on each cell too."""
+        return TimeControls([controls.piecewise_constant() for controls in self.each], self.steps)
+
+
+@dataclass(frozen=True)
+class TimeDerivative:
+    """The block diagonal derivative."""
+
+    controls: TimeControls
+    blocks: list[Derivative]
+
+    def __call__(self, x: Array) -> Array:
+        result = np.empty_like(self.controls.rows(x))
+        for n, row in enumerate(self.controls.rows(x)):
+            result[n] = self.controls.steps[n] * self.blocks[n](row)
+        return result.ravel()
+
+    def destroy(self) -> None:
+        """Free the matrices."""
+        for block in self.blocks:
+            block.destroy()
+
+
+@dataclass(frozen=True)
+class TimeValues:
+    """The controls for one adjoint, as `ControlValues` in the norm of space and time."""
+
+    controls: TimeControls
+    each: list[ControlValues]
+    load: Array
+    norm: float
+    sizes: Array
+
+    def derivative(self) -> TimeDerivative:
+        """D, stored on the inactive sets only."""
+        blocks = []
+        for value in self.each:
+            full = value.derivative()
+            blocks.append(dataclasses.replace(full, matrix=without_zeros(full.matrix)))
+            full.destroy()
+        return TimeDerivative(self.controls, blocks)
+
+    def error_bound(self, produced: Array) -> float:
+        """‖ζ‖ / alpha."""
+        pairs = zip(self.each, self.controls.rows(produced), strict=True)
+        return self.in_control_norm(
+            float(self.controls.steps @ [v.defect_energy(p) for v, p in pairs])
+        )
+
+    def in_control_norm(self, energy: float) -> float:
+        """A bound of ‖w‖, given Σ alpha_i ‖w_i‖²."""
+        return max(value.in_control_norm(energy) for value in self.each)

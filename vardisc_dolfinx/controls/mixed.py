@@ -1,0 +1,105 @@
+"""The controls of a problem with the constraint lower ≤ epsilon u + y ≤ upper."""
+
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+import ufl
+
+from ..arrays import Array
+from ..errors import InputError
+from .box import Excess
+from .combined import Controls
+from .coupling import Coupling
+from .field import Field
+from .symbols import Control, Symbol
+
+
+def check_supported(controls: list[Symbol], actions: list[ufl.Form], y: Any) -> None:
+    """Raise unless a state constraint can go with these controls."""
+    u = controls[0]
+    if len(controls) > 1 or not isinstance(u, Control) or u.ufl_shape or y.ufl_shape:
+        raise InputError(
+            "`state_constraint` is supported only with a scalar state and one scalar Control."
+        )
+    if any(integral.integral_type() != "cell" for integral in actions[0].integrals()):
+        raise InputError(
+            "`state_constraint` is not supported with a boundary control: let u act under dx."
+        )
+    infinite = [b is None or (isinstance(b, float) and np.isinf(b)) for b in (u.lower, u.upper)]
+    if not all(infinite) or u.sparsity != 0:
+        raise InputError(
+            "`state_constraint` is not supported together with control bounds or sparsity: leave "
+            "`lower`, `upper` and `sparsity` of the Control unset."
+        )
+
+
+class MixedConstraint:
+    """Derives fields from one that has the user's u, with the constraint's bounds.
+
+    Attributes:
+        weight: The constant c in B u = c u.
+        alpha: The weight of the cost of u.
+        reference_load: B times the reference.
+    """
+
+    def __init__(self, plain: Controls, boundary_values: Array) -> None:
+        self._plain, self._field = plain, cast(Field, plain.kinds[0])
+        layout, self.alpha = plain.layout, self._field.alpha
+        terms = [term for part in self._field.parts for term in cast(Coupling, part.coupling).terms]
+        extremes = [float(f(term.weight)) for term in terms for f in (np.min, np.max)]
+        weights = set().union(*layout.comm.allgather(set(extremes)))
+        if len(weights) > 1 or not all(weights):
+            raise InputError(
+                "`state_constraint` needs a constant, nonzero weight on the control in `F`."
+            )
+        (self.weight,) = weights
+        self._boundary = self._on_parts(boundary_values)
+        vector = layout.zeros()
+        for part in self._field.parts:
+            nodal = np.broadcast_to(part.reference, (part.element.size, len(part.patch)))
+            part.coupling.add_load(part.density.moments(part.element, nodal), vector)
+        self.reference_load = layout.to_owned(vector)
+
+    def _on_parts(self, owned: Array) -> list[Array]:
+        local = self._plain.layout.to_local(owned)
+        return [part.coupling.apply(local) / self.weight for part in self._field.parts]
+
+    def for_w(self, epsilon: float, norm: float) -> Controls:
+        """The map to w = epsilon u + y, which reports norms and bounds for u, given ‖S‖.
+
+        The cost is alpha-strongly convex in u, and ‖w - w̄‖ ≤ (epsilon + ‖S‖) ‖u - ū‖. So a
+        residual ζ in w gives ‖u - ū‖ ≤ (epsilon + ‖S‖) ‖ζ‖ / alpha.
+        """
+        parts = [
+            replace(part, reference=boundary + epsilon * part.reference)
+            for part, boundary in zip(self._field.parts, self._boundary, strict=True)
+        ]
+        field = replace(self._field, alpha=self.alpha / epsilon**2, parts=parts)
+        gains = 1 / (epsilon + norm), (epsilon + norm) / epsilon**2
+        return replace(self._plain, kinds=[field], gains=gains)
+
+    def for_u(self, epsilon: float, state: Array) -> Controls:
+        """The map to u, whose bounds depend on the state."""
+        parts = [
+            replace(
+                part, law_fields=[(bound - (y + boundary)) / epsilon for bound in part.law_fields]
+            )
+            for part, y, boundary in zip(
+                self._field.parts, self._on_parts(state), self._boundary, strict=True
+            )
+        ]
+        return replace(self._plain, kinds=[replace(self._field, parts=parts)])
+
+    def multiplier(self, epsilon: float, controls: Controls) -> Field:
+        """μ = alpha / epsilon (q - u), for the controls of `for_u`."""
+        field, scale = cast(Field, controls.kinds[0]), self.alpha / epsilon
+        parts = [
+            replace(
+                part,
+                reference=scale * part.reference,
+                law_fields=[scale * f for f in part.law_fields],
+            )
+            for part in field.parts
+        ]
+        return replace(field, alpha=epsilon, law=Excess(), parts=parts)

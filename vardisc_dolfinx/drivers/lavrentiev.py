@@ -1,0 +1,118 @@
+"""The constraint lower ≤ epsilon u + y ≤ upper, as bounds on the control w = epsilon u + y."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+from dolfinx import fem
+
+from ..arrays import Array
+from ..controls.combined import Controls
+from ..controls.discretize import Reader
+from ..controls.mixed import MixedConstraint
+from ..controls.symbols import positive
+from ..optimize.iterate import Iterate
+from ..optimize.newton import Loop, Observer, Report, exact
+from ..optimize.step_sizes import dual_search
+from ..pde.assembly import Compiled
+from ..pde.stationary import Stationary
+from ..pde.substituted import Substituted, solution_norm
+from ..projection import Projection
+from ..solution import Solution, Step
+from .linear import Linear, public
+from .run import Request
+
+_LOOP = Loop(dual_search, exact)
+RATIO = 4.0
+
+
+@dataclass(kw_only=True)
+class Lavrentiev:
+    """The state constraint `lower ≤ epsilon u + y ≤ upper`. Every solve reads it anew.
+
+    Attributes:
+        epsilon: A positive number, or a `fem.Constant`.
+        lower: A bound of any type that `Control` takes.
+        upper: As `lower`.
+    """
+
+    epsilon: Any
+    lower: Any = None
+    upper: Any = None
+
+    def __post_init__(self) -> None:
+        positive(self.epsilon, "epsilon")
+
+
+class Constrained(Linear):
+    """Newton's method for w, along a falling sequence of epsilons."""
+
+    def __init__(
+        self,
+        model: Stationary,
+        readers: Sequence[Reader],
+        y: fem.Function,
+        constraint: Lavrentiev,
+        mass: Compiled,
+    ) -> None:
+        super().__init__(model, readers, y)
+        self._constraint, self._mass = constraint, mass
+
+    def iterate(self, request: Request, observe: Observer) -> Iterate:
+        """Follow epsilon down from ‖S‖, where the constraint is nearly one on the control."""
+        request.require_newton("a state constraint")
+        final, plain = positive(self._constraint.epsilon, "epsilon"), self.read()
+        self._mixed = mixed = MixedConstraint(plain, self.model.offset)
+        mass = self._mass.matrix()
+        norm = solution_norm(self.model, mass, mixed.weight)
+        epsilon, iterate, steps = max(final, norm), None, 0
+
+        def relay(report: Report) -> None:
+            nonlocal steps
+            if report.step_length or not steps:
+                steps += 1
+                # The bound of an earlier stage says nothing about the problem that was asked for.
+                observe(report if epsilon == final else replace(report, error_bound=math.inf))
+
+        while True:
+            model = Substituted(
+                self.model, mass, mixed.weight, mixed.alpha, epsilon, mixed.reference_load
+            )
+            controls = mixed.for_w(epsilon, norm)
+            if iterate is None:
+                start = Iterate.of_state(model, controls, self._first_state(plain, request.initial))
+            else:  # The same active sets.
+                scale = (cast(Substituted, iterate.model).epsilon / epsilon) ** 2
+                start = Iterate.of_adjoint(model, controls, scale * iterate.adjoint)
+            left = max(request.settings.max_iterations - max(steps - 1, 0), 0)
+            settings = replace(request.settings, max_iterations=left)
+            if epsilon == final:
+                return _LOOP(start, settings, relay)
+            iterate = _LOOP(start, replace(settings, tol=None, relative=1e-2), relay)
+            epsilon = max(final, epsilon / RATIO)
+
+    def _first_state(self, plain: Controls, initial: Any) -> Array:
+        if isinstance(initial, Solution):
+            return self.model.assembler.homogeneous(initial.state)
+        load = self._mixed.reference_load if initial is None else self.first_load(plain, initial)
+        return self.model.solve(self.model.state_defect(self.model.zeros(), load))
+
+    def _original(self, iterate: Iterate) -> tuple[Controls, Array, Array]:
+        """The controls u, the state and the adjoint of the problem as the user stated it."""
+        model, state = cast(Substituted, iterate.model), iterate.produced_state
+        adjoint = model.original_adjoint(state, iterate.adjoint)
+        return self._mixed.for_u(model.epsilon, state), state, adjoint
+
+    def controls(self, iterate: Iterate) -> tuple[Any, ...]:
+        """u = clip(-p / alpha, (lower - y) / epsilon, (upper - y) / epsilon)."""
+        controls, _, adjoint = self._original(iterate)
+        return public(controls, adjoint)
+
+    def solution(self, iterate: Iterate, history: tuple[Step, ...]) -> Solution:
+        """The solution, with the constraint's multiplier."""
+        controls, state, adjoint = self._original(iterate)
+        layout = self.model.layout
+        field = self._mixed.multiplier(cast(Substituted, iterate.model).epsilon, controls)
+        multiplier = Projection(field, layout.V, layout.to_local(adjoint))
+        return replace(self.packed(controls, state, adjoint, history), multiplier=multiplier)

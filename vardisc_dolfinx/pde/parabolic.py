@@ -1,0 +1,179 @@
+"""dG(0) in time: C (y_n - y_{n-1}) + τ_n (K y_n - f_n) = load_n, with its exact adjoint."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..arrays import Array
+from ..errors import InputError
+from ..parallel import anywhere
+from ..spatial.layout import combination, diagonal, multiply
+from .assembly import Assembler, Compiled
+from .clock import Clock
+from .forms import CompiledForms
+from .hessian import Hessian
+from .options import Options
+from .solver import Solver
+
+
+@dataclass(frozen=True)
+class _Interval:
+    """The matrices of one time step. Steps with equal data share them."""
+
+    step: float
+    capacity: PETSc.Mat
+    solver: Solver
+    hessian: Hessian
+
+
+class Parabolic:
+    """The optimizer's `Model` for all steps at once. Vectors hold the steps one after another.
+
+    A solve is a sweep through time. States are counted from their boundary values, `offsets`.
+    """
+
+    convex = True
+    hierarchy = None
+
+    def __init__(
+        self,
+        forms: CompiledForms,
+        final: CompiledForms | None,
+        capacity: Compiled,
+        clock: Clock,
+        assembler: Assembler,
+        options: Options,
+    ) -> None:
+        self._forms, self._final, self._capacity, self._clock = forms, final, capacity, clock
+        self.assembler, self._options, self.comm, self.solves = (
+            assembler,
+            options,
+            assembler.comm,
+            0,
+        )
+        self._shape = len(clock.steps), assembler.layout.owned_size
+        self._solvers: dict[tuple[bytes, bytes, float], Solver] = {}
+
+    def update(self, first_load: Callable[[], Array]) -> None:
+        """Read the data of all steps. `first_load` gives C times the initial state."""
+        self.solves, forms, clock = 0, self._forms, self._clock
+        self.offsets, self._sources, self._slopes = (np.empty(self._shape) for _ in range(3))
+        self._intervals, known, self._solvers = [], self._solvers, {}
+        for n, (t, step) in enumerate(zip(clock.midpoints, clock.steps, strict=True)):
+            clock.set(t)
+            self.offsets[n] = self.assembler.boundary_values()
+            forms.put(self.offsets[n])
+            if not n or self._capacity.stale():
+                capacity = self._checked(self._capacity.matrix())
+            if not n or forms.operator.stale():
+                self.pattern = forms.operator.matrix()
+            if not n or forms.curvature.stale():
+                hessian = Hessian(forms.curvature.matrix(), self.assembler)
+            key = self._capacity.version(), forms.operator.version(), step
+            if key not in self._solvers:
+                self._solvers[key] = (
+                    known.pop(key) if key in known else self._factored(capacity, step)
+                )
+            self._intervals.append(_Interval(step, capacity, self._solvers[key], hessian))
+            before = multiply(capacity, self.offsets[n - 1]) if n else self._initial(first_load)
+            clock.set(t)
+            self._sources[n] = (
+                before - multiply(capacity, self.offsets[n]) - step * forms.residual.vector()
+            )
+            self._slopes[n] = step * forms.gradient.vector()
+        for unused in known.values():
+            unused.destroy()
+        self._final_hessian = Hessian(None, self.assembler)
+        if self._final is not None:
+            clock.set(clock.times[-1])
+            self._slopes[-1] += self._final.gradient.vector()
+            self._final_hessian = Hessian(self._final.curvature.matrix(), self.assembler)
+
+    def _initial(self, first_load: Callable[[], Array]) -> Array:
+        self._clock.set(self._clock.times[0])
+        return first_load()
+
+    def _checked(self, capacity: PETSc.Mat | None) -> PETSc.Mat:
+        entries = np.zeros(0) if capacity is None else diagonal(capacity)
+        if anywhere(self.comm, (entries < 0).any()) or not anywhere(self.comm, entries.any()):
+            raise InputError(
+                "`capacity` is negative somewhere, or zero everywhere: make it positive."
+            )
+        return capacity
+
+    def _factored(self, capacity: PETSc.Mat, step: float) -> Solver:
+        matrix = combination([(1.0, capacity), (step, self.pattern)])
+        solver = Solver(matrix, self.assembler, self._options)
+        matrix.destroy()
+        return solver
+
+    def zeros(self) -> Array:
+        """A new state or adjoint."""
+        return np.zeros(self._shape).ravel()
+
+    def solve(self, load: Array) -> Array:
+        """March forwards."""
+        self.solves += 1
+        x = load.reshape(self._shape).copy()
+        for n, interval in enumerate(self._intervals):
+            x[n] = interval.solver.solve(x[n] + self._inflow(x, n))
+        return x.ravel()
+
+    def solve_adjoint(self, load: Array) -> Array:
+        """March backwards."""
+        self.solves += 1
+        x = load.reshape(self._shape).copy()
+        for n, interval in reversed(list(enumerate(self._intervals))):
+            x[n] = interval.solver.solve(x[n] + self._backflow(x, n), transpose=True)
+        return x.ravel()
+
+    def _inflow(self, y: Array, n: int) -> Array | float:
+        return multiply(self._intervals[n].capacity, y[n - 1]) if n else 0.0
+
+    def _backflow(self, p: Array, n: int) -> Array | float:
+        last = n + 1 == len(p)
+        return 0.0 if last else multiply(self._intervals[n + 1].capacity, p[n + 1], transpose=True)
+
+    def hessian(self, state: Array) -> Array:
+        """M y."""
+        y, result = state.reshape(self._shape), np.empty(self._shape)
+        for n, interval in enumerate(self._intervals):
+            result[n] = interval.step * interval.hessian(y[n])
+        result[-1] += self._final_hessian(y[-1])
+        return result.ravel()
+
+    def state_defect(self, state: Array, load: Array) -> Array:
+        """load + f - K y."""
+        y, result = state.reshape(self._shape), load.reshape(self._shape) + self._sources
+        for n, interval in enumerate(self._intervals):
+            result[n] += self._inflow(y, n) - interval.solver.apply(y[n])
+        return result.ravel()
+
+    def adjoint_defect(self, adjoint: Array, state: Array) -> Array:
+        """M y + g - Kᵀp."""
+        p, result = adjoint.reshape(self._shape), self.hessian(state).reshape(self._shape)
+        result += self._slopes
+        for n, interval in enumerate(self._intervals):
+            result[n] += self._backflow(p, n) - interval.solver.apply(p[n], transpose=True)
+        return result.ravel()
+
+    def l2_norm_squared(self, x: Array) -> float:
+        """‖x‖² in L², over space and time."""
+        return float(
+            self._clock.steps
+            @ [self.assembler.l2_norm_squared(row) for row in x.reshape(self._shape)]
+        )
+
+    def cost(self, states: Array) -> float:
+        """The cost of these whole states, one row for each interval."""
+        value = 0.0
+        for t, step, state in zip(self._clock.midpoints, self._clock.steps, states, strict=True):
+            self._clock.set(t)
+            self._forms.put(state)
+            value += step * self._forms.cost.scalar()
+        if self._final is not None:
+            self._clock.set(self._clock.times[-1])
+            value += self._final.cost.scalar()
+        return float(value)

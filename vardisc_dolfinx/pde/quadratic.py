@@ -1,0 +1,90 @@
+"""A linear state equation with a quadratic cost, as matrices and vectors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from .assembly import Assembler
+from .hessian import Hessian
+from .hierarchy import Hierarchy
+from .solver import Solver
+
+
+@dataclass
+class Tally:
+    """The number of state and adjoint solves so far."""
+
+    solves: int = 0
+
+
+class Quadratic:
+    """min ½ yᵀM y + gᵀy with K y = B u + f; the optimizer's `Model`. A subclass sets the data.
+
+    Attributes:
+        solver: K.
+        hessian: M.
+        source: f.
+        slope: g.
+    """
+
+    solver: Solver
+    hessian: Hessian
+    source: Array
+    slope: Array
+
+    def __init__(self, assembler: Assembler, tally: Tally) -> None:
+        self.assembler, self.tally = assembler, tally
+        self.layout, self.comm = assembler.layout, assembler.comm
+        self._hierarchy: Hierarchy | None = None
+
+    @property
+    def convex(self) -> bool:
+        """Whether M is known to be positive semidefinite."""
+        return self.hessian.convex
+
+    @property
+    def solves(self) -> int:
+        """The number of solves so far."""
+        return self.tally.solves
+
+    @property
+    def hierarchy(self) -> Hierarchy | None:
+        """The coarse levels. Without curvature in the cost, CG needs none."""
+        if self._hierarchy is None and self.hessian.matrix is not None:
+            self._hierarchy = Hierarchy(
+                self.solver, self.hessian.matrix, self.layout.V.mesh.topology.dim
+            )
+        return self._hierarchy
+
+    def drop_hierarchy(self) -> None:
+        """Free the coarse levels, before K or M changes."""
+        if self._hierarchy is not None:
+            self._hierarchy.destroy()
+        self._hierarchy = None
+
+    def zeros(self) -> Array:
+        """A new state or adjoint."""
+        return np.zeros(self.layout.owned_size)
+
+    def solve(self, load: Array) -> Array:
+        """K⁻¹ load."""
+        self.tally.solves += 1
+        return self.solver.solve(load)
+
+    def solve_adjoint(self, load: Array) -> Array:
+        """K⁻ᵀ load."""
+        self.tally.solves += 1
+        return self.solver.solve(load, transpose=True)
+
+    def state_defect(self, state: Array, load: Array) -> Array:
+        """load + f - K y."""
+        return load + self.source - self.solver.apply(state)
+
+    def adjoint_defect(self, adjoint: Array, state: Array) -> Array:
+        """M y + g - Kᵀp."""
+        return self.hessian(state) + self.slope - self.solver.apply(adjoint, transpose=True)
+
+    def l2_norm_squared(self, x: Array) -> float:
+        """‖x‖² in L²."""
+        return self.assembler.l2_norm_squared(x)

@@ -1,0 +1,73 @@
+"""The model in terms of w = epsilon u + y, for a control that acts as B u = c u.
+
+With the matrix E of B, the state equation becomes (epsilon K + E) y = B w + epsilon f. The cost
+of u is alpha / (2 epsilon²) ‖w - y‖². Its mixed term (w, y) is a quadratic in y, by that equation.
+So w has the cost of an ordinary control, and M becomes indefinite while the problem stays convex.
+"""
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..arrays import Array
+from ..parallel import dot
+from ..spatial.layout import combination, multiply
+from .hessian import Hessian
+from .hierarchy import Hierarchy
+from .quadratic import Quadratic
+from .solver import Solver
+from .stationary import Stationary
+
+
+class Substituted(Quadratic):
+    """`base` for the control w. `mass` is E, and `reference_load` is B times u's reference."""
+
+    def __init__(
+        self,
+        base: Stationary,
+        mass: PETSc.Mat,
+        weight: float,
+        alpha: float,
+        epsilon: float,
+        reference_load: Array,
+    ) -> None:
+        super().__init__(base.assembler, base.tally)
+        self.epsilon, self._coupling = epsilon, alpha / (weight * epsilon)
+        K, sign, scale = base.solver.matrix, base.solver.sign, -self._coupling / epsilon
+        operator, transposed = combination([(epsilon * sign, K), (1.0, mass)]), K.copy().transpose()
+        self.solver = Solver(operator, base.assembler, base.options)
+        terms = [
+            (scale * epsilon * sign, K),
+            (scale * epsilon * sign, transposed),
+            (scale, mass),
+            (1.0, base.hessian.matrix),
+        ]
+        self.hessian = Hessian(combination(terms), base.assembler, convex=False)
+        operator.destroy()
+        transposed.destroy()
+        self.source = epsilon * base.source - multiply(mass, base.offset)
+        self.slope = base.slope + self._coupling * (base.source + reference_load)
+        # The Newton system is ill-conditioned on all scales, so no coarse space would do.
+        self._hierarchy = Hierarchy(
+            self.solver, self.hessian.matrix, self.layout.V.mesh.topology.dim, coarse=False
+        )
+
+    def original_adjoint(self, state: Array, adjoint: Array) -> Array:
+        """The adjoint of the problem for u."""
+        return self._coupling * state + self.epsilon * adjoint
+
+
+def solution_norm(model: Stationary, mass: PETSc.Mat, weight: float) -> float:
+    """An upper estimate of ‖S‖ on the control's region: power iteration, and 10 % on top."""
+
+    def norm(x: Array) -> float:
+        return float(np.sqrt(dot(model.comm, x, multiply(mass, x)) / weight))
+
+    x, value = np.random.default_rng(model.comm.rank).uniform(0, 2, model.layout.owned_size), 0.0
+    for _ in range(30):
+        state = model.solve(multiply(mass, x)) / (norm(x) or 1.0)
+        previous, value = value, norm(state)
+        model.hessian(state)  # This tests the convexity of J, which the substituted model cannot.
+        if value <= 1.001 * previous:
+            break
+        x = model.solve_adjoint(multiply(mass, state))
+    return 1.1 * value
