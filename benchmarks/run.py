@@ -69,6 +69,21 @@ def scaling() -> None:
         report(f"{n}^{dim}, speed-up on 2 ranks", ratio(one, two), ">=", 1.4)
 
 
+def extensions() -> None:
+    """Higher order, time and a nonlinear equation."""
+    linear, quadratic = first_below("ours", 1e-6, [1000]), first_below("ours", 1e-6, [76], degree=2)
+    report("error 1e-6, P2 against P1", ratio(linear, quadratic), ">=", 10)
+    heat = run("heat", n=128)
+    report("128^2, 100 steps, forward sweeps", ratio(heat, run("sweep", n=128)), "<=", 40)
+    print(f"128^2, 100 steps, memory in state trajectories: {heat['trajectories']:.0f}")
+    report(
+        "256^2 cubic, forward solves",
+        ratio(run("cubic", n=256), run("cubic_forward", n=256)),
+        "<=",
+        5,
+    )
+
+
 def peers() -> None:
     """Against dolfinx-adjoint and a hand-written SNES, with a plot of error against time."""
     sizes = [32, 64, 128, 256]
@@ -105,7 +120,7 @@ def traffic() -> None:
         )
 
 
-GROUPS = {group.__name__: group for group in (speed, scaling, traffic, peers)}
+GROUPS = {group.__name__: group for group in (speed, scaling, extensions, traffic, peers)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

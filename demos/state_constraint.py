@@ -1,7 +1,7 @@
 """A bound on the state, regularized after Lavrentiev.
 
     minimize  1/2 |y - z|^2 + alpha/2 |u|^2
-    where     -div grad y = u in the unit square,  y = 0 on its boundary,  epsilon u + y <= 0.5
+    where     -div grad y = u + 20 in the unit square,  y = 0 on its boundary,  epsilon u + y <= 0.5
 
 As epsilon falls, the violation of y <= 0.5 vanishes and the multiplier concentrates on a curve.
 """
@@ -31,16 +31,16 @@ for n in args.sizes:
     msh.topology.create_connectivity(1, 2)
     boundary = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(msh.topology))
 
-    # The target dips in the middle, so that the control there is negative and y can pass 0.5.
-    u = vd.Control(msh, alpha=1e-5)
-    F = (ufl.inner(ufl.grad(y), ufl.grad(v)) - u * v) * ufl.dx
+    # The control has no bounds of its own. Where it cools against the source, y may pass 0.5.
+    u = vd.Control(msh, alpha=1e-4)
+    F = (ufl.inner(ufl.grad(y), ufl.grad(v)) - (u + 20) * v) * ufl.dx
     J = 0.5 * (y - ufl.sin(ufl.pi * x[0]) * ufl.sin(ufl.pi * x[1])) ** 2 * ufl.dx
     constraint = vd.Lavrentiev(epsilon=1.0, upper=0.5)
     problem = vd.ControlProblem(
         J, F, y, u, bcs=[fem.dirichletbc(0.0, boundary, V)], state_constraint=constraint
     )
 
-    for constraint.epsilon in (1e-1, 1e-2, 1e-3, 1e-4, 1e-5):
+    for constraint.epsilon in (1e-1, 1e-2, 1e-3, 1e-4):
         solution = problem.solve()
         violation = vd.clip(y, None, 0.5).max_error(y)
         table.add(
@@ -53,5 +53,5 @@ for n in args.sizes:
         )
 cli.save(solution, args.output)
 if args.output:
-    solution.multiplier.plot(args.output / "multiplier.png")
-    vd.clip(y, None, None).plot(args.output / "state.png")
+    solution.multiplier.plot(args.output / "multiplier.png", title="multiplier")
+    vd.clip(y, None, None).plot(args.output / "state.png", title="state")

@@ -2,7 +2,7 @@
 
 minimize  1/2 |w - z|^2 + alpha/2 |u|^2
 where     -div grad w + grad p = u,  div w = 0 in the unit square,  w = 0 on its boundary,
-          -40 <= u_i <= 40
+          -25 <= u_i <= 25
 """
 
 from mpi4py import MPI
@@ -36,7 +36,7 @@ for n in args.sizes:
         fem.dirichletbc(fem.Function(Q), corner, W.sub(1)),
     ]
 
-    u = vd.Control(msh, alpha=1e-5, lower=-40.0, upper=40.0, shape=(2,))
+    u = vd.Control(msh, alpha=1e-5, lower=-25.0, upper=25.0, shape=(2,))
     F = (
         ufl.inner(ufl.grad(w), ufl.grad(v)) - p * ufl.div(v) - q * ufl.div(w) - ufl.inner(u, v)
     ) * ufl.dx

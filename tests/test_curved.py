@@ -110,7 +110,7 @@ def test_saddles_tangencies_and_plateaus_end(cell):
     assert cut(lambda x: (x[0] + x[1] / 2 - 0.6) ** 2).integral() == pytest.approx(
         5 / 48 + 0.0225, abs=1e-12
     )
-    assert cut(lambda x: np.maximum(x[0] - 0.5, 0) ** 2).set_sizes().lower == pytest.approx(0.5)
+    assert cut(lambda x: (x[0] > 0.501) * (x[0] - 0.5) ** 2).set_sizes().lower == pytest.approx(0.5)
 
 
 @pytest.mark.parametrize("degree", [1, 2])

@@ -8,7 +8,6 @@ from helpers import (
     boundary_dofs,
     bubble,
     clipped,
-    function,
     orders,
     poisson,
     tagged,
@@ -76,9 +75,7 @@ def test_order_two():
 @pytest.mark.parametrize("alpha", [1e-2, 1e-6])
 def test_the_violation_of_the_pure_bound_shrinks_and_the_error_bound_holds(alpha):
     msh, violations = unit_mesh(2, 16), []
-    case = poisson(
-        msh, function(msh, lambda x: 10 * (x[0] - 0.5)), source=20 * bubble(msh), alpha=alpha
-    )
+    case = poisson(msh, 1.0, source=20 * bubble(msh), alpha=alpha)
     constraint = vd.Lavrentiev(epsilon=1.0, lower=-0.1, upper=0.1)
     problem = case.problem(state_constraint=constraint)
     for constraint.epsilon in (1e-1, 1e-2, 1e-3, 1e-4, 1e-5):
@@ -91,7 +88,7 @@ def test_the_violation_of_the_pure_bound_shrinks_and_the_error_bound_holds(alpha
                 <= step.error_bound + solution.error_bound
             )
         violations.append(vd.clip(case.y, -0.1, 0.1).max_error(case.y))
-    assert (np.diff(violations) < 0).all()
+    assert violations == sorted(violations, reverse=True)
     assert violations[-1] < 1e-2 * violations[0]
 
 

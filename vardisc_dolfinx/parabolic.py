@@ -8,7 +8,6 @@ import numpy.typing as npt
 import ufl
 from dolfinx import fem
 
-from .arrays import Array
 from .controls.discretize import check_controls, reader
 from .controls.symbols import Symbol
 from .drivers.parabolic import InTime
@@ -88,23 +87,20 @@ class ParabolicControlProblem:
         def stored(w: Any) -> ufl.Form:
             return ufl.inner(heat * w, ufl.TestFunction(V)) * ufl.dx(V.mesh)
 
+        start = _expression(initial_state, "initial_state", y, y.ufl_shape)
+        if start.ufl_shape != y.ufl_shape:
+            start *= ufl.as_tensor(np.ones(y.ufl_shape).tolist())
         model = Parabolic(
             CompiledForms(forms, assembler),
             None if final is None else CompiledForms(final, assembler),
             assembler.compile(stored(ufl.TrialFunction(V)), "capacity"),
+            assembler.compile(stored(self._clock.at_start(start, V.mesh)), "initial_state"),
             self._clock,
             assembler,
             self._options,
         )
-        start = _expression(initial_state, "initial_state", y, y.ufl_shape)
-        start = (
-            start
-            if start.ufl_shape == y.ufl_shape
-            else start * ufl.as_tensor(np.ones(y.ufl_shape).tolist())
-        )
-        first_load: Callable[[], Array] = assembler.compile(stored(start), "initial_state").vector
         readers = [reader(*pair, assembler, y) for pair in zip(symbols, forms.actions, strict=True)]
-        self._driver = InTime(model, readers, self._clock, first_load)
+        self._driver = InTime(model, readers, self._clock)
 
     def solve(
         self,

@@ -120,12 +120,12 @@ class Projection:
         """
         write_series(path, [(0.0, self)])
 
-    def plot(self, path: PathLike | None = None) -> Any:
+    def plot(self, path: PathLike | None = None, *, title: str = "control") -> Any:
         """Draw the function and the borders of its sets, to a .png, .pdf or .svg file if given.
 
         Returns the matplotlib Figure on rank 0, and `None` on the others.
         """
-        return control_figure(self._field, self._adjoint, path)
+        return control_figure(self._field, self._adjoint, path, title)
 
     def load_vector(self) -> PETSc.Vec:
         """The assembled vector ∫ u φ_i, for the basis of q's space.

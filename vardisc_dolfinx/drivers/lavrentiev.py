@@ -24,7 +24,6 @@ from .linear import Linear, public
 from .run import Request
 
 _LOOP = Loop(dual_search, exact)
-RATIO = 4.0
 
 
 @dataclass(kw_only=True)
@@ -90,7 +89,7 @@ class Constrained(Linear):
             if epsilon == final:
                 return _LOOP(start, settings, relay)
             iterate = _LOOP(start, replace(settings, tol=None, relative=1e-2), relay)
-            epsilon = max(final, epsilon / RATIO)
+            epsilon = final if epsilon < 15 * final else epsilon / 10
 
     def _first_state(self, plain: Controls, initial: Any) -> Array:
         if isinstance(initial, Solution):

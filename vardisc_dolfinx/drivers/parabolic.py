@@ -1,6 +1,6 @@
 """A linear parabolic state equation with a convex quadratic cost."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, cast, overload
 
 import numpy as np
@@ -52,14 +52,8 @@ class InTime:
         model: Parabolic,
         readers: Sequence[Reader],
         clock: Clock,
-        first_load: Callable[[], Array],
     ) -> None:
-        self._model, self._readers, self._clock, self._first_load = (
-            model,
-            readers,
-            clock,
-            first_load,
-        )
+        self._model, self._readers, self._clock = model, readers, clock
         self._layout = model.assembler.layout
 
     def _read(self) -> TimeControls:
@@ -73,7 +67,7 @@ class InTime:
                 if repeat
                 else shared([read() for read in self._readers], kinds and kinds[-1])
             )
-        self._model.update(self._first_load)
+        self._model.update()
         return TimeControls(
             [Controls(self._layout, k, self._model.pattern) for k in kinds], self._clock.steps
         )

@@ -53,6 +53,7 @@ def draw_map(figure: Any, position: tuple[int, int, int], u: Refined) -> Any:
         else:  # Contours would take minutes, and one colour for each triangle looks the same.
             colours = axes.tripcolor(*grid, facecolors=u.values.mean(axis=(1, 2)))
         colours.set_rasterized(True)
+        axes.margins(0)
         axes.add_collection(LineCollection(_borders(u), colors="tab:red", linewidths=1.2))
         if (zero := u.labels[:, 0] == ZERO).any():
             axes.add_collection(

@@ -40,7 +40,7 @@ def _grid(panels: int) -> tuple[int, int]:
     return -(-panels // columns), columns
 
 
-def control_figure(field: Field, adjoint: Array, path: PathLike | None) -> Any:
+def control_figure(field: Field, adjoint: Array, path: PathLike | None, title: str) -> Any:
     """One panel for each component."""
     shares, count = field.msh.comm.gather(refine(field, adjoint)), int(np.prod(field.shape))
 
@@ -49,7 +49,7 @@ def control_figure(field: Field, adjoint: Array, path: PathLike | None) -> Any:
         section = ", section at half height" if whole.x.shape[1] == 4 else ""
         for k in range(count):
             axes = draw_map(figure, (*_grid(count), k + 1), component(whole, k))
-            axes.set_title("control" + (f"[{k}]" if field.shape else "") + section)
+            axes.set_title(title + (f"[{k}]" if field.shape else "") + section)
 
     return _figure(field.msh.comm, path, count, draw)
 

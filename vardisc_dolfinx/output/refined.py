@@ -84,6 +84,9 @@ def _cut(components: list[Clipped], changes: list[Array], fineness: int) -> Refi
         own = list(at_corners[k : k + width])
         labels.append(law.label(signs))
         values.append(law.value(own) + (labels[-1] == INACTIVE) * own[-1])
-        gaps.append([own[0] - own[threshold] for threshold in law.thresholds])
+        # A sparse law has thresholds that matter only for the other sign of a bound.
+        rests = [np.isclose(law.value(own), f, 0, 1e-9 * law.gamma) for f in (own[1], own[2], 0.0)]
+        kink = np.any(rests, axis=0) | (not law.gamma)
+        gaps.append([np.where(kink, own[0] - own[threshold], 1.0) for threshold in law.thresholds])
     x = pieces.values[:, :, len(fields) :]
     return Refined(x, np.array(values).T, np.array(gaps).transpose(3, 2, 0, 1), np.array(labels).T)

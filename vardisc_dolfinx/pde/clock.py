@@ -7,7 +7,9 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem
+import ufl
+from dolfinx import fem, mesh
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..arrays import EPS
 from ..errors import InputError
@@ -39,6 +41,7 @@ class Clock:
         if update is not None and not callable(update):
             raise InputError("`update` must be a function of the time, or None.")
         self._comm, self._time, self._update = comm, time, update
+        self._copies: dict[Any, Any] = {}
         self.midpoints, lengths = (t[:-1] + t[1:]) / 2, np.diff(t)
         distinct = np.unique(lengths)
         firsts = distinct[np.r_[True, np.diff(distinct) > 16 * EPS * np.abs(t).max()]]
@@ -56,6 +59,24 @@ class Clock:
         if self._update is not None:
             with collectively(self._comm):
                 self._update(float(t))
+
+    def at_start(self, expr: ufl.core.expr.Expr, msh: mesh.Mesh) -> ufl.core.expr.Expr:
+        """`expr` in terms of copies of its data, which `start` fills."""
+        for f in traverse_unique_terminals(expr):
+            if isinstance(f, fem.Function):
+                self._copies[f] = fem.Function(f.function_space, name=f.name)
+            elif isinstance(f, fem.Constant):
+                self._copies[f] = fem.Constant(msh, f.value.copy())
+        return ufl.replace(expr, self._copies)
+
+    def start(self) -> None:
+        """Keep the data of `at_start` as it is at the first time."""
+        self.set(self.times[0])
+        for f, copy in self._copies.items():
+            if isinstance(f, fem.Function):
+                copy.x.array[:] = f.x.array
+            else:
+                copy.value = f.value
 
     @contextmanager
     def restored(self) -> Iterator[None]:

@@ -1,6 +1,5 @@
 """dG(0) in time: C (y_n - y_{n-1}) + τ_n (K y_n - f_n) = load_n, with its exact adjoint."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,10 +41,13 @@ class Parabolic:
         forms: CompiledForms,
         final: CompiledForms | None,
         capacity: Compiled,
+        initial: Compiled,
         clock: Clock,
         assembler: Assembler,
         options: Options,
     ) -> None:
+        """`capacity` is the form of C, and `initial` that of C times the initial state."""
+        self._initial = initial
         self._forms, self._final, self._capacity, self._clock = forms, final, capacity, clock
         self.assembler, self._options, self.comm, self.solves = (
             assembler,
@@ -56,11 +58,14 @@ class Parabolic:
         self._shape = len(clock.steps), assembler.layout.owned_size
         self._solvers: dict[tuple[bytes, bytes, float], Solver] = {}
 
-    def update(self, first_load: Callable[[], Array]) -> None:
-        """Read the data of all steps. `first_load` gives C times the initial state."""
+    def update(
+        self,
+    ) -> None:
+        """Read the data of all steps."""
         self.solves, forms, clock = 0, self._forms, self._clock
         self.offsets, self._sources, self._slopes = (np.empty(self._shape) for _ in range(3))
         self._intervals, known, self._solvers = [], self._solvers, {}
+        clock.start()
         for n, (t, step) in enumerate(zip(clock.midpoints, clock.steps, strict=True)):
             clock.set(t)
             self.offsets[n] = self.assembler.boundary_values()
@@ -77,8 +82,7 @@ class Parabolic:
                     known.pop(key) if key in known else self._factored(capacity, step)
                 )
             self._intervals.append(_Interval(step, capacity, self._solvers[key], hessian))
-            before = multiply(capacity, self.offsets[n - 1]) if n else self._initial(first_load)
-            clock.set(t)
+            before = multiply(capacity, self.offsets[n - 1]) if n else self._initial.vector()
             self._sources[n] = (
                 before - multiply(capacity, self.offsets[n]) - step * forms.residual.vector()
             )
@@ -90,10 +94,6 @@ class Parabolic:
             clock.set(clock.times[-1])
             self._slopes[-1] += self._final.gradient.vector()
             self._final_hessian = Hessian(self._final.curvature.matrix(), self.assembler)
-
-    def _initial(self, first_load: Callable[[], Array]) -> Array:
-        self._clock.set(self._clock.times[0])
-        return first_load()
 
     def _checked(self, capacity: PETSc.Mat | None) -> PETSc.Mat:
         entries = np.zeros(0) if capacity is None else diagonal(capacity)
