@@ -21,9 +21,9 @@ $(VENV)/.ready: pyproject.toml $(wildcard requirements-*.txt) scripts/setup.sh
 demo: setup
 	"$(MPIRUN)" -n 2 "$(BIN)/python" demos/dirichlet.py --sizes 16 32 64 128
 
-# `-m mpi4py` ends the whole job when one rank fails.
+# The first line runs two serial processes. `-m mpi4py` ends the whole job when one rank fails.
 test: setup
-	"$(BIN)/python" -m pytest
+	"$(BIN)/python" -m pytest -n 2
 	"$(MPIRUN)" -n 2 "$(BIN)/python" -m mpi4py -m pytest -x -m "not serial"
 	"$(MPIRUN)" -n 3 "$(BIN)/python" -m mpi4py -m pytest -x -m short
 

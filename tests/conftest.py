@@ -2,9 +2,12 @@ import gc
 
 from mpi4py import MPI
 
+import dolfinx.jit
 import pytest
 
 pytest.register_assert_rewrite("helpers")
+# Compiling its hundreds of forms is most of the suite's time.
+dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = (["-O0", "-g0"], "")
 
 
 @pytest.fixture(autouse=True)

@@ -9,8 +9,6 @@ from ufl import dx
 
 import vardisc_dolfinx as vd
 
-pytestmark = pytest.mark.short
-
 
 class Case:
     """A good problem, for a test to spoil."""
@@ -86,7 +84,11 @@ CASES = [
 ]
 
 
-@pytest.mark.parametrize(("message", "change"), CASES)
+# Those that one rank alone can see run on 3 ranks too.
+@pytest.mark.parametrize(
+    ("message", "change"),
+    [pytest.param(*case, marks=[pytest.mark.short] * ("NaN" in case[0])) for case in CASES],
+)
 def test_the_error_names_the_argument(message, change):
     case = Case()
     case.y.x.array[:] = 7.0

@@ -82,7 +82,6 @@ def test_a_control_at_the_ends_of_an_interval():
     assert_optimal(solution, J, F, y, u, [], lambda p: clipped(-100 * p, -0.5, 5), 1e-9)
 
 
-@pytest.mark.short
 @pytest.mark.parametrize("alpha", [1e-2, 1e-8])
 def test_amplitudes_agree_with_bounded_least_squares(alpha):
     def parts(comm):
@@ -111,7 +110,36 @@ def test_amplitudes_agree_with_bounded_least_squares(alpha):
     assert solution.objective == pytest.approx(dense.cost, rel=1e-9)
 
 
-@pytest.mark.short
+def test_many_amplitudes_with_a_tiny_alpha_need_continuation():
+    n, m, alpha = 64, 25, 1e-15
+    msh, nodes = unit_mesh(1, n), np.linspace(0, 1, n + 1)[None]
+    shapes = [lambda x, i=i: np.exp(-400 * (x[0] - (i + 0.5) / m) ** 2) for i in range(m)]
+
+    def target(x):
+        return np.sign(np.sin(9 * x[0])) / 50
+
+    case, u = (
+        poisson(msh, function(msh, target), alpha=1.0),
+        vd.Amplitudes(msh, m, alpha=alpha, lower=-50, upper=50),
+    )
+    F = ufl.replace(case.F, {case.u: sum(u[i] * function(msh, f) for i, f in enumerate(shapes))})
+    with pytest.warns(UserWarning, match="Rounding"):
+        solution = vd.ControlProblem(case.J, F, case.y, u, bcs=case.bcs).solve()
+    assert any(step.error_bound == np.inf for step in solution.history)
+
+    one, beside = np.eye(n + 1), np.eye(n + 1, k=1) + np.eye(n + 1, k=-1)
+    K, M = n * (2 * one - beside), (4 * one + beside) / (6 * n)
+    M[0, 0] = M[n, n] = 2 / (6 * n)
+    S = one[:, 1:-1] @ np.linalg.solve(
+        K[1:-1, 1:-1], M[1:-1] @ np.array([f(nodes) for f in shapes]).T
+    )
+    root = np.linalg.cholesky(M).T
+    A, b = np.vstack([root @ S, alpha**0.5 * np.eye(m)]), np.r_[root @ target(nodes), np.zeros(m)]
+    np.testing.assert_allclose(
+        solution.control, lsq_linear(A, b, (-50, 50), "bvls", 1e-20, max_iter=999).x, atol=1e-3
+    )
+
+
 @pytest.mark.parametrize(("sign", "alpha"), [(1, 1e-2), (-1, 1e-2), (1, 1e-6)])
 def test_several_controls_with_weights_and_references(sign, alpha):
     msh = unit_mesh(2, 8)

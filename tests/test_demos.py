@@ -20,11 +20,11 @@ EXPECTED = {
     "amplitudes": ("16", "u1", 33.7, 3e-2),
     "cooling": ("25", "cooling W/m", 630.96, 1e-3),
     "high_order": ("8", "L2 error", 2.06e-5, 1e-2),
-    "stokes": ("8", "norm", 26.18, 2e-3),
-    "heat": ("8", "objective", 1.0, 1e-2),
-    "state_constraint": ("8", "objective", 1.0, 1e-2),
-    "semilinear": ("8", "L2 error", 1.0, 1e-2),
-    "sparse": ("16", "zero area", 1.0, 1e-2),
+    "stokes": ("8", "norm", 26.79, 2e-3),
+    "heat": ("8", "objective", 9.757e-3, 1e-3),
+    "state_constraint": ("8", "violation", 2.68e-3, 1e-2),
+    "semilinear": ("8", "L2 error", 0.3217, 1e-2),
+    "sparse": ("16", "zero area", 0.4954, 1e-2),
     "cube": ("8", "L2 error", 2.40e-2, 1e-2),
 }
 

@@ -132,7 +132,6 @@ def test_post_processing_takes_two_steps_and_has_order_two(alpha):
     assert orders(errors) == pytest.approx(2, abs=0.1)
 
 
-@pytest.mark.short
 @pytest.mark.parametrize(
     ("options", "cause", "most"),
     [
@@ -196,7 +195,6 @@ def test_a_warm_start_shortens_a_sweep(name):
     assert problem.solve(initial=solution).iterations <= 1
 
 
-@pytest.mark.short
 def test_a_coarse_solution_is_a_good_start():
     coarse = dirichlet.example(paper.unit_square(16), 1e-6)[0].solve()
     problem, _ = dirichlet.example(paper.unit_square(30), 1e-6)

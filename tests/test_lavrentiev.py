@@ -20,7 +20,6 @@ from ufl import dx, grad, inner
 import vardisc_dolfinx as vd
 
 
-@pytest.mark.short
 @pytest.mark.parametrize(
     ("epsilon", "sign", "degree"), [(1e-1, 1, 1), (1e-4, 1, 1), (1e-3, -1, 1), (1e-2, 1, 2)]
 )

@@ -75,7 +75,6 @@ def test_optimality_from_poor_starts(name, alpha):
     assert problem.solve(initial=solution).iterations <= 1
 
 
-@pytest.mark.short
 @pytest.mark.parametrize(
     "cost", [lambda e: e**4, lambda e: ufl.sqrt(0.01 + e**2), lambda e: 1 - ufl.cos(4 * e)]
 )

@@ -76,7 +76,6 @@ def test_order_two_in_space():
     assert np.ptp(steps) <= 1
 
 
-@pytest.mark.short
 @pytest.mark.parametrize(("measure", "sparsity"), [("dx", 0.0), ("ds", 0.0), ("dx", 3e-3)])
 def test_the_discrete_system_with_everything_depending_on_time(measure, sparsity):
     msh, times = unit_mesh(2, 6), np.array([0.1, 0.15, 0.3, 0.35, 0.6])

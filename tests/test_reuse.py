@@ -13,7 +13,6 @@ import vardisc_dolfinx as vd
 from vardisc_dolfinx.pde.solver import Solver
 
 
-@pytest.mark.short
 def test_changed_data_gives_the_answer_of_a_new_problem(monkeypatch):
     msh = unit_mesh(2, 8)
     data = {

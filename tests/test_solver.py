@@ -21,6 +21,8 @@ from helpers import (
     unit_mesh,
 )
 
+import vardisc_dolfinx as vd
+
 
 @pytest.mark.parametrize(("demo", "initial", "steps"), [(dirichlet, 0.3, 5), (neumann, -1.0, 3)])
 @pytest.mark.parametrize("n", [16, 32, 64, 128])
@@ -34,7 +36,7 @@ def test_the_papers_tables(demo, initial, steps, n):
 
 @pytest.mark.parametrize(
     ("dim", "sizes", "rough"),
-    [(1, (32, 64, 128), False), (2, (16, 32, 64), True), (3, (6, 12, 24), False)],
+    [(1, (32, 64, 128), False), (2, (16, 32, 64), True), (3, (5, 10, 20), False)],
 )
 def test_order_two(dim, sizes, rough):
     errors = []
@@ -95,3 +97,25 @@ def test_an_empty_active_set_gives_the_solution_of_the_coupled_system():
     assert integrate((case.y - both[0]) ** 2 * ufl.dx) < 1e-20
     cost = integrate(case.J + 0.5 / alpha * both[1] ** 2 * ufl.dx)
     assert solution.objective == pytest.approx(cost, rel=1e-8)
+
+
+@pytest.mark.short
+@pytest.mark.parametrize("kind", ["small alpha", "curved", "nonlinear", "constrained", "in time"])
+def test_every_kind_of_problem_with_an_empty_rank(kind):
+    def solve(comm):
+        msh = unit_mesh(2, 1, comm)
+        bounds = {} if kind == "constrained" else {"lower": -0.1, "upper": 0.1}
+        alpha, degree = 1e-9 if kind == "small alpha" else 1e-2, 2 if kind == "curved" else 1
+        case = poisson(
+            msh, ufl.SpatialCoordinate(msh)[0] - 0.5, degree=degree, alpha=alpha, **bounds
+        )
+        J, F, y, u, _ = vars(case).values()
+        F += (y + y**3 if kind == "nonlinear" else y) * F.arguments()[0] * ufl.dx
+        if kind == "in time":
+            return vd.ParabolicControlProblem(J, F, y, u, times=[0, 1, 3], initial_state=1).solve()
+        constraint = vd.Lavrentiev(epsilon=1e-2, upper=0.01) if kind == "constrained" else None
+        return vd.ControlProblem(J, F, y, u, state_constraint=constraint).solve()
+
+    assert solve(MPI.COMM_WORLD).objective == pytest.approx(
+        solve(MPI.COMM_SELF).objective, rel=1e-10
+    )

@@ -44,7 +44,6 @@ BOUNDS = {
 }
 
 
-@pytest.mark.short
 @pytest.mark.parametrize(
     ("name", "measure", "degree"),
     [*((n, "dx", 1) for n in BOUNDS), ("around zero", "ds", 1), ("changing sign", "dx", 2)],

@@ -28,7 +28,6 @@ import vardisc_dolfinx as vd
 MULTIGRID = {"pc_type": "gamg"}
 
 
-@pytest.mark.short
 @pytest.mark.parametrize(("options", "alpha"), [(None, 1e-3), (MULTIGRID, 1e-3), (None, 1e-7)])
 def test_convection_with_rough_coefficients_and_all_boundary_data(options, alpha):
     msh = unit_mesh(2, 12)
@@ -137,3 +136,14 @@ def test_options_reach_their_solvers_and_leave_no_trace(shared_path):
     with pytest.raises(vd.ConvergenceError, match="inactive set"):
         case.problem(petsc_options={"inactive_ksp_max_it": 1}).solve()
     assert PETSc.Options().getAll() == before
+
+
+def test_the_default_multigrid_gives_the_answer_of_a_factorization():
+    msh = unit_mesh(3, 28)
+    case = poisson(msh, wave(msh), alpha=1e-3, upper=0.5)
+    problem = case.problem()
+    solution = problem.solve()
+    assert not problem._driver.model.solver.direct
+    direct = case.problem(petsc_options={"pc_type": "cholesky"}).solve(initial=solution)
+    assert direct.iterations <= 1
+    assert solution.objective == pytest.approx(direct.objective, rel=1e-12)

@@ -1,6 +1,6 @@
 """Finitely many amplitudes as a function of the adjoint: u = clip(-B*p / alpha)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mpi4py import MPI
@@ -80,6 +80,10 @@ class AmplitudeMap:
     def cost(self, adjoint: Array) -> float:
         """This rank's share of alpha/2 Σ u[i]²."""
         return self._share(0.5 * self.alpha * np.sum(self.values(adjoint) ** 2))
+
+    def with_alpha_times(self, factor: float) -> "AmplitudeMap":
+        """The map for a larger alpha."""
+        return replace(self, alpha=factor * self.alpha)
 
     def piecewise_constant(self) -> "AmplitudeMap":
         """Amplitudes are discrete already."""

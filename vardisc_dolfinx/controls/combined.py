@@ -61,6 +61,10 @@ class Controls:
         local = self.layout.to_local(adjoint)
         return float(total(self.layout.comm, sum(kind.cost(local) for kind in self.kinds)))
 
+    def with_alpha_times(self, factor: float) -> "Controls":
+        """The map for a larger alpha."""
+        return replace(self, kinds=[kind.with_alpha_times(factor) for kind in self.kinds])
+
     def piecewise_constant(self) -> "Controls":
         """The map for controls that are constant on each cell."""
         return replace(self, kinds=[kind.piecewise_constant() for kind in self.kinds])

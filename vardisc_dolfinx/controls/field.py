@@ -22,6 +22,7 @@ from .box import LABELS, Box
 from .clipped import Clipped
 from .coupling import Coupling, MeanCoupling, Term, make_term
 from .protocol import Load
+from .sparse import Sparse
 
 # By cell: the highest degree of the weight times the adjoint.
 MAX_DEGREE = {"interval": 5, "triangle": 5, "tetrahedron": 4, "quadrilateral": 4, "hexahedron": 2}
@@ -129,6 +130,11 @@ class Field:
             0.5 * u.distance_squared(part.reference) + (gamma and gamma * u.absolute_integral())
             for part, u in self.clipped(adjoint)
         )
+
+    def with_alpha_times(self, factor: float) -> "Field":
+        """The field for a larger alpha, with the same sparsity."""
+        law = Sparse(self.law.gamma / factor) if self.law.gamma else self.law
+        return replace(self, alpha=factor * self.alpha, law=law)
 
     def piecewise_constant(self) -> "Field":
         """The field that is constant on each entity."""

@@ -18,7 +18,7 @@ def shared(new: Any, old: Any) -> Any:
         return old if isinstance(old, np.ndarray) and np.array_equal(new, old) else new
     if isinstance(new, list) and isinstance(old, list) and len(new) == len(old):
         return [shared(*pair) for pair in zip(new, old, strict=True)]
-    if dataclasses.is_dataclass(new) and type(new) is type(old):
+    if hasattr(new, "__dataclass_fields__") and type(new) is type(old):
         parts = {
             f.name: shared(getattr(new, f.name), getattr(old, f.name))
             for f in dataclasses.fields(new)
@@ -53,6 +53,12 @@ class TimeControls:
         """The controls' part of the objective."""
         return float(
             self.steps @ [c.cost(p) for c, p in zip(self.each, self.rows(adjoint), strict=True)]
+        )
+
+    def with_alpha_times(self, factor: float) -> "TimeControls":
+        """The map for a larger alpha."""
+        return TimeControls(
+            [controls.with_alpha_times(factor) for controls in self.each], self.steps
         )
 
     def piecewise_constant(self) -> "TimeControls":

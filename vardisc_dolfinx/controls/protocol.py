@@ -38,5 +38,8 @@ class Kind(Protocol):
     def cost(self, adjoint: Array) -> float:
         """This rank's share of the control's cost."""
 
+    def with_alpha_times(self, factor: float) -> "Kind":
+        """The map for a larger alpha."""
+
     def piecewise_constant(self) -> "Kind":
         """The map for the same control, restricted to be constant on each cell."""

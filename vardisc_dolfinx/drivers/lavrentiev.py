@@ -1,6 +1,5 @@
 """The constraint lower ≤ epsilon u + y ≤ upper, as bounds on the control w = epsilon u + y."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, cast
@@ -12,8 +11,9 @@ from ..controls.combined import Controls
 from ..controls.discretize import Reader
 from ..controls.mixed import MixedConstraint
 from ..controls.symbols import positive
+from ..optimize.continuation import falling, follow
 from ..optimize.iterate import Iterate
-from ..optimize.newton import Loop, Observer, Report, exact
+from ..optimize.loop import Loop, Observer, exact
 from ..optimize.step_sizes import dual_search
 from ..pde.assembly import Compiled
 from ..pde.stationary import Stationary
@@ -22,8 +22,6 @@ from ..projection import Projection
 from ..solution import Solution, Step
 from .linear import Linear, public
 from .run import Request
-
-_LOOP = Loop(dual_search, exact)
 
 
 @dataclass(kw_only=True)
@@ -65,31 +63,20 @@ class Constrained(Linear):
         self._mixed = mixed = MixedConstraint(plain, self.model.offset)
         mass = self._mass.matrix()
         norm = solution_norm(self.model, mass, mixed.weight)
-        epsilon, iterate, steps = max(final, norm), None, 0
 
-        def relay(report: Report) -> None:
-            nonlocal steps
-            if report.step_length or not steps:
-                steps += 1
-                # The bound of an earlier stage says nothing about the problem that was asked for.
-                observe(report if epsilon == final else replace(report, error_bound=math.inf))
-
-        while True:
+        def start(epsilon: float, previous: Iterate | None) -> Iterate:
             model = Substituted(
                 self.model, mass, mixed.weight, mixed.alpha, epsilon, mixed.reference_load
             )
             controls = mixed.for_w(epsilon, norm)
-            if iterate is None:
-                start = Iterate.of_state(model, controls, self._first_state(plain, request.initial))
-            else:  # The same active sets.
-                scale = (cast(Substituted, iterate.model).epsilon / epsilon) ** 2
-                start = Iterate.of_adjoint(model, controls, scale * iterate.adjoint)
-            left = max(request.settings.max_iterations - max(steps - 1, 0), 0)
-            settings = replace(request.settings, max_iterations=left)
-            if epsilon == final:
-                return _LOOP(start, settings, relay)
-            iterate = _LOOP(start, replace(settings, tol=None, relative=1e-2), relay)
-            epsilon = final if epsilon < 15 * final else epsilon / 10
+            if previous is None:
+                return Iterate.of_state(model, controls, self._first_state(plain, request.initial))
+            # The same active sets: the weight of w's cost has grown a hundredfold.
+            return Iterate.of_adjoint(model, controls, 100 * previous.adjoint)
+
+        return follow(
+            Loop(dual_search, exact), falling(norm, final), start, request.settings, observe
+        )
 
     def _first_state(self, plain: Controls, initial: Any) -> Array:
         if isinstance(initial, Solution):

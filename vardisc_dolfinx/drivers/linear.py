@@ -13,7 +13,8 @@ from ..controls.discretize import Reader
 from ..controls.field import Field
 from ..errors import InputError
 from ..optimize.iterate import Iterate
-from ..optimize.newton import METHODS, Observer
+from ..optimize.loop import Observer
+from ..optimize.methods import METHODS
 from ..pde.stationary import Stationary
 from ..projection import Projection
 from ..solution import Solution, Step

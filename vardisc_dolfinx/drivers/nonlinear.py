@@ -5,7 +5,7 @@ from typing import cast
 
 from ..arrays import Array
 from ..optimize.iterate import Iterate
-from ..optimize.newton import Observer
+from ..optimize.loop import Observer
 from ..optimize.sqp import Start, sqp
 from ..pde.nonlinear import Relinearized
 from ..solution import Solution

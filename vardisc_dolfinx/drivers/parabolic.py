@@ -14,7 +14,8 @@ from ..controls.in_time import TimeControls, shared
 from ..controls.protocol import Kind
 from ..errors import InputError
 from ..optimize.iterate import Iterate
-from ..optimize.newton import METHODS, Observer
+from ..optimize.loop import Observer
+from ..optimize.methods import METHODS
 from ..pde.clock import Clock
 from ..pde.parabolic import Parabolic
 from ..solution import Outcome, ParabolicSolution, Step

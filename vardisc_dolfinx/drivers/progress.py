@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from ..controls.box import SetSizes
 from ..optimize.iterate import Iterate
-from ..optimize.newton import Report
+from ..optimize.loop import Report
 from ..parallel import collectively
 from ..solution import Step
 

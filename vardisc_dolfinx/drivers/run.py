@@ -11,7 +11,9 @@ from ..arrays import EPS
 from ..controls.symbols import is_count
 from ..errors import ConvergenceError, InputError
 from ..optimize.iterate import Iterate
-from ..optimize.newton import METHODS, Observer, Settings
+from ..optimize.loop import Observer
+from ..optimize.methods import METHODS
+from ..optimize.stopping import Settings
 from ..pde.options import Options
 from ..solution import Step
 from ..spatial.data import real_array

@@ -126,5 +126,8 @@ class ControlMap(Protocol):
     def cost(self, adjoint: Array) -> float:
         """The cost of u(p)."""
 
+    def with_alpha_times(self, factor: float) -> "ControlMap":
+        """The map for a larger alpha."""
+
     def piecewise_constant(self) -> "ControlMap":
         """The map for controls that are constant on each cell."""

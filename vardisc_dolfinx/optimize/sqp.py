@@ -12,9 +12,10 @@ from ..arrays import Array
 from ..errors import ConvergenceError, InputError
 from ..parallel import dot
 from .iterate import Iterate
-from .newton import NEWTON, Observer, Report, Settings
+from .loop import Observer, Report
+from .methods import NEWTON
 from .protocols import ControlMap, NonlinearModel
-from .stopping import Stopping
+from .stopping import Settings, Stopping
 
 # The exact Hessian comes first. The last shift makes the model convex, so it cannot fail.
 _SHIFTS = (0.0, 0.1, 1.0)
@@ -73,10 +74,7 @@ def _step(
         model.update_hessian(iterate.adjoint if iterate.paired else point.adjoint, _SHIFTS[level])
         try:
             limits = replace(settings, max_iterations=200 if last else 30)
-            # The iterate's cached residual belongs to the previous Hessian.
-            solved = NEWTON(
-                replace(iterate), limits, lambda report: spent.append(report.cg_iterations)
-            )
+            solved = NEWTON(iterate, limits, lambda report: spent.append(report.cg_iterations))
         except ConvergenceError:
             if last:
                 raise

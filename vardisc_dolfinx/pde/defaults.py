@@ -12,6 +12,13 @@ from .options import Options
 
 FACTORIZATIONS = ("cholesky", "lu")
 AGGREGATION = {"pc_type": "gamg", "mg_levels_ksp_type": "richardson"}
+_BOOMERAMG = {
+    "pc_type": "hypre",
+    "pc_hypre_boomeramg_strong_threshold": 0.5,
+    "pc_hypre_boomeramg_coarsen_type": "HMIS",
+    "pc_hypre_boomeramg_interp_type": "ext+i",
+    "pc_hypre_boomeramg_P_max": 4,
+}
 # In 3D, multigrid wins from about these sizes on, though one factor serves dozens of solves.
 _LARGE = {True: 20_000, False: 50_000}
 # PETSc's own serial factorization is slower than that of MUMPS, but solves four times as fast.
@@ -27,6 +34,7 @@ class Traits:
     ranks: int
     symmetric: bool
     elliptic: bool
+    scalar: bool
 
 
 def default_solvers(traits: Traits, options: Options) -> list[dict[str, Any]]:
@@ -50,7 +58,12 @@ def default_solvers(traits: Traits, options: Options) -> list[dict[str, Any]]:
         return [direct if chosen in FACTORIZATIONS else krylov]
     large = traits.tdim == 3 and traits.size > _LARGE[traits.symmetric]
     if large and traits.elliptic and options.get("ksp_type") != "preonly":
-        return [krylov | {"pc_type": "gamg", "ksp_max_it": 200}, direct]
+        # GAMG knows the rigid motions of a vector problem.
+        hypre = traits.scalar and PETSc.Sys.hasExternalPackage("hypre")
+        return [
+            krylov | (_BOOMERAMG if hypre else {"pc_type": "gamg"}) | {"ksp_max_it": 200},
+            direct,
+        ]
     small = traits.tdim < 3 and traits.size <= _SMALL[traits.symmetric]
     if small and traits.elliptic and traits.ranks == 1 and not options.mention("mumps"):
         own = {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}

@@ -70,6 +70,7 @@ class Solver:
             self._comm.size,
             self.symmetric,
             self.elliptic,
+            not self._V.value_shape,
         )
         candidates = default_solvers(traits, self._options)
         for defaults in candidates:

@@ -9,7 +9,7 @@ import numpy as np
 from .coarse import Ladder
 from .inactive import Accuracy, newton_direction
 from .iterate import Iterate
-from .step_sizes import Rule, armijo, dual_search, full_step
+from .step_sizes import Rule
 from .stopping import Settings, Stopping
 
 
@@ -43,7 +43,8 @@ class Loop:
 
     def __call__(self, iterate: Iterate, settings: Settings, observe: Observer) -> Iterate:
         """Run from `iterate`, and show every iterate to `observe`, the first included."""
-        stopping = Stopping(settings)
+        # A copy: the caller's would hold its results in memory, and may have stale ones.
+        stopping, iterate = Stopping(settings), replace(iterate)
         observe(Report(iterate, stopping.observe(iterate, None, math.inf), 0.0, 0))
         taken, change, ladder = 0, math.inf, Ladder(iterate.model)
         while taken < self.steps if self.steps else not stopping.done(iterate):
@@ -62,7 +63,9 @@ class Loop:
                     )
                 size = iterate.controls.in_control_norm(direction.energy)
                 t, iterate = self.rule(iterate, direction)
-                change = (size or iterate.bound) if t == 1 else math.inf
+                # On the rounding floor, the line search shortens steps at random.
+                tiny = 0 < size <= 1e-7 * iterate.controls.norm
+                change = (size or iterate.bound) if t == 1 or tiny else math.inf
                 bound = stopping.observe(iterate, derivative, change)
             finally:
                 if derivative is not None:
@@ -75,29 +78,3 @@ class Loop:
 def exact(_: float) -> float:
     """The steps as the paper defines them."""
     return 1e-10
-
-
-def _adaptive(change: float) -> float:
-    """As accurate as the linearization will be, which keeps the convergence quadratic."""
-    return max(min(0.1, change**2), 1e-8)
-
-
-NEWTON = Loop(dual_search, _adaptive)
-
-
-def _post_processing(iterate: Iterate, settings: Settings, observe: Observer) -> Iterate:
-    """Solve with piecewise constant controls, then take two undamped steps."""
-    start = replace(iterate, control_map=iterate.control_map.piecewise_constant())
-    discrete = NEWTON(start, replace(settings, tol=None), lambda _: None)
-    produced = discrete.moved(discrete.residual, 1.0)
-    start = replace(produced, control_map=iterate.control_map)
-    return Loop(full_step, exact, steps=2)(start, replace(settings, tol=None), observe)
-
-
-METHODS: dict[str, Callable[[Iterate, Settings, Observer], Iterate]] = {
-    "newton": NEWTON,
-    "undamped": Loop(full_step, exact),
-    "armijo": Loop(armijo, exact),
-    "fixed-point": Loop(full_step, None),
-    "post-processing": _post_processing,
-}

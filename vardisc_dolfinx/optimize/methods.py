@@ -1,0 +1,71 @@
+"""The methods that `solve` offers, as uses of the one loop."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from .continuation import falling, follow
+from .iterate import Iterate
+from .loop import Loop, Observer, Report, exact
+from .step_sizes import armijo, dual_search, full_step
+from .stopping import Settings
+
+# Steps after which a search that is still damped is given up for continuation in alpha.
+_PATIENCE = 30
+
+
+def _adaptive(change: float) -> float:
+    """As accurate as the linearization will be, which keeps the convergence quadratic."""
+    return max(min(0.1, change**2), 1e-8)
+
+
+NEWTON = Loop(dual_search, _adaptive)
+
+
+class _Crawling(Exception):
+    """The line search makes little progress."""
+
+
+def _newton(iterate: Iterate, settings: Settings, observe: Observer) -> Iterate:
+    """Newton with the dual line search, and with continuation where alpha is too small for it."""
+    steps, excess = -1, 1.0
+
+    def watch(report: Report) -> None:
+        nonlocal steps, excess
+        observe(report)
+        steps += 1
+        excess = max(excess, report.error_bound / (report.iterate.controls.norm or 1e300))
+        if _PATIENCE <= steps < settings.max_iterations - 1 and report.step_length < 0.1:
+            raise _Crawling
+
+    try:
+        return NEWTON(iterate, settings, watch)
+    except _Crawling:
+        pass
+
+    def start(factor: float, previous: Iterate | None) -> Iterate:
+        controls = iterate.control_map.with_alpha_times(factor)
+        if previous is None:
+            return replace(iterate, control_map=controls)
+        return Iterate.of_adjoint(iterate.model, controls, previous.adjoint / 10)
+
+    # `excess` is about ‖H‖ / alpha, and the search is quick up to some thousands.
+    left = replace(settings, max_iterations=settings.max_iterations - steps - 1)
+    return follow(NEWTON, falling(excess / 1e3, 1.0), start, left, observe)
+
+
+def _post_processing(iterate: Iterate, settings: Settings, observe: Observer) -> Iterate:
+    """Solve with piecewise constant controls, then take two undamped steps."""
+    start = replace(iterate, control_map=iterate.control_map.piecewise_constant())
+    discrete = NEWTON(start, replace(settings, tol=None), lambda _: None)
+    produced = discrete.moved(discrete.residual, 1.0)
+    start = replace(produced, control_map=iterate.control_map)
+    return Loop(full_step, exact, steps=2)(start, replace(settings, tol=None), observe)
+
+
+METHODS: dict[str, Callable[[Iterate, Settings, Observer], Iterate]] = {
+    "newton": _newton,
+    "undamped": Loop(full_step, exact),
+    "armijo": Loop(armijo, exact),
+    "fixed-point": Loop(full_step, None),
+    "post-processing": _post_processing,
+}
