@@ -1,4 +1,6 @@
 import gc
+import sys
+import time
 
 from mpi4py import MPI
 
@@ -22,3 +24,11 @@ def collect_together():
 def shared_path(tmp_path):
     """A temporary folder that is the same on all ranks."""
     return MPI.COMM_WORLD.bcast(tmp_path)
+
+
+def pytest_runtest_logreport(report):
+    """End a parallel run at its first failure: the other ranks may be waiting for this one."""
+    if report.failed and MPI.COMM_WORLD.size > 1:
+        print(f"\nFAILED {report.nodeid}\n{report.longreprtext}", file=sys.__stderr__, flush=True)
+        time.sleep(1)  # The launcher needs a moment to pass that on.
+        MPI.COMM_WORLD.Abort(1)

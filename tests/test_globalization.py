@@ -193,6 +193,7 @@ def test_a_warm_start_shortens_a_sweep(name):
         warm, cold = warm + solution.iterations, cold + problem.solve().iterations
     assert warm < 0.8 * cold
     assert problem.solve(initial=solution).iterations <= 1
+    assert problem.solve(initial=solution.controls).objective == pytest.approx(solution.objective)
 
 
 def test_a_coarse_solution_is_a_good_start():

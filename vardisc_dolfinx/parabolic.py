@@ -8,7 +8,7 @@ import numpy.typing as npt
 import ufl
 from dolfinx import fem
 
-from .controls.discretize import check_controls, reader
+from .controls.discretize import check_controls, make_readers
 from .controls.symbols import Symbol
 from .drivers.parabolic import InTime
 from .drivers.run import Request, run
@@ -99,7 +99,7 @@ class ParabolicControlProblem:
             assembler,
             self._options,
         )
-        readers = [reader(*pair, assembler, y) for pair in zip(symbols, forms.actions, strict=True)]
+        readers = make_readers(symbols, forms.actions, assembler, y)
         self._driver = InTime(model, readers, self._clock)
 
     def solve(

@@ -1,20 +1,17 @@
 """The stationary control problem: check the input, put the parts together, return the result."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import ufl
 from dolfinx import fem
 
-from .controls.discretize import check_controls, reader
-from .controls.mixed import check_supported
+from .controls.discretize import check_controls, make_readers
 from .controls.symbols import Symbol
 from .drivers.lavrentiev import Constrained, Lavrentiev
 from .drivers.linear import Linear
 from .drivers.nonlinear import Nonlinear
 from .drivers.run import Request, run
-from .errors import InputError
 from .pde.assembly import Assembler
 from .pde.forms import analyse
 from .pde.nonlinear import Relinearized
@@ -61,26 +58,16 @@ class ControlProblem:
         check_mesh(y.function_space.mesh, "y")
         self._options = Options(petsc_options, petsc_options_prefix)
         assembler = Assembler(y.function_space, bcs, form_compiler_options, jit_options)
-        model = (Stationary if forms.linear_quadratic else Relinearized)(
-            forms, assembler, self._options
-        )
-        readers = [
-            reader(*pair, assembler, y, state_constraint)
-            for pair in zip(symbols, forms.actions, strict=True)
-        ]
-        self._driver = (Linear if forms.linear_quadratic else Nonlinear)(model, readers, y)
-        self._check: Callable[[], None] = lambda: None
+        readers = make_readers(symbols, forms.actions, assembler, y, state_constraint)
+        self._driver: Linear
         if state_constraint is not None:
-            if not isinstance(state_constraint, Lavrentiev):
-                raise InputError("`state_constraint` must be a vd.Lavrentiev, or None.")
-            if not forms.linear_quadratic:
-                raise InputError("`state_constraint` is not supported with a nonlinear `F` or `J`.")
-            self._check = partial(check_supported, symbols, forms.actions, y)
-            self._check()
-            mass = ufl.replace(forms.actions[0], {symbols[0]: ufl.TrialFunction(y.function_space)})
             self._driver = Constrained(
-                model, readers, y, state_constraint, assembler.compile(mass, "F")
+                forms, assembler, self._options, readers, y, state_constraint, symbols
             )
+        elif forms.linear_quadratic:
+            self._driver = Linear(Stationary(forms, assembler, self._options), readers, y)
+        else:
+            self._driver = Nonlinear(Relinearized(forms, assembler, self._options), readers, y)
 
     def solve(
         self,
@@ -107,7 +94,6 @@ class ControlProblem:
             ConvergenceError: The tolerance was not reached.
         """
         request = Request.checked(method, initial, tol, max_iterations, callback, self._options)
-        self._check()
         solution = run(self._driver, request, self._options)
         self._y.x.array[:] = solution.state.x.array
         return solution

@@ -34,13 +34,23 @@ def check_controls(u: Any) -> list[Symbol]:
     return symbols
 
 
-def reader(
-    u: Symbol, action: ufl.Form, assembler: Assembler, y: fem.Function, bounded: Any = None
-) -> Reader:
-    """A function that reads the data of `u`, whose part of the state equation is `action`.
+def make_readers(
+    symbols: list[Symbol],
+    actions: list[ufl.Form],
+    assembler: Assembler,
+    y: fem.Function,
+    bounded: Any = None,
+) -> list[Reader]:
+    """For each control, with its part of the state equation, a function that reads its data.
 
-    `bounded` is an object whose `lower` and `upper` stand in for those of `u`.
+    `bounded` is an object whose `lower` and `upper` stand in for those of the control.
     """
+    return [_reader(*pair, assembler, y, bounded) for pair in zip(symbols, actions, strict=True)]
+
+
+def _reader(
+    u: Symbol, action: ufl.Form, assembler: Assembler, y: fem.Function, bounded: Any
+) -> Reader:
     if isinstance(u, Control):
         return lambda: _field(u, action, y, bounded or u)
     assert isinstance(u, Amplitudes)

@@ -2,20 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, cast
 
+import ufl
 from dolfinx import fem
 
 from ..arrays import Array
 from ..controls.combined import Controls
 from ..controls.discretize import Reader
-from ..controls.mixed import MixedConstraint
-from ..controls.symbols import positive
+from ..controls.mixed import MixedConstraint, check_supported
+from ..controls.symbols import Symbol, positive
+from ..errors import InputError
 from ..optimize.continuation import falling, follow
 from ..optimize.iterate import Iterate
 from ..optimize.loop import Loop, Observer, exact
 from ..optimize.step_sizes import dual_search
-from ..pde.assembly import Compiled
+from ..pde.assembly import Assembler
+from ..pde.forms import Forms
+from ..pde.options import Options
 from ..pde.stationary import Stationary
 from ..pde.substituted import Substituted, solution_norm
 from ..projection import Projection
@@ -47,18 +52,28 @@ class Constrained(Linear):
 
     def __init__(
         self,
-        model: Stationary,
+        forms: Forms,
+        assembler: Assembler,
+        options: Options,
         readers: Sequence[Reader],
         y: fem.Function,
         constraint: Lavrentiev,
-        mass: Compiled,
+        symbols: list[Symbol],
     ) -> None:
-        super().__init__(model, readers, y)
-        self._constraint, self._mass = constraint, mass
+        if not isinstance(constraint, Lavrentiev):
+            raise InputError("`state_constraint` must be a vd.Lavrentiev, or None.")
+        if not forms.linear_quadratic:
+            raise InputError("`state_constraint` is not supported with a nonlinear `F` or `J`.")
+        self._check = partial(check_supported, symbols, forms.actions, y)
+        self._check()
+        super().__init__(Stationary(forms, assembler, options), readers, y)
+        mass = ufl.replace(forms.actions[0], {symbols[0]: ufl.TrialFunction(y.function_space)})
+        self._constraint, self._mass = constraint, assembler.compile(mass, "F")
 
     def iterate(self, request: Request, observe: Observer) -> Iterate:
         """Follow epsilon down from ‖S‖, where the constraint is nearly one on the control."""
         request.require_newton("a state constraint")
+        self._check()  # The control may have been given bounds since.
         final, plain = positive(self._constraint.epsilon, "epsilon"), self.read()
         self._mixed = mixed = MixedConstraint(plain, self.model.offset)
         mass = self._mass.matrix()

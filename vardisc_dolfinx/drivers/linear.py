@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, cast
 
+import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
@@ -34,7 +35,11 @@ def public(controls: Controls, adjoint: Array) -> tuple[Any, ...]:
 
 def given_controls(initial: Any, count: int) -> list[Any]:
     """The argument `initial`, with one entry for each control."""
-    each = list(initial) if count > 1 and isinstance(initial, list | tuple) else [initial] * count
+    # For a single control, a list of numbers or expressions holds its components.
+    listed = isinstance(initial, list | tuple) and (
+        count > 1 or any(isinstance(u, Projection | np.ndarray) for u in initial)
+    )
+    each = list(initial) if listed else [initial] * count
     if len(each) != count:
         raise InputError(f"`initial` has {len(each)} entries: give one for each of the controls.")
     return [u.expr if isinstance(u, Projection) else u for u in each]

@@ -54,13 +54,15 @@ def sqp(
         observe(report)
         if stopping.done(iterate, may_end=exact):
             return iterate
+        # An error of the order of the bound squared keeps the convergence quadratic.
         norm = iterate.controls.norm or iterate.bound
         wanted = 1e-2 * min(iterate.bound, norm) * min(1.0, iterate.bound / (norm or 1.0))
         inner = replace(settings, tol=None, enough=max(wanted, 0.3 * stopping.target(iterate)))
         point, t, level, cg_iterations = _step(model, iterate, point, max(level - 1, 0), inner)
         assert point.adjoint is not None
         iterate, exact = Iterate.of_adjoint(model, controls, point.adjoint), t == 1
-        change = 1.0 * (iterate.controls.norm or 1.0) if exact else math.inf
+        # Of the step, the stopping test needs to know only whether it was full.
+        change = (iterate.controls.norm or 1.0) if exact else math.inf
         report = Report(iterate, stopping.observe(iterate, None, change), t, cg_iterations)
 
 
@@ -71,7 +73,7 @@ def _step(
     spent: list[int] = []
     for level in range(first, len(_SHIFTS)):
         last = level == len(_SHIFTS) - 1
-        model.update_hessian(iterate.adjoint if iterate.paired else point.adjoint, _SHIFTS[level])
+        model.update_hessian(iterate.adjoint, _SHIFTS[level])
         try:
             limits = replace(settings, max_iterations=200 if last else 30)
             solved = NEWTON(iterate, limits, lambda report: spent.append(report.cg_iterations))
@@ -90,12 +92,8 @@ def _line_search(
     model: NonlinearModel, point: Start, solved: Iterate, shortest: float
 ) -> tuple[Start, float] | None:
     """Armijo's rule on the objective. On success, the model has moved to the new state."""
-    load, cost, change = (
-        solved.controls.load,
-        solved.control_map.cost(solved.adjoint),
-        solved.produced_state,
-    )
-    value = model.cost(model.zeros())
+    load, change = solved.controls.load, solved.produced_state
+    value, cost = model.cost(model.zeros()), solved.control_map.cost(solved.adjoint)
     slope = dot(model.comm, model.slope, change) + cost - point.cost
     rounding = 1e-11 * (abs(value) + cost + dot(model.comm, abs(model.slope), abs(model.offset)))
     t = 1.0
