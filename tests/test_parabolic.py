@@ -101,6 +101,7 @@ def test_the_discrete_system_with_everything_depending_on_time(measure, sparsity
     def update(time):
         t.value = time
         edge.interpolate(lambda x: time * x[1])
+        edge.x.scatter_forward()
 
     solution = vd.ParabolicControlProblem(
         J,

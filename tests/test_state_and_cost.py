@@ -45,6 +45,7 @@ def test_convection_with_rough_coefficients_and_all_boundary_data(options, alpha
     left = fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9)
     boundary = fem.Function(V)
     boundary.interpolate(lambda x: 0.2 * x[1])
+    boundary.x.scatter_forward()
     bcs, J = [fem.dirichletbc(boundary, left)], 0.5 * (y - wave(msh)) ** 2 * dx
     solution = vd.ControlProblem(J, F, y, u, bcs=bcs, petsc_options=options).solve()
     assert_optimal(solution, J, F, y, u, bcs, lambda p: clipped(-p / alpha, -9, 2), 5e-3)
