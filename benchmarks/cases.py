@@ -77,11 +77,11 @@ def traffic(example: Example) -> Work:
     return work
 
 
-STEPS = 100
+STEPS, SWEEPS = 100, 10
 
 
 def sweep(example: Example) -> Work:
-    """Implicit Euler through all steps with a factor that is there already."""
+    """Implicit Euler through all steps with a factor that is there already; `SWEEPS` times."""
     V, v, bcs = example.V, example.v, example.bcs
     y, w = fem.Function(V), ufl.TrialFunction(V)
     problem = petsc.LinearProblem(
@@ -95,12 +95,12 @@ def sweep(example: Example) -> Work:
     problem.solve()
 
     def work() -> tuple[None, dict[str, Any]]:
-        for _ in range(STEPS):
+        for _ in range(STEPS * SWEEPS):
             problem.b.zeroEntries()
             petsc.assemble_vector(problem.b, problem.L)
             petsc.set_bc(problem.b, bcs)
             problem.solver.solve(problem.b, y.x.petsc_vec)
-        return None, {}
+        return None, {"sweeps": SWEEPS}
 
     return work
 

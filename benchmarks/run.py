@@ -73,8 +73,8 @@ def extensions() -> None:
     """Higher order, time and a nonlinear equation."""
     linear, quadratic = first_below("ours", 1e-6, [1000]), first_below("ours", 1e-6, [76], degree=2)
     report("error 1e-6, P2 against P1", ratio(linear, quadratic), ">=", 10)
-    heat = run("heat", n=128)
-    report("128^2, 100 steps, forward sweeps", ratio(heat, run("sweep", n=128)), "<=", 40)
+    heat, sweep = run("heat", n=128), run("sweep", n=128)
+    report("128^2, 100 steps, forward sweeps", ratio(heat, sweep) * sweep["sweeps"], "<=", 40)
     print(f"128^2, 100 steps, memory in state trajectories: {heat['trajectories']:.0f}")
     report(
         "256^2 cubic, forward solves",
