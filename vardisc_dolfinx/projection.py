@@ -70,7 +70,7 @@ class Projection:
         """∫ u: a float, or an array for a vector or tensor function."""
         local = np.zeros(int(np.prod(self.shape)))
         for part, u in self._field.clipped(self._adjoint):
-            local[part.component] += u.moments().sum()
+            local[part.component] += u.moments()[0].sum()
         result = total(self._comm, local)
         return result.reshape(self.shape) if self.shape else float(result[0])
 

@@ -36,7 +36,7 @@ class Box:
     def value(self, fields: Sequence[Array]) -> Array:
         """The control."""
         q, lower, upper = fields[:3]
-        return np.minimum(np.maximum(q, lower), upper)
+        return np.clip(q, lower, upper)
 
     def expr(self, q: Any, lower: Any, upper: Any, constant: Any) -> Any:
         """The control in UFL. `constant` makes a Constant of a number."""

@@ -45,17 +45,19 @@ class Clipped:
         fields = [self.element.evaluate(select(f, entities), points) for f in self.fields]
         return np.broadcast_to(self.law.value(fields), (len(points), len(entities)))
 
-    def moments(self) -> Array:
-        """∫ u φ_i on each entity, with shape `(nodes, n)`."""
-        pieces = self.partition.pieces
-        moments = self.density.moments(self.element, self.law.value(self.fields))
-        moments *= self.partition.whole
-        weighted = self.law.value(pieces.values) * self._weights(self.partition)
-        for total, terms in zip(
+    def moments(self) -> tuple[Array, float]:
+        """∫ u φ_i on each entity, with shape `(nodes, n)`, and ∫ u², which comes almost free."""
+        pieces, nodal = self.partition.pieces, self.law.value(self.fields)
+        moments = self.density.moments(self.element, nodal)
+        moments[:, ~self.partition.whole] = 0.0
+        values = self.law.value(pieces.values)
+        weighted = values * self._weights(self.partition)
+        square = float(np.vdot(nodal, moments) + np.vdot(values, weighted))
+        for row, terms in zip(
             moments, np.einsum("pm,pmi->im", weighted, pieces.basis), strict=True
         ):
-            total += np.bincount(pieces.parent, terms, len(total))
-        return moments
+            np.add.at(row, pieces.parent, terms)
+        return moments, square
 
     def distance_squared(self, field: Array) -> float:
         """∫ (u - field)²."""
@@ -63,7 +65,10 @@ class Clipped:
         inside = select(field, pieces.parent)
         inside = inside if len(field) == 1 else combine(pieces.basis, inside)
         whole, cut = self.law.value(self.fields) - field, self.law.value(pieces.values) - inside
-        return self._square(self.partition, whole, cut)
+        squares = np.einsum("ie,ie->e", whole, self.density.moments(self.element, whole))
+        return float(
+            squares[self.partition.whole].sum() + np.vdot(self._weights(self.partition), cut**2)
+        )
 
     def absolute_integral(self) -> float:
         """∫ |u|, for a law that cuts wherever u changes sign."""
@@ -88,9 +93,15 @@ class Clipped:
 
         both = partition(self.element, fields, levels, self.degree, needed, rough=True)
         pieces = both.pieces
-        whole = self.law.defect(fields, both.signs, other)
+        # Where the control rests, and `other` is on the same side of all thresholds, ζ is zero.
+        moved = (both.signs[own:] != both.signs[: len(levels) - own]).any(axis=0)
+        some = np.flatnonzero(both.whole & (moved | (self.law.label(both.signs) == INACTIVE)))
+        there = [select(field, some) for field in fields]
+        whole = self.law.defect(there, both.signs[:, some], there[last])
         cut = self.law.defect(pieces.values, pieces.signs, pieces.values[last])
-        return self._square(both, whole, cut)
+        density = Density(self.density.element, self.density.field[:, some])
+        on_whole = np.vdot(whole, density.moments(self.element, whole))
+        return float(on_whole + np.vdot(self._weights(both), cut**2))
 
     def sizes(self) -> Array:
         """The volumes of the sets, in the order of `LABELS`."""
@@ -99,7 +110,7 @@ class Clipped:
         volumes = np.concatenate(
             [self.density.volumes() * cut.whole, self._weights(cut).sum(axis=0)]
         )
-        return np.array([volumes @ (labels == label) for label in LABELS])
+        return np.bincount(labels - min(LABELS), volumes, len(LABELS))
 
     def inactive_masses(self) -> tuple[Indices, Array]:
         """Entities, and their ∫ φ_i φ_j over the inactive set."""
@@ -121,8 +132,3 @@ class Clipped:
 
     def _weights(self, cut: Partition) -> Array:
         return cut.pieces.weights * self.density.at(cut.pieces.parent, cut.pieces.points)
-
-    def _square(self, cut: Partition, nodal: Array, on_pieces: Array) -> float:
-        """The integral of the square of a function, given on whole entities and on pieces."""
-        whole = np.einsum("ie,ie->e", nodal, self.density.moments(self.element, nodal))
-        return float(whole[cut.whole].sum() + np.vdot(self._weights(cut), on_pieces**2))

@@ -95,9 +95,10 @@ class Field:
         """Add B u to `vector`."""
         sizes, norm_squared = np.zeros(len(LABELS)), 0.0
         for part, control in self.clipped(adjoint):
-            part.coupling.add_load(control.moments(), vector)
+            moments, square = control.moments()
+            part.coupling.add_load(moments, vector)
             sizes += control.sizes()
-            norm_squared += control.distance_squared(np.zeros((1, 1)))
+            norm_squared += square
         return Load(norm_squared, sizes)
 
     def add_given_load(self, control: Any, vector: Array) -> None:

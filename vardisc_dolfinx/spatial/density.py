@@ -51,7 +51,7 @@ class Density:
 
     def volumes(self) -> Array:
         """The entities' lengths, areas or volumes; 1 for a point."""
-        return self.element.mass.sum(axis=0) @ self.field
+        return self.element.mass.sum(axis=0) @ self.field if self.element.degree else self.field[0]
 
     def _rule(self, element: Element) -> tuple[Array, Array]:
         """The basis of `element` at Gauss points, and the map from the density to weights."""
@@ -61,7 +61,9 @@ class Density:
     def moments(self, element: Element, nodal: Array) -> Array:
         """∫ f φ_i on each entity, for the nodal values of f."""
         if not self.element.degree:
-            return element.mass @ nodal * self.field
+            moments = element.mass @ np.broadcast_to(nodal, (element.size, self.field.shape[1]))
+            moments *= self.field
+            return moments
         basis, to_weights = self._rule(element)
         return basis.T @ ((basis @ nodal) * (to_weights @ self.field))
 
