@@ -60,19 +60,19 @@ class Coupling:
             values = values if term.to_nodes is None else term.to_nodes.T @ values
             np.add.at(vector, term.dofs.ravel(), values.ravel())
 
-    def add_matrix(self, entities: Indices, masses: Array, matrix: PETSc.Mat) -> None:
-        """Add B χ B* to `matrix`, given ∫ χ φ_i φ_j on `entities`, of shape `(m, nodes, nodes)`."""
+    def add_matrix(self, entities: Indices, masses: Array, scale: float, matrix: PETSc.Mat) -> None:
+        """Add scale B χ B*, given ∫ χ φ_i φ_j on `entities`, of shape `(m, nodes, nodes)`."""
         if not len(entities):
             return
         for row in self.terms:
-            left = select(row.weight, entities).T[:, :, None] * masses
-            left = left if row.to_nodes is None else row.to_nodes.T @ left
+            left = select(row.weight, entities).T[:, :, None] * scale
             for column in self.terms:
-                block = left * select(column.weight, entities).T[:, None, :]
+                block = masses * (left * select(column.weight, entities).T[:, None, :])
+                block = block if row.to_nodes is None else row.to_nodes.T @ block
                 block = block if column.to_nodes is None else block @ column.to_nodes
                 matrix.setValuesLocalRCV(
-                    np.ascontiguousarray(row.dofs[:, entities].T, dtype=PETSc.IntType),
-                    np.ascontiguousarray(column.dofs[:, entities].T, dtype=PETSc.IntType),
+                    np.ascontiguousarray(row.dofs.take(entities, axis=1).T, dtype=PETSc.IntType),
+                    np.ascontiguousarray(column.dofs.take(entities, axis=1).T, dtype=PETSc.IntType),
                     block.reshape(len(entities), -1),
                     PETSc.InsertMode.ADD_VALUES,
                 )
@@ -93,7 +93,9 @@ class MeanCoupling:
         """Add B u to `vector`, given ∫ u."""
         self.coupling.add_load(self.mean * moments, vector)
 
-    def add_matrix(self, entities: Indices, masses: Array, matrix: PETSc.Mat) -> None:
-        """Add B χ B* to `matrix`, given the volumes of the inactive `entities`."""
+    def add_matrix(self, entities: Indices, masses: Array, scale: float, matrix: PETSc.Mat) -> None:
+        """Add scale B χ B*, given the volumes of the inactive `entities`."""
         mean = self.mean[:, entities].T
-        self.coupling.add_matrix(entities, masses * mean[:, :, None] * mean[:, None, :], matrix)
+        self.coupling.add_matrix(
+            entities, masses * mean[:, :, None] * mean[:, None, :], scale, matrix
+        )

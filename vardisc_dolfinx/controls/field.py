@@ -114,7 +114,7 @@ class Field:
         """Add B χ B* / alpha to `matrix`. Nothing is left for the low-rank factor."""
         for part, control in self.clipped(adjoint):
             entities, masses = control.inactive_masses()
-            part.coupling.add_matrix(entities, masses / self.alpha, matrix)
+            part.coupling.add_matrix(entities, masses, 1 / self.alpha, matrix)
         return np.empty((0, matrix.getLocalSize()[0]))
 
     def defect_squared(self, adjoint: Array, produced: Array) -> float:
