@@ -42,10 +42,7 @@ class Part:
 
     def averaged(self) -> "Part":
         """The part with B*p, the reference and the bounds replaced by their means."""
-        mean = (
-            self.density.moments(self.element, np.ones((self.element.size, 1)))
-            / self.density.volumes()
-        )
+        mean = self.density.moments(self.element, np.ones((1, 1))) / self.density.volumes()
         reference, *fields = (
             (mean * f).sum(axis=0, keepdims=True) if len(f) > 1 else f
             for f in (self.reference, *self.law_fields)
@@ -107,7 +104,6 @@ class Field:
         for part in self.parts:
             element = part.element
             nodal = datum.finite_sample(part.patch, element.nodes[:, None])[part.component]
-            nodal = np.broadcast_to(nodal, (element.size, len(part.patch)))
             part.coupling.add_load(part.density.moments(element, nodal), vector)
 
     def add_derivative(self, adjoint: Array, matrix: PETSc.Mat) -> Array:

@@ -57,8 +57,7 @@ class MixedConstraint:
         self._boundary = self._on_parts(boundary_values)
         vector = layout.zeros()
         for part in self._field.parts:
-            nodal = np.broadcast_to(part.reference, (part.element.size, len(part.patch)))
-            part.coupling.add_load(part.density.moments(part.element, nodal), vector)
+            part.coupling.add_load(part.density.moments(part.element, part.reference), vector)
         self.reference_load = layout.to_owned(vector)
 
     def _on_parts(self, owned: Array) -> list[Array]:

@@ -49,18 +49,12 @@ class Parabolic:
         """`capacity` is the form of C, and `initial` that of C times the initial state."""
         self._initial = initial
         self._forms, self._final, self._capacity, self._clock = forms, final, capacity, clock
-        self.assembler, self._options, self.comm, self.solves = (
-            assembler,
-            options,
-            assembler.comm,
-            0,
-        )
+        self.assembler, self._options = assembler, options
+        self.comm, self.solves = assembler.comm, 0
         self._shape = len(clock.steps), assembler.layout.owned_size
         self._solvers: dict[tuple[bytes, bytes, float], Solver] = {}
 
-    def update(
-        self,
-    ) -> None:
+    def update(self) -> None:
         """Read the data of all steps."""
         self.solves, forms, clock = 0, self._forms, self._clock
         self.offsets, self._sources, self._slopes = (np.empty(self._shape) for _ in range(3))
@@ -72,11 +66,13 @@ class Parabolic:
             forms.put(self.offsets[n])
             if not n or self._capacity.stale():
                 capacity = self._checked(self._capacity.matrix())
+                capacity_version = self._capacity.version()
             if not n or forms.operator.stale():
                 self.pattern = forms.operator.matrix()
+                operator_version = forms.operator.version()
             if not n or forms.curvature.stale():
                 hessian = Hessian(forms.curvature.matrix(), self.assembler)
-            key = self._capacity.version(), forms.operator.version(), step
+            key = capacity_version, operator_version, step
             if key not in self._solvers:
                 self._solvers[key] = (
                     known.pop(key) if key in known else self._factored(capacity, step)

@@ -60,8 +60,9 @@ class Density:
 
     def moments(self, element: Element, nodal: Array) -> Array:
         """∫ f φ_i on each entity, for the nodal values of f."""
+        nodal = np.broadcast_to(nodal, (element.size, self.field.shape[1]))
         if not self.element.degree:
-            moments = element.mass @ np.broadcast_to(nodal, (element.size, self.field.shape[1]))
+            moments = element.mass @ nodal
             moments *= self.field
             return moments
         basis, to_weights = self._rule(element)
