@@ -30,7 +30,7 @@ def example(
     # control problem too: with a cost of zero, the optimal control is clip(reference).
     s = np.prod([ufl.sin(ufl.pi * x[i]) for i in range(dim)])
     r = vd.Control(msh, alpha=1.0, lower=0.3, upper=1.0, reference=2 * s)
-    nothing = fem.Constant(msh, 0.0) * ufl.dx
+    nothing = fem.Constant(msh, 0.0) * y * ufl.dx
     state = vd.ControlProblem(nothing, ufl.replace(F, {u: r}), y, r, bcs=[bc]).solve().state
 
     J = 0.5 * (y - fem.Constant(msh, 2 * dim * ufl.pi**2 * alpha) * s - state) ** 2 * ufl.dx

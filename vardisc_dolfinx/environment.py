@@ -6,6 +6,8 @@ import warnings
 
 import numpy as np
 
+_TESTED = [0, 11]
+
 
 def check_dolfinx() -> None:
     """Raise an `ImportError` of one sentence, with the cure, unless the stack is usable."""
@@ -18,7 +20,8 @@ def check_dolfinx() -> None:
             f"vardisc_dolfinx needs DOLFINx 0.11, which did not import ({error}): install "
             "fenics-dolfinx with conda, or on Linux x86-64 install this package's [binary] extra."
         ) from None
-    if [int(n) for n in re.findall(r"\d+", dolfinx.__version__)[:2]] < [0, 11]:
+    version = [int(n) for n in re.findall(r"\d+", dolfinx.__version__)[:2]]
+    if version < _TESTED:
         raise ImportError(
             f"vardisc_dolfinx needs DOLFINx 0.11 but found {dolfinx.__version__}: upgrade it with "
             "conda, or install this package's [binary] extra in a new virtual environment."
@@ -36,6 +39,13 @@ def check_dolfinx() -> None:
             "vardisc_dolfinx needs DOLFINx with petsc4py: install a build that has PETSc, from "
             "conda or through this package's [binary] extra."
         ) from None
+    if version > _TESTED:
+        warnings.warn(
+            f"vardisc_dolfinx is tested with DOLFINx 0.11 and uses private parts of it, but found "
+            f"{dolfinx.__version__}: if anything fails, install 0.11.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
     _check_launcher(MPI.COMM_WORLD.size, MPI.get_vendor()[0])
 
 

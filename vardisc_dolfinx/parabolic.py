@@ -15,13 +15,13 @@ from .drivers.run import Request, run
 from .errors import InputError
 from .parallel import collectively
 from .pde.assembly import Assembler
+from .pde.capacity import Capacity
 from .pde.clock import Clock
-from .pde.forms import CompiledForms, analyse
+from .pde.forms import CompiledForms, analyse, warn_unless_observed
 from .pde.options import Options
 from .pde.parabolic import Parabolic
 from .solution import ParabolicSolution, Step
 from .spatial.data import Datum, real_array
-from .spatial.patch import check_mesh
 
 
 class ParabolicControlProblem:
@@ -76,7 +76,7 @@ class ParabolicControlProblem:
                 "In time, a nonlinear `F`, `J` or `final_cost` is not supported: linearize it."
             )
         V = y.function_space
-        check_mesh(V.mesh, "y")
+        warn_unless_observed(forms, final)
         self._options = Options(petsc_options, petsc_options_prefix)
         assembler = Assembler(V, bcs, form_compiler_options, jit_options)
         self._clock = Clock(assembler.comm, times, time, update)
@@ -84,17 +84,13 @@ class ParabolicControlProblem:
         if any(f is y for f in ufl.algorithms.extract_coefficients(heat)):
             raise InputError("`capacity` depends on the state `y`, which is not supported.")
 
-        def stored(w: Any) -> ufl.Form:
-            return ufl.inner(heat * w, ufl.TestFunction(V)) * ufl.dx(V.mesh)
-
         start = _expression(initial_state, "initial_state", y, y.ufl_shape)
         if start.ufl_shape != y.ufl_shape:
             start *= ufl.as_tensor(np.ones(y.ufl_shape).tolist())
         model = Parabolic(
             CompiledForms(forms, assembler),
             None if final is None else CompiledForms(final, assembler),
-            assembler.compile(stored(ufl.TrialFunction(V)), "capacity"),
-            assembler.compile(stored(self._clock.at_start(start, V.mesh)), "initial_state"),
+            Capacity(heat, self._clock.at_start(start, V.mesh), assembler),
             self._clock,
             assembler,
             self._options,

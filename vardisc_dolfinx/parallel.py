@@ -52,10 +52,10 @@ def anywhere(comm: MPI.Comm, condition: Any) -> bool:
 @contextmanager
 def collectively(comm: MPI.Comm) -> Iterator[None]:
     """Run a block that does not communicate, and raise any rank's exception on all ranks."""
-    failure: Exception | None = None
+    failure: BaseException | None = None
     try:
         yield
-    except Exception as error:
+    except BaseException as error:
         failure = error
     first = int(total(comm, comm.size if failure is None else comm.rank, MPI.MIN))
     if first == comm.size:

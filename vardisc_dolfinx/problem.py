@@ -13,12 +13,11 @@ from .drivers.linear import Linear
 from .drivers.nonlinear import Nonlinear
 from .drivers.run import Request, run
 from .pde.assembly import Assembler
-from .pde.forms import analyse
+from .pde.forms import analyse, warn_unless_observed
 from .pde.nonlinear import Relinearized
 from .pde.options import Options
 from .pde.stationary import Stationary
 from .solution import Solution, Step
-from .spatial.patch import check_mesh
 
 
 class ControlProblem:
@@ -32,8 +31,8 @@ class ControlProblem:
         u: A control, or a sequence of them.
         bcs: Dirichlet conditions on the state.
         state_constraint: Bounds on `epsilon u + y`, in place of bounds on the control.
-        petsc_options: Options of the state's linear solver, and with the start `inactive_` of
-            the CG on the inactive set.
+        petsc_options: Options of the state's linear solver and of its SNES. Keys that start with
+            `inactive_`, `coarse_` and `coupled_` reach the solvers of a Newton step.
         petsc_options_prefix: Their prefix in PETSc's database.
         form_compiler_options: As in DOLFINx.
         jit_options: As in DOLFINx.
@@ -55,7 +54,7 @@ class ControlProblem:
     ) -> None:
         self._y, symbols = y, check_controls(u)
         forms = analyse(J, F, y, symbols)
-        check_mesh(y.function_space.mesh, "y")
+        warn_unless_observed(forms)
         self._options = Options(petsc_options, petsc_options_prefix)
         assembler = Assembler(y.function_space, bcs, form_compiler_options, jit_options)
         readers = make_readers(symbols, forms.actions, assembler, y, state_constraint)

@@ -1,7 +1,6 @@
 """The exact projection of a finite element function onto bounds."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -53,7 +52,7 @@ class Projection:
         """The shape of the values."""
         return self._field.shape
 
-    @cached_property
+    @property
     def expr(self) -> ufl.core.expr.Expr:
         """The function in UFL. It is exact at every point, but a form's rule ignores the kinks."""
         return expression(self._field, self._adjoint)
@@ -95,7 +94,7 @@ class Projection:
     def _errors(self, measure: Any, expr: Any) -> list[float]:
         expr = expr.expr if isinstance(expr, Projection) else expr
         with collectively(self._comm):
-            other = Datum(expr, "expr", self.mesh, self.shape)
+            other = Datum(expr, "expr", self.mesh, self.shape).compile()
             parts = self._field.clipped(self._adjoint)
             errors = [measure(u, other, part.component) for part, u in parts]
         return errors

@@ -1,6 +1,6 @@
 """What a solve returns."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -52,6 +52,14 @@ class Step:
         )
 
 
+@dataclass(frozen=True, eq=False)
+class Bookmark:
+    """Where a run stopped. Only a problem of the same `kind` can read the `notes`."""
+
+    kind: tuple[Any, ...]
+    notes: Mapping[str, Any]
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Outcome:
     """What all solutions share. They keep their own data, so later solves do not change them.
@@ -69,6 +77,7 @@ class Outcome:
     history: tuple[Step, ...]
     certified: bool
     _alpha: float
+    _bookmark: Bookmark | None = None
 
     @property
     def control(self) -> Any:

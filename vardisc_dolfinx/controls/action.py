@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 
 from mpi4py import MPI
 
@@ -12,9 +13,9 @@ from ..arrays import Array, Indices
 from ..errors import InputError
 from ..parallel import collectively, total
 from ..quadrature.element import Element, gauss_rule
-from ..spatial.evaluate import evaluate
 from ..spatial.measures import owned_entities
 from ..spatial.patch import Patch, patches
+from ..spatial.sampler import Sampler
 from .symbols import Symbol
 
 MAX_WEIGHT_DEGREE = 3
@@ -60,8 +61,9 @@ def read_action(u: Symbol, form: ufl.Form) -> Action:
     ]
     union = regions[0] if len(regions) == 1 else np.unique(np.concatenate(regions), axis=0)
     where = patches(msh, union)
+    samplers = [Sampler(_weights(i.integrand(), u, v), "F", msh) for i in integrals]
     with collectively(msh.comm):
-        samples = [_sample(u, v, integrals, regions, patch) for patch in where]
+        samples = [_sample(int(np.prod(v.ufl_shape)), samplers, regions, patch) for patch in where]
         degrees = [
             _degree(patch, values)
             for patch, weights in zip(where, samples, strict=True)
@@ -82,23 +84,24 @@ def _probes(element: Element) -> Array:
     return np.concatenate([inner, centre + (1 - 1e-6) * (element.vertices - centre)])
 
 
+def _weights(integrand: ufl.core.expr.Expr, u: Symbol, v: ufl.Argument) -> ufl.core.expr.Expr:
+    """The integrand with each pair of unit vectors put in for `u` and `v`."""
+    units = [np.eye(int(np.prod(f.ufl_shape)), dtype=int).reshape(-1, *f.ufl_shape) for f in (u, v)]
+    ufl_units = [[ufl.as_tensor(e.tolist()) if e.ndim else ufl.as_ufl(1) for e in f] for f in units]
+    return ufl.as_vector([ufl.replace(integrand, {u: a, v: b}) for a, b in product(*ufl_units)])
+
+
 def _sample(
-    u: Symbol,
-    v: ufl.Argument,
-    integrals: Sequence[ufl.Integral],
-    regions: Sequence[Indices],
-    patch: Patch,
+    width: int, samplers: Sequence[Sampler], regions: Sequence[Indices], patch: Patch
 ) -> dict[tuple[int, int], Array]:
-    """The weights at the probes: the integrand with unit vectors put in for `u` and `v`."""
-    units = [np.eye(int(np.prod(f.ufl_shape))).reshape(-1, *f.ufl_shape) for f in (u, v)]
+    """The weights at the probes. The test function has `width` components."""
     points = _probes(patch.element(0))[:, None]
     weights: dict[tuple[int, int], Array] = {}
-    for integral, region in zip(integrals, regions, strict=True):
+    for sampler, region in zip(samplers, regions, strict=True):
         cells = region if patch.facet is None else region[region[:, 1] == patch.facet, 0]
         inside = np.isin(patch.cells, cells) if len(regions) > 1 else np.ones(1, dtype=bool)
-        for k, t in np.ndindex(len(units[0]), len(units[1])):
-            given = {u: units[0][k], v: units[1][t]}
-            values = np.where(inside, evaluate(integral.integrand(), patch, points, given)[0], 0.0)
+        for number, sampled in enumerate(sampler(patch, points)):
+            (k, t), values = divmod(number, width), np.where(inside, sampled, 0.0)
             if not np.isfinite(values).all():
                 raise InputError("The control's weight in `F` is NaN or infinite: make it finite.")
             if values.any():

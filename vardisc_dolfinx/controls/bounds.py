@@ -17,8 +17,8 @@ class Bounds:
     """The lower and upper bounds of a field of some shape."""
 
     def __init__(self, lower: Any, upper: Any, msh: mesh.Mesh, shape: tuple[int, ...]) -> None:
-        self.lower = Datum(lower, "lower", msh, shape, missing=-np.inf)
-        self.upper = Datum(upper, "upper", msh, shape, missing=np.inf)
+        self.lower = Datum(lower, "lower", msh, shape, missing=-np.inf).compile()
+        self.upper = Datum(upper, "upper", msh, shape, missing=np.inf).compile()
 
     def interpolate(self, patch: Patch, element: Element) -> list[list[Array]]:
         """For each component, both bounds in the basis of `element`. Does not communicate.

@@ -8,8 +8,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..arrays import Array
+from ..matrices import multiply
 from ..parallel import collectively, total
-from ..spatial.layout import Layout, multiply
+from ..spatial.layout import Layout
 from .protocol import Kind
 
 

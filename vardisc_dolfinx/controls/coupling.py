@@ -29,8 +29,6 @@ class Term:
 def make_term(patch: Patch, element: Element, component: Component, weight: Array) -> Term:
     """The term `weight * component`, as a polynomial of `element`."""
     table = component.tabulate(patch, element.nodes)
-    # Exact zeros and ones keep a value that equals a bound equal to it.
-    table = np.where(np.abs(table - np.rint(table)) < 1e-13, np.rint(table), table)
     used = np.flatnonzero(table.any(axis=0))
     table = table[:, used]
     dofs = np.ascontiguousarray(component.dofmap.take(patch.cells, axis=0)[:, used].T)

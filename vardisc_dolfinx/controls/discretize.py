@@ -73,7 +73,7 @@ def _reader(
 
 def _field(u: Control, action: ufl.Form, y: fem.Function, bounded: Any) -> Kind:
     bounds = Bounds(bounded.lower, bounded.upper, u.msh, u.ufl_shape)
-    reference = Datum(u.reference, "reference", u.msh, u.ufl_shape, missing=0.0)
+    reference = Datum(u.reference, "reference", u.msh, u.ufl_shape, missing=0.0).compile()
     for datum in (bounds.lower, bounds.upper, reference):
         if any(terminal is y for terminal in datum.terminals()):
             raise InputError(

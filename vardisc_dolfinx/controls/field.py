@@ -100,7 +100,7 @@ class Field:
 
     def add_given_load(self, control: Any, vector: Array) -> None:
         """Add B u to `vector`, for the interpolant u of a control that the user gave."""
-        datum = Datum(control, "initial", self.msh, self.shape)
+        datum = Datum(control, "initial", self.msh, self.shape).compile()
         for part in self.parts:
             element = part.element
             nodal = datum.finite_sample(part.patch, element.nodes[:, None])[part.component]

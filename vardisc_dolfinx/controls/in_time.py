@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..spatial.layout import without_zeros
 from .combined import Controls, ControlValues, Derivative
 
 
@@ -96,13 +95,8 @@ class TimeValues:
     sizes: Array
 
     def derivative(self) -> TimeDerivative:
-        """D, stored on the inactive sets only."""
-        blocks = []
-        for value in self.each:
-            full = value.derivative()
-            blocks.append(dataclasses.replace(full, matrix=without_zeros(full.matrix)))
-            full.destroy()
-        return TimeDerivative(self.controls, blocks)
+        """D."""
+        return TimeDerivative(self.controls, [value.derivative() for value in self.each])
 
     def error_bound(self, produced: Array) -> float:
         """‖ζ‖ / alpha."""

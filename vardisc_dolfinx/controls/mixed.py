@@ -5,10 +5,11 @@ from typing import Any, cast
 
 import numpy as np
 import ufl
+from petsc4py import PETSc
 
 from ..arrays import Array
 from ..errors import InputError
-from .box import Excess
+from .box import UNBOUNDED, Excess
 from .combined import Controls
 from .coupling import Coupling
 from .field import Field
@@ -55,10 +56,26 @@ class MixedConstraint:
             )
         (self.weight,) = weights
         self._boundary = self._on_parts(boundary_values)
-        vector = layout.zeros()
-        for part in self._field.parts:
-            part.coupling.add_load(part.density.moments(part.element, part.reference), vector)
-        self.reference_load = layout.to_owned(vector)
+        self.reference_load = self._load([part.reference for part in self._field.parts])
+
+    def mass(self) -> PETSc.Mat:
+        """E, the matrix of B, by the rule of the cuts: the derivative for absent bounds."""
+        free = [np.full((1, 1), sign * UNBOUNDED) for sign in (-1, 1)]
+        parts = [replace(part, law_fields=free) for part in self._field.parts]
+        controls = replace(self._plain, kinds=[replace(self._field, parts=parts)])
+        matrix = controls.at(np.zeros(controls.layout.owned_size)).derivative().matrix
+        matrix.scale(self.alpha / self.weight)
+        return matrix
+
+    def mass_times(self, state: Array) -> Array:
+        """E y, without the matrix."""
+        return self._load(self._on_parts(state))
+
+    def _load(self, fields: list[Array]) -> Array:
+        vector = self._plain.layout.zeros()
+        for part, field in zip(self._field.parts, fields, strict=True):
+            part.coupling.add_load(part.density.moments(part.element, field), vector)
+        return self._plain.layout.to_owned(vector)
 
     def _on_parts(self, owned: Array) -> list[Array]:
         local = self._plain.layout.to_local(owned)

@@ -5,7 +5,8 @@ from dolfinx import fem, la
 
 from ..arrays import Array, Indices
 from ..errors import InputError
-from ..spatial.components import Component, components
+from ..spatial.components import Component, components, nodal_space
+from ..spatial.layout import new_function
 from ..spatial.patch import Patch
 from .field import Field
 from .pointwise import values_at
@@ -18,7 +19,11 @@ def interpolant(field: Field, adjoint: Array, V: fem.FunctionSpace) -> fem.Funct
         raise InputError(
             f"`space` must be a Lagrange or DG space with values of shape {field.shape}."
         )
-    function = fem.Function(V, name="control")
+    function = new_function(V, "control")
+    if (nodal := nodal_space(V)) is not V:
+        function.interpolate(interpolant(field, adjoint, nodal))
+        function.x.scatter_forward()
+        return function
     array = function.x.array
     if V.mesh is not field.msh:
         array[:] = values_at(field, adjoint, V.tabulate_dof_coordinates()).ravel()

@@ -7,11 +7,12 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
+from ..attributes import Settable
 from ..errors import InputError
 from ..spatial.data import real_array
 
 
-class Symbol(ufl.Coefficient):
+class Symbol(Settable, ufl.Coefficient):
     """What all kinds of control share. The attributes are read anew by every solve."""
 
     def __new__(cls, *args: Any, **kwargs: Any) -> "Symbol":
@@ -26,11 +27,17 @@ class Symbol(ufl.Coefficient):
                 f"`msh` must be a dolfinx.mesh.Mesh, not {type(msh).__name__}: a control has no "
                 "function space, so pass the mesh itself."
             )
-        self.msh, self.alpha, self.lower, self.upper = msh, alpha, lower, upper
+        self._msh, self.alpha, self.lower, self.upper = msh, alpha, lower, upper
         positive(alpha, "alpha")
-        # The element is never used. With degree 0, UFL would drop grad(u) without a word.
-        element = basix.ufl.element("DG", msh.basix_cell(), 1, shape=shape or None)
+        # Only UFL reads the element. With degree 0, it would drop the gradient of a field.
+        degree = int(isinstance(self, Control))
+        element = basix.ufl.element("DG", msh.basix_cell(), degree, shape=shape or None)
         super().__init__(ufl.FunctionSpace(msh.ufl_domain(), element))
+
+    @property
+    def msh(self) -> mesh.Mesh:
+        """The mesh."""
+        return self._msh
 
 
 class Control(Symbol):
@@ -49,6 +56,8 @@ class Control(Symbol):
         reference: The control that costs nothing, of the same types as a bound.
         sparsity: The weight of a further cost ‖u‖₁, summed over components; a number or Constant.
     """
+
+    _settable = ("alpha", "lower", "upper", "reference", "sparsity")
 
     def __init__(
         self,
@@ -80,6 +89,8 @@ class Amplitudes(Symbol):
         lower: `None`, one number or `m` numbers, which may be `fem.Constant`s.
         upper: As `lower`.
     """
+
+    _settable = ("alpha", "lower", "upper")
 
     def __init__(
         self, msh: mesh.Mesh, m: int, *, alpha: Any, lower: Any = None, upper: Any = None

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, cast
 
-import ufl
 from dolfinx import fem
 
 from ..arrays import Array
+from ..attributes import Settable
 from ..controls.combined import Controls
 from ..controls.discretize import Reader
 from ..controls.mixed import MixedConstraint, check_supported
@@ -30,7 +30,7 @@ from .run import Request
 
 
 @dataclass(kw_only=True)
-class Lavrentiev:
+class Lavrentiev(Settable):
     """The state constraint `lower ≤ epsilon u + y ≤ upper`. Every solve reads it anew.
 
     Attributes:
@@ -42,6 +42,7 @@ class Lavrentiev:
     epsilon: Any
     lower: Any = None
     upper: Any = None
+    _settable = ("epsilon", "lower", "upper")
 
     def __post_init__(self) -> None:
         positive(self.epsilon, "epsilon")
@@ -67,8 +68,7 @@ class Constrained(Linear):
         self._check = partial(check_supported, symbols, forms.actions, y)
         self._check()
         super().__init__(Stationary(forms, assembler, options), readers, y)
-        mass = ufl.replace(forms.actions[0], {symbols[0]: ufl.TrialFunction(y.function_space)})
-        self._constraint, self._mass = constraint, assembler.compile(mass, "F")
+        self._constraint = constraint
 
     def iterate(self, request: Request, observe: Observer) -> Iterate:
         """Follow epsilon down from ‖S‖, where the constraint is nearly one on the control."""
@@ -76,22 +76,23 @@ class Constrained(Linear):
         self._check()  # The control may have been given bounds since.
         final, plain = positive(self._constraint.epsilon, "epsilon"), self.read()
         self._mixed = mixed = MixedConstraint(plain, self.model.offset)
-        mass = self._mass.matrix()
+        mass, settings = mixed.mass(), request.settings_for(mixed.alpha)
         norm = solution_norm(self.model, mass, mixed.weight)
 
         def start(epsilon: float, previous: Iterate | None) -> Iterate:
+            coupling = mixed.alpha / (mixed.weight * epsilon)
             model = Substituted(
-                self.model, mass, mixed.weight, mixed.alpha, epsilon, mixed.reference_load
+                self.model, mass, mixed.mass_times, coupling, epsilon, mixed.reference_load
             )
             controls = mixed.for_w(epsilon, norm)
+            if previous is None and settings.notes.get("stage") == epsilon:
+                return Iterate.resumed(model, controls, settings.notes)
             if previous is None:
                 return Iterate.of_state(model, controls, self._first_state(plain, request.initial))
             # The same active sets: the weight of w's cost has grown a hundredfold.
             return Iterate.of_adjoint(model, controls, 100 * previous.adjoint)
 
-        return follow(
-            Loop(dual_search, exact), falling(norm, final), start, request.settings, observe
-        )
+        return follow(Loop(dual_search, exact), falling(norm, final), start, settings, observe)
 
     def _first_state(self, plain: Controls, initial: Any) -> Array:
         if isinstance(initial, Solution):

@@ -52,13 +52,18 @@ class Linear:
 
     def __init__(self, model: Stationary, readers: Sequence[Reader], y: fem.Function) -> None:
         self.model, self.y, self._readers = model, y, readers
+        self.comm = model.comm
+
+    def kind(self) -> tuple[Any, ...]:
+        """What must be equal for one run to go on from the notes of another."""
+        return type(self), self.y.function_space, self.model.assembler.fixed.tobytes()
 
     def read(self) -> Controls:
         """Bring the model up to date, and return the controls for the present data."""
         PETSc.garbage_cleanup(self.model.comm)
         kinds = [read() for read in self._readers]
         self.model.update(self.guess())
-        return Controls(self.model.layout, kinds, self.model.pattern)
+        return Controls(self.model.layout, kinds, self.model.assembler.mass)
 
     def guess(self) -> Array:
         """The state at which the forms are first evaluated."""
@@ -78,11 +83,14 @@ class Linear:
     def iterate(self, request: Request, observe: Observer) -> Iterate:
         """Run the method of the request."""
         controls, initial = self.read(), request.initial
-        if isinstance(initial, Solution):
+        settings = request.settings_for(controls.kinds[0].alpha)
+        if settings.notes:
+            start = Iterate.resumed(self.model, controls, settings.notes)
+        elif isinstance(initial, Solution):
             start = Iterate.of_adjoint(self.model, controls, self.warm_adjoint(controls, initial))
         else:
             start = Iterate.of_load(self.model, controls, self.first_load(controls, initial))
-        return METHODS[request.method](start, request.settings, observe)
+        return METHODS[request.method](start, settings, observe)
 
     def controls(self, iterate: Iterate) -> tuple[Any, ...]:
         """The controls of an iterate."""

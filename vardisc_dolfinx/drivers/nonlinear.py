@@ -26,7 +26,11 @@ class Nonlinear(Linear):
         """Run SQP."""
         request.require_newton("a nonlinear problem")
         controls, initial = self.read(), request.initial
-        if initial is None or isinstance(initial, Solution):
+        settings = request.settings_for(controls.kinds[0].alpha)
+        if notes := settings.notes:
+            self.model.offset = notes["offset"]
+            start = Start(notes["load"], notes["cost"], notes["adjoint"])
+        elif initial is None or isinstance(initial, Solution):
             adjoint = (
                 self.model.zeros() if initial is None else self.warm_adjoint(controls, initial)
             )
@@ -37,4 +41,4 @@ class Nonlinear(Linear):
             )
         else:
             start = Start(self.first_load(controls, initial), math.inf, None)
-        return sqp(cast(Relinearized, self.model), controls, start, request.settings, observe)
+        return sqp(cast(Relinearized, self.model), controls, start, settings, observe)

@@ -19,12 +19,13 @@ from ..optimize.methods import METHODS
 from ..pde.clock import Clock
 from ..pde.parabolic import Parabolic
 from ..solution import Outcome, ParabolicSolution, Step
+from ..spatial.layout import new_function
 from .linear import given_controls, public
 from .run import Request
 
 
 class Trajectory(Sequence[fem.Function]):
-    """Makes a new Function for each access. Each holds a communicator, and MPI has few."""
+    """Makes a new Function for each access, so that the solution keeps its own data."""
 
     def __init__(self, V: fem.FunctionSpace, rows: list[Array], name: str) -> None:
         self._V, self._rows, self._name = V, rows, name
@@ -40,7 +41,7 @@ class Trajectory(Sequence[fem.Function]):
         if isinstance(n, slice):
             return Trajectory(self._V, self._rows[n], self._name)
         row = self._rows[n]
-        function = fem.Function(self._V, name=self._name)
+        function = new_function(self._V, self._name)
         function.x.array[:] = row
         return function
 
@@ -56,6 +57,11 @@ class InTime:
     ) -> None:
         self._model, self._readers, self._clock = model, readers, clock
         self._layout = model.assembler.layout
+        self.comm = model.comm
+
+    def kind(self) -> tuple[Any, ...]:
+        """What must be equal for one run to go on from the notes of another."""
+        return self._layout.V, self._model.assembler.fixed.tobytes(), self._clock.times.tobytes()
 
     def _read(self) -> TimeControls:
         PETSc.garbage_cleanup(self._model.comm)
@@ -70,7 +76,8 @@ class InTime:
             )
         self._model.update()
         return TimeControls(
-            [Controls(self._layout, k, self._model.pattern) for k in kinds], self._clock.steps
+            [Controls(self._layout, k, self._model.assembler.mass) for k in kinds],
+            self._clock.steps,
         )
 
     def _start(self, controls: TimeControls, initial: Any) -> Iterate:
@@ -92,9 +99,13 @@ class InTime:
 
     def iterate(self, request: Request, observe: Observer) -> Iterate:
         """Run the method of the request."""
-        return METHODS[request.method](
-            self._start(self._read(), request.initial), request.settings, observe
-        )
+        controls = self._read()
+        settings = request.settings_for(controls.each[0].kinds[0].alpha)
+        if settings.notes:
+            start = Iterate.resumed(self._model, controls, settings.notes)
+        else:
+            start = self._start(controls, request.initial)
+        return METHODS[request.method](start, settings, observe)
 
     def controls(self, iterate: Iterate) -> tuple[Any, ...]:
         """For each control, its values on all intervals."""

@@ -10,6 +10,7 @@ from mpi4py import MPI
 from ..controls.box import SetSizes
 from ..optimize.iterate import Iterate
 from ..optimize.loop import Report
+from ..optimize.protocols import Notes
 from ..parallel import collectively
 from ..solution import Step
 
@@ -31,10 +32,12 @@ class Recorder:
         self._callback, self._controls = callback, controls
         self.history: list[Step] = []
         self.last: Iterate | None = None
+        self.notes: Notes = {}
         self.first_norm = 0.0
 
     def __call__(self, report: Report) -> None:
         self.last = iterate = report.iterate
+        self.notes = report.notes
         self.first_norm = self.first_norm if self.history else iterate.controls.norm
         solves = iterate.model.solves - sum(step.pde_solves for step in self.history)
         sets = tuple(SetSizes(*sizes) for sizes in iterate.controls.sizes.tolist())

@@ -2,24 +2,29 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol, TypeVar
+
+from mpi4py import MPI
 
 import numpy as np
 
 from ..arrays import EPS
 from ..controls.symbols import is_count
 from ..errors import ConvergenceError, InputError
+from ..interrupts import deferred
 from ..optimize.iterate import Iterate
 from ..optimize.loop import Observer
 from ..optimize.methods import METHODS
 from ..optimize.stopping import Settings
+from ..optimize.verify import verified
+from ..parallel import anywhere
 from ..pde.options import Options
-from ..solution import Step
+from ..solution import Bookmark, Outcome, Step
 from ..spatial.data import real_array
 from .progress import Recorder
 
-Result_co = TypeVar("Result_co", covariant=True)
+Result_co = TypeVar("Result_co", bound=Outcome, covariant=True)
 
 
 @dataclass(frozen=True)
@@ -55,8 +60,13 @@ class Request:
             )
         if callback is not None and not callable(callback):
             raise InputError("`callback` must be a function of one Step, such as vd.monitor.")
-        settings = Settings(tol, int(max_iterations), options.prefix + "inactive_")
+        settings = Settings(tol, int(max_iterations), options)
         return cls(method, initial, settings, callback)
+
+    def settings_for(self, alpha: float) -> Settings:
+        """The settings. With another alpha, an unfinished run is an ordinary warm start."""
+        same = self.settings.notes and self.initial._alpha == alpha
+        return self.settings if same else replace(self.settings, notes={})
 
     def require_newton(self, problem: str) -> None:
         """Raise unless the method is the default one."""
@@ -66,6 +76,13 @@ class Request:
 
 class Driver(Protocol[Result_co]):
     """Solves one class of problem."""
+
+    @property
+    def comm(self) -> MPI.Comm:
+        """The ranks."""
+
+    def kind(self) -> tuple[Any, ...]:
+        """What must be equal for one run to go on from the notes of another."""
 
     def iterate(self, request: Request, observe: Observer) -> Iterate:
         """Read the present data, and iterate to the optimum."""
@@ -79,16 +96,21 @@ class Driver(Protocol[Result_co]):
 
 def run(driver: Driver[Result_co], request: Request, options: Options) -> Result_co:
     """Make a solution of the last iterate, also for the error of a failure."""
-    recorder = Recorder(request.callback, driver.controls)
-    with options.installed():
+    recorder, kind = Recorder(request.callback, driver.controls), driver.kind()
+    bookmark = request.initial._bookmark if isinstance(request.initial, Outcome) else None
+    if not anywhere(driver.comm, bookmark is None or bookmark.kind != kind):
+        assert bookmark is not None
+        request = replace(request, settings=replace(request.settings, notes=bookmark.notes))
+    with deferred(driver.comm), options.installed():
         try:
-            last = driver.iterate(request, recorder)
+            last = _checked(driver.iterate(request, recorder), recorder, request)
         except ConvergenceError as error:
             if recorder.last is None:
                 raise
             step = recorder.history[-1]
             message = f"{error} The bound is {step.error_bound:.3g} after {step.iteration} steps."
             solution = driver.solution(recorder.last, tuple(recorder.history))
+            solution = replace(solution, _bookmark=Bookmark(kind, recorder.notes))
             raise ConvergenceError(message, solution) from None
         bound, norm = recorder.history[-1].error_bound, last.controls.norm
         automatic = request.settings.tol is None and request.method != "post-processing"
@@ -98,4 +120,29 @@ def run(driver: Driver[Result_co], request: Request, options: Options) -> Result
                 f"{norm:.1e}: the optimal control is zero, or `alpha` is too small for doubles.",
                 stacklevel=3,
             )
+        if unused := options.unused(driver.comm):
+            warnings.warn(
+                f"No solver has used {', '.join(map(repr, unused))} of `petsc_options`: check the "
+                "spelling, and whether it belongs to the solver in use.",
+                stacklevel=3,
+            )
         return driver.solution(last, tuple(recorder.history))
+
+
+def _checked(iterate: Iterate, recorder: Recorder, request: Request) -> Iterate:
+    """The iterate after the last check, with a bound in the history that holds for it."""
+    step, tol = recorder.history[-1], request.settings.tol
+    try:
+        last = verified(iterate)
+    except ConvergenceError:
+        recorder.history[-1] = replace(step, error_bound=np.inf)
+        raise
+    if last is not iterate and last.bound > step.error_bound:
+        recorder.history[-1] = replace(step, error_bound=last.bound)
+        if last.bound > max(10 * step.error_bound, 1e-9 * last.controls.norm) or (
+            tol and request.method != "post-processing" and last.bound > tol
+        ):
+            raise ConvergenceError(
+                "The linear solves were too inexact for the error bound: tighten `petsc_options`."
+            )
+    return last

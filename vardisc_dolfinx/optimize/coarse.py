@@ -1,5 +1,6 @@
 """The preconditioner (I + H_c D)⁻¹, where H_c is H on a coarse space. It is self-adjoint in D."""
 
+import logging
 import math
 from typing import cast
 
@@ -7,19 +8,27 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..arrays import Array
-from ..parallel import total
+from ..matrices import multiply, solve_with
+from ..parallel import anywhere, total
+from ..pde.defaults import has_package
 from ..pde.hierarchy import Level
-from ..spatial.layout import multiply, solve_with
+from ..pde.options import Options
 from .protocols import Derivative, Model, Operator
 
 # CG iterations that are too few to be worth a better preconditioner.
 _FEW = 8
+_MUMPS = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 0, "mat_mumps_icntl_14": 200}
+_log = logging.getLogger("vardisc_dolfinx")
+
+
+class _Unusable(Exception):
+    """The solver of the coupled system has failed."""
 
 
 class CoarseInverse:
     """z = s - P c, where K_c a + D_c c = PᵀD s and K_cᵀc = M_c a."""
 
-    def __init__(self, level: Level, derivative: Derivative) -> None:
+    def __init__(self, level: Level, derivative: Derivative, options: Options) -> None:
         self._level, self._derivative = level, derivative
         K, self._comm = level.operator, level.operator.comm.tompi4py()
         D, M, transposed = (
@@ -35,23 +44,37 @@ class CoarseInverse:
         nest = PETSc.Mat().createNest([[K, D], [M, transposed]], comm=K.comm)
         coupled = nest.convert("aij", PETSc.Mat())
         self._ksp = PETSc.KSP().create(K.comm)
+        self._ksp.setOptionsPrefix(options.prefix)
         self._ksp.setOperators(coupled)
-        self._ksp.setType("preonly")
-        pc = self._ksp.getPC()
-        pc.setType("lu")
-        pc.setFactorSolverType("mumps")
-        pc.setFactorSetUpSolverType()
-        factor = pc.getFactorMatrix()
-        factor.setMumpsIcntl(7, 0)
-        factor.setMumpsIcntl(14, 200)
-        self._ksp.setUp()
-        self.failed = bool(total(self._comm, pc.getFailedReason() != 0))
-        for petsc_object in (D, M, transposed, nest, coupled, factor, pc):
-            petsc_object.destroy()
+        try:
+            self._set_up(coupled, options)
+        except BaseException:
+            self.destroy()
+            raise
+        finally:
+            for petsc_object in (D, M, transposed, nest, coupled):
+                petsc_object.destroy()
         # The low-rank part RᵀR of D enters by Woodbury's formula.
         rows = derivative.rows
         self._responses = np.array([self._response(row) for row in rows]).reshape(rows.shape)
         self._small = np.eye(len(rows)) + total(self._comm, rows @ self._responses.T)
+
+    def _set_up(self, coupled: PETSc.Mat, options: Options) -> None:
+        """CG needs a fixed linear operator, so a trial solve must be accurate."""
+        named = options.get("pc_factor_mat_solver_type") not in (None, "mumps")
+        package = _MUMPS if has_package("mumps") and not named else {}
+        exact = {"ksp_type": "preonly", "pc_type": "lu", "ksp_rtol": 1e-12}
+        x = np.random.default_rng(self._comm.rank).uniform(1, 2, coupled.getLocalSize()[0])
+        b = multiply(coupled, x)
+        with options.defaults(exact | package):
+            self._ksp.setFromOptions()
+            self._ksp.setErrorIfNotConverged(False)
+            with np.errstate(all="ignore"):
+                residual = b - multiply(coupled, solve_with(self._ksp, b))
+                left, whole = total(self._comm, [residual @ residual, b @ b])
+        reason = self._ksp.getConvergedReason()
+        if anywhere(self._comm, reason < 0) or not left <= 1e-12 * whole:
+            raise _Unusable(f"PETSc reason {reason}, relative residual {np.sqrt(left / whole):.0e}")
 
     def _response(self, load: Array) -> Array:
         coarse = self._level.restrict(load) / self._scale
@@ -75,7 +98,8 @@ class Ladder:
     It starts with none, and climbs whenever CG has spent as much as the next level would cost.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, options: Options) -> None:
+        self._options, self._comm = options.below("coupled_"), model.comm
         self._hierarchy = model.hierarchy
         self._level = 0 if self._hierarchy is not None and self._hierarchy.immediate else None
 
@@ -98,9 +122,15 @@ class Ladder:
         """The preconditioner on the present level, if there is one."""
         if self._hierarchy is None or self._level is None:
             return None
-        inverse = CoarseInverse(self._hierarchy.level(self._level), cast(Derivative, derivative))
-        if not inverse.failed:
-            return inverse
-        inverse.destroy()
+        level = self._hierarchy.level(self._level)
+        try:
+            return CoarseInverse(level, cast(Derivative, derivative), self._options)
+        except (_Unusable, PETSc.Error) as error:
+            if self._comm.rank == 0:
+                _log.warning(
+                    "The preconditioner's coupled solver failed, so CG goes on without it and may "
+                    "be slow. The keys `coupled_` of `petsc_options` reach it. (%s)",
+                    error,
+                )
         self._hierarchy = None
         return None

@@ -21,7 +21,10 @@ def follow(
     settings: Settings,
     observe: Observer,
 ) -> Iterate:
-    """Solve the last stage. `start` gets a stage, and the solution of the one before."""
+    """Solve the last stage. `start` gets a stage, and the solution of the one before.
+
+    The first stage gets `None` instead. A run that goes on from its notes begins with their stage.
+    """
     reports, iterate = 0, None
 
     def relay(report: Report) -> None:
@@ -29,12 +32,15 @@ def follow(
         if report.step_length or not reports or last:
             reports += 1
             # The bound of an earlier stage says nothing about the problem that was asked for.
+            report = report.noting(stage=stage)
             observe(report if last else replace(report, error_bound=math.inf))
 
-    for stage in stages:
+    resumed = settings.notes.get("stage")
+    for stage in stages[stages.index(resumed) if resumed in stages else 0 :]:
         last = stage == stages[-1]
         limits = replace(settings, max_iterations=settings.max_iterations - max(reports - 1, 0))
         limits = limits if last else replace(limits, tol=None, relative=1e-2)
         iterate = loop(start(stage, iterate), limits, relay)
+        settings = replace(settings, notes={})
     assert iterate is not None
     return iterate

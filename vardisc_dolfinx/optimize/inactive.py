@@ -38,7 +38,7 @@ class _System:
     ) -> None:
         self.iterate, self.derivative, self.accuracy = iterate, derivative, accuracy
         self.inverse, self.patience = ladder.preconditioner(derivative), ladder.patience()
-        self.failure: Exception | None = None
+        self.failure: BaseException | None = None
         self.direction = iterate.residual
         self.norms: list[float] = []
         self._amplification = 1.0
@@ -59,7 +59,7 @@ class _System:
                 self._state = state
             else:  # PETSc would take a first step with negative curvature, but stops at zero.
                 halves[:] = 0.0
-        except Exception as error:  # It would reach the caller as a bare PETSc error code.
+        except BaseException as error:  # It would reach the caller as a bare PETSc error code.
             self.failure = error
             halves[:] = 0.0
 
@@ -127,6 +127,8 @@ def _run(system: _System, prefix: str) -> int:
         ksp.setNormType(PETSc.KSP.NormType.NATURAL)
         ksp.getPC().setType("python")
         ksp.getPC().setPythonContext(system)
+        ksp.setErrorIfNotConverged(False)
+        ksp.setInitialGuessNonzero(False)
         ksp.setConvergenceTest(system.test)
         ksp.solve(b, x)
         return ksp.getConvergedReason()

@@ -1,12 +1,12 @@
 """A point of the iteration, and a direction from it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ..arrays import EPS, Array
-from .protocols import ControlMap, Model, Operator, Values
+from .protocols import ControlMap, Model, Notes, Operator, Values
 
 
 @dataclass(frozen=True)
@@ -62,6 +62,14 @@ class Iterate:
         """The iterate with the control u(adjoint)."""
         return cls(model, control_map, model.zeros(), adjoint, paired=False)
 
+    @classmethod
+    def resumed(cls, model: Model, control_map: ControlMap, notes: Notes) -> "Iterate":
+        """The iterate at which an earlier run stopped, paired anew in case the data has changed."""
+        state, adjoint = notes["state"], notes["adjoint"]
+        if notes["paired"]:
+            adjoint = adjoint + model.solve_adjoint(model.adjoint_defect(adjoint, state))
+        return cls(model, control_map, state, adjoint, bool(notes["paired"]))
+
     def moved(self, direction: Direction, t: float) -> "Iterate":
         """The iterate after a step of length t."""
         state, adjoint = self.state + t * direction.state, self.adjoint + t * direction.adjoint
@@ -82,14 +90,27 @@ class Iterate:
         """y(u)."""
         return self.state + self.residual.state
 
+    @property
+    def produced_adjoint(self) -> Array:
+        """p(u)."""
+        return self.adjoint + self.residual.adjoint
+
+    def refined(self) -> "Iterate":
+        """The same iterate, after one more correction of y(u) and p(u)."""
+        more = self._correction(self.produced_state, self.produced_adjoint, self.controls.load)
+        residual = Direction(self.residual.state + more.state, self.residual.adjoint + more.adjoint)
+        copy = replace(self)
+        vars(copy).update(controls=self.controls, residual=residual)
+        return copy
+
     @cached_property
     def bound(self) -> float:
         """‖ζ‖ / alpha."""
-        return self.controls.error_bound(self.adjoint + self.residual.adjoint)
+        return self.controls.error_bound(self.produced_adjoint)
 
     def noise(self, derivative: Operator, seed: int) -> Array:
         """How much p(u) changes when it is solved for again, with p and B u off by rounding."""
-        state, adjoint = self.produced_state, self.adjoint + self.residual.adjoint
+        state, adjoint = self.produced_state, self.produced_adjoint
         jitter = np.random.default_rng(seed).uniform(-EPS, EPS, len(adjoint)) * self.adjoint
         load = self.controls.load * (1 + 2 * EPS) + derivative(jitter)
         return self._correction(state, adjoint, load).adjoint

@@ -3,24 +3,31 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from .coarse import Ladder
 from .inactive import Accuracy, newton_direction
 from .iterate import Iterate
+from .protocols import Notes
 from .step_sizes import Rule
 from .stopping import Settings, Stopping
 
 
 @dataclass(frozen=True)
 class Report:
-    """An iterate, and the step that led to it."""
+    """An iterate, the step that led to it, and what is needed to go on from it."""
 
     iterate: Iterate
     error_bound: float
     step_length: float
     cg_iterations: int
+    notes: Notes
+
+    def noting(self, **notes: Any) -> "Report":
+        """The report with further notes."""
+        return replace(self, notes={**self.notes, **notes})
 
 
 Observer = Callable[[Report], None]
@@ -45,8 +52,10 @@ class Loop:
         """Run from `iterate`, and show every iterate to `observe`, the first included."""
         # A copy: the caller's would hold its results in memory, and may have stale ones.
         stopping, iterate = Stopping(settings), replace(iterate)
-        observe(Report(iterate, stopping.observe(iterate, None, math.inf), 0.0, 0))
-        taken, change, ladder = 0, math.inf, Ladder(iterate.model)
+        taken, change = 0, settings.notes.get("change", math.inf)
+        bound = stopping.observe(iterate, None, math.inf)
+        observe(Report(iterate, bound, 0.0, 0, _notes(iterate, change)))
+        ladder = Ladder(iterate.model, settings.options)
         while taken < self.steps if self.steps else not stopping.done(iterate):
             derivative = None
             try:
@@ -59,7 +68,7 @@ class Loop:
                     absolute = 0.1 * max(stopping.target(iterate), stopping.noise)
                     accuracy = Accuracy(relative, absolute)
                     direction = newton_direction(
-                        iterate, derivative, accuracy, ladder, settings.prefix
+                        iterate, derivative, accuracy, ladder, settings.options.prefix + "inactive_"
                     )
                 size = iterate.controls.in_control_norm(direction.energy)
                 t, iterate = self.rule(iterate, direction)
@@ -70,9 +79,13 @@ class Loop:
             finally:
                 if derivative is not None:
                     derivative.destroy()
-            observe(Report(iterate, bound, t, direction.cg_iterations))
+            observe(Report(iterate, bound, t, direction.cg_iterations, _notes(iterate, change)))
             taken += 1
         return iterate
+
+
+def _notes(iterate: Iterate, change: float) -> Notes:
+    return dict(state=iterate.state, adjoint=iterate.adjoint, paired=iterate.paired, change=change)
 
 
 def exact(_: float) -> float:

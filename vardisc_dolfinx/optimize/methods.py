@@ -15,7 +15,7 @@ _PATIENCE = 30
 
 def _adaptive(change: float) -> float:
     """As accurate as the linearization will be, which keeps the convergence quadratic."""
-    return max(min(0.1, change**2), 1e-8)
+    return max(min(0.1, min(change, 1.0) ** 2), 1e-8)
 
 
 NEWTON = Loop(dual_search, _adaptive)
@@ -27,29 +27,32 @@ class _Crawling(Exception):
 
 def _newton(iterate: Iterate, settings: Settings, observe: Observer) -> Iterate:
     """Newton with the dual line search, and with continuation where alpha is too small for it."""
-    steps, excess = -1, 1.0
+    notes, controls = settings.notes, iterate.control_map
+    steps, earlier, excess = -1, notes.get("steps", 0), notes.get("excess", 1.0)
 
     def watch(report: Report) -> None:
         nonlocal steps, excess
-        observe(report)
         steps += 1
         excess = max(excess, report.error_bound / (report.iterate.controls.norm or 1e300))
-        if _PATIENCE <= steps < settings.max_iterations - 1 and report.step_length < 0.1:
+        short = report.step_length < 0.1 if steps else notes.get("short", False)
+        observe(report.noting(steps=earlier + steps, excess=excess, short=short))
+        if earlier + steps >= _PATIENCE and short and steps < settings.max_iterations - (steps > 0):
             raise _Crawling
 
+    def start(factor: float, previous: Iterate | None) -> Iterate:
+        stage = controls.with_alpha_times(factor)
+        if previous is None:
+            return replace(iterate, control_map=stage)
+        return Iterate.of_adjoint(iterate.model, stage, previous.adjoint / 10)
+
+    if "stage" in notes:
+        return follow(NEWTON, falling(notes["stage"], 1.0), start, settings, observe)
     try:
         return NEWTON(iterate, settings, watch)
     except _Crawling:
         pass
-
-    def start(factor: float, previous: Iterate | None) -> Iterate:
-        controls = iterate.control_map.with_alpha_times(factor)
-        if previous is None:
-            return replace(iterate, control_map=controls)
-        return Iterate.of_adjoint(iterate.model, controls, previous.adjoint / 10)
-
     # `excess` is about ‖H‖ / alpha, and the search is quick up to some thousands.
-    left = replace(settings, max_iterations=settings.max_iterations - steps - 1)
+    left = replace(settings, max_iterations=settings.max_iterations - steps - (steps > 0), notes={})
     return follow(NEWTON, falling(excess / 1e3, 1.0), start, left, observe)
 
 

@@ -1,7 +1,7 @@
 """What the optimizer needs of a state equation and of the controls. Vectors are owned entries."""
 
-from collections.abc import Callable
-from typing import Protocol
+from collections.abc import Callable, Mapping
+from typing import Any, Protocol
 
 from mpi4py import MPI
 
@@ -9,6 +9,10 @@ from petsc4py import PETSc
 
 from ..arrays import Array
 from ..pde.hierarchy import Hierarchy
+from ..pde.scaling import TermScales
+
+# What a run needs to go on where it stopped: numbers and vectors. Each loop has its own keys.
+Notes = Mapping[str, Any]
 
 
 class Operator(Protocol):
@@ -69,6 +73,12 @@ class Model(Protocol):
     def adjoint_defect(self, adjoint: Array, state: Array) -> Array:
         """M y + g - Kᵀp."""
 
+    def fresh_defects(self, state: Array, adjoint: Array, load: Array) -> tuple[Array, Array]:
+        """Both defects, assembled from the user's forms with no stored matrix."""
+
+    def term_sizes(self, state: Array, adjoint: Array) -> TermScales:
+        """The sizes of the terms in both equations, for vectors of at most these entries."""
+
     def l2_norm_squared(self, x: Array) -> float:
         """‖x‖² in L²."""
 
@@ -81,6 +91,9 @@ class NonlinearModel(Model, Protocol):
 
     def cost(self, state: Array) -> float:
         """The true cost of the state `offset + state`."""
+
+    def start(self, load: Array) -> None:
+        """Solve the state equation from the first guess, and expand around the solution."""
 
     def solve_state(self, load: Array, guess: Array) -> Array | None:
         """The change that solves the true state equation; `None` if none was found."""

@@ -34,24 +34,21 @@ def sqp(
     model: NonlinearModel, controls: ControlMap, start: Start, settings: Settings, observe: Observer
 ) -> Iterate:
     """Find a stationary point. The last iterate belongs to the model as it is left."""
-    state = model.solve_state(start.load, model.zeros())
-    if state is None:
-        raise ConvergenceError(
-            "Newton's method did not solve the state equation for the first control: put a better "
-            "guess into `y`, or give another `initial`."
-        )
-    model.move(state)
-    model.update_hessian()
-    iterate = Iterate.of_state(model, controls, model.zeros())
-    if start.adjoint is not None:
-        iterate = Iterate.of_adjoint(model, controls, start.adjoint)
-    point, level = replace(start, adjoint=iterate.adjoint), 0
+    model.start(start.load)
+    adjoint = start.adjoint
+    if adjoint is None:
+        model.update_hessian()
+        adjoint = Iterate.of_state(model, controls, model.zeros()).adjoint
+    model.update_hessian(adjoint)  # Without it, the first bound would see no curvature.
+    iterate = Iterate(model, controls, model.zeros(), adjoint, paired=start.adjoint is None)
+    point, level = replace(start, adjoint=adjoint), settings.notes.get("shift", 0)
     stopping = Stopping(settings)
-    report = Report(iterate, stopping.observe(iterate, None, math.inf), 0.0, 0)
+    report = Report(iterate, stopping.observe(iterate, None, math.inf), 0.0, 0, {})
     # Only after a full step is the state that of the iterate's own control.
-    exact = start.adjoint is not None
+    exact = settings.notes.get("exact", start.adjoint is not None)
+    settings = replace(settings, notes={})
     while True:
-        observe(report)
+        observe(report.noting(**vars(point), offset=model.offset, shift=level, exact=exact))
         if stopping.done(iterate, may_end=exact):
             return iterate
         # An error of the order of the bound squared keeps the convergence quadratic.
@@ -63,7 +60,7 @@ def sqp(
         iterate, exact = Iterate.of_adjoint(model, controls, point.adjoint), t == 1
         # Of the step, the stopping test needs to know only whether it was full.
         change = (iterate.controls.norm or 1.0) if exact else math.inf
-        report = Report(iterate, stopping.observe(iterate, None, change), t, cg_iterations)
+        report = Report(iterate, stopping.observe(iterate, None, change), t, cg_iterations, {})
 
 
 def _step(

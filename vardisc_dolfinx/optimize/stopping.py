@@ -1,16 +1,19 @@
 """When the iteration has succeeded, and when it never will."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ..arrays import EPS
 from ..errors import ConvergenceError
-from ..parallel import dot
+from ..parallel import dot, largest
+from ..pde.options import Options
 from .iterate import Iterate
-from .protocols import Operator
+from .protocols import Notes, Operator
 
 # A bound within this factor of its own noise is at the rounding floor.
 _FLOOR = 8
+# The adjoint that defines the controls may differ this much from the one that they produce.
+_SETTLED = 1e-9
 
 
 @dataclass(frozen=True)
@@ -21,14 +24,16 @@ class Settings:
         tol: The bound that must be reached. `None` accepts `relative` times ‖u‖, the bound
             `enough`, or the rounding floor.
         max_iterations: The largest number of steps.
-        prefix: That of the CG's PETSc options.
+        options: The user's PETSc options.
+        notes: Those of the run that this one goes on with. Empty for a new run.
     """
 
     tol: float | None
     max_iterations: int
-    prefix: str
+    options: Options
     relative: float = 1e-10
     enough: float = 0.0
+    notes: Notes = field(default_factory=dict)
 
 
 class Stopping:
@@ -44,6 +49,7 @@ class Stopping:
         self._largest_norm = 0.0
         self._seen: list[tuple[float, float]] = []
         self._on_floor = 0
+        self._waited = False
 
     def target(self, iterate: Iterate) -> float:
         """The bound to reach."""
@@ -93,7 +99,11 @@ class Stopping:
         """Whether the last observed iterate is the answer. Raises if there will be none."""
         reached = iterate.bound + self.noise <= self.target(iterate)
         if may_end and (reached or (self._on_floor and self._tol is None)):
-            return True
+            out_of_steps = len(self._seen) > self._settings.max_iterations
+            if self._waited or out_of_steps or self._adjoint_is_settled(iterate):
+                return True
+            self._waited = True
+            return False
         if self._tol and (self._on_floor > 2 or (self._on_floor and self._tol < self.noise)):
             raise ConvergenceError(
                 f"`tol` = {self._tol:.3g} is below the rounding floor of this problem, about "
@@ -105,9 +115,16 @@ class Stopping:
             raise ConvergenceError('The iteration cycles: use method="newton", or raise `alpha`.')
         if len(self._seen) > self._settings.max_iterations:
             raise ConvergenceError(
-                'No convergence within `max_iterations` steps: raise it, and use method="newton".'
+                "No convergence within `max_iterations` steps: raise it, or go on from here with "
+                "solve(initial=error.solution)."
             )
         return False
+
+    def _adjoint_is_settled(self, iterate: Iterate) -> bool:
+        """The bound does not see the adjoint where the control is active, or absent."""
+        comm, norm = iterate.model.comm, iterate.controls.norm
+        allowed = _SETTLED + (10 * self.target(iterate) / norm if norm else 0.0)
+        return largest(comm, iterate.residual.adjoint) <= allowed * largest(comm, iterate.adjoint)
 
     def _repeats(self, old: tuple[float, float]) -> bool:
         return all(

@@ -11,6 +11,7 @@ from dolfinx import fem, graph, io, mesh
 
 from ..arrays import Array
 from ..controls.field import Field
+from ..spatial.components import nodal_space
 from .refined import refine
 
 
@@ -74,9 +75,7 @@ def _write_part(
         for i in range(V.num_sub_spaces):
             _write_part(path.with_stem(f"{path.stem}_{i}"), times, functions, (*part, i))
         return
-    if V.ufl_element().element_family != basix.ElementFamily.P:
-        V = fem.functionspace(V.mesh, ("DG", V.ufl_element().embedded_superdegree, V.value_shape))
-    named = fem.Function(V, name=path.stem)
+    named = fem.Function(nodal_space(V), name=path.stem)
     with io.VTKFile(V.mesh.comm, path, "w") as file:
         for time, function in zip(times, functions, strict=True):
             named.interpolate(extract(function))

@@ -1,13 +1,11 @@
 """Which linear solver to use when the user names none."""
 
 from dataclasses import dataclass
-from itertools import combinations
 from typing import Any
 
-import numpy as np
-from dolfinx import fem
 from petsc4py import PETSc
 
+from ..errors import InputError
 from .options import Options
 
 FACTORIZATIONS = ("cholesky", "lu")
@@ -37,55 +35,42 @@ class Traits:
     scalar: bool
 
 
+def has_package(name: str) -> bool:
+    """Whether PETSc was built with this external package."""
+    return bool(PETSc.Sys.hasExternalPackage(name))
+
+
 def default_solvers(traits: Traits, options: Options) -> list[dict[str, Any]]:
     """Sets of options, to be tried in turn. They fill in what `options` leaves open."""
-    direct: dict[str, Any] = {
-        "ksp_type": "preonly",
-        "pc_type": "cholesky" if traits.symmetric else "lu",
-        "pc_factor_mat_solver_type": "mumps",
-        "mat_mumps_icntl_14": 100,
-        "ksp_atol": 1e-300,  # The data may be in any units.
-    }
-    if traits.tdim < 3:
-        direct["mat_mumps_icntl_7"] = 2  # AMF
-    krylov = {
-        "ksp_type": "cg" if traits.symmetric else "gmres",
-        "ksp_rtol": 1e-5,
-        "ksp_atol": 1e-300,
-    }
+    krylov = {"ksp_type": "cg" if traits.symmetric else "gmres", "ksp_rtol": 1e-5}
     chosen = options.get("pc_type")
-    if chosen is not None:
-        return [direct if chosen in FACTORIZATIONS else krylov]
+    if chosen is not None and chosen not in FACTORIZATIONS:
+        return [krylov]
+    direct = {"ksp_type": "preonly", "pc_type": "cholesky" if traits.symmetric else "lu"}
+    if options.get("pc_factor_mat_solver_type") not in (None, "mumps"):
+        return [direct]
+    found: list[dict[str, Any]] = []
     large = traits.tdim == 3 and traits.size > _LARGE[traits.symmetric]
-    if large and traits.elliptic and options.get("ksp_type") != "preonly":
+    factor = chosen is not None or options.get("ksp_type") == "preonly" or options.mention("mumps")
+    if large and traits.elliptic and not factor:
         # GAMG knows the rigid motions of a vector problem.
-        hypre = traits.scalar and PETSc.Sys.hasExternalPackage("hypre")
-        return [
-            krylov | (_BOOMERAMG if hypre else {"pc_type": "gamg"}) | {"ksp_max_it": 200},
-            direct,
-        ]
-    small = traits.tdim < 3 and traits.size <= _SMALL[traits.symmetric]
-    if small and traits.elliptic and traits.ranks == 1 and not options.mention("mumps"):
-        own = {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
-        return [{k: v for k, v in direct.items() if "mumps" not in k} | own, direct]
-    return [direct]
-
-
-def set_rigid_motions(matrix: PETSc.Mat, V: fem.FunctionSpace) -> None:
-    """Tell multigrid the translations and rotations of a displacement field."""
-    dim = V.mesh.geometry.dim
-    if dim == 1 or V.dofmap.index_map_bs != dim or matrix.getNearNullSpace().handle:
-        return
-    x = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, :dim]
-    motions = [np.broadcast_to(axis, x.shape) for axis in np.eye(dim)]
-    for i, j in combinations(range(dim), 2):
-        motions.append(x[:, [i]] * np.eye(dim)[j] - x[:, [j]] * np.eye(dim)[i])
-    basis: list[PETSc.Vec] = []
-    for motion in motions:
-        vector = matrix.createVecRight()
-        vector.array[:] = motion.ravel()
-        for earlier in basis:
-            vector.axpy(-vector.dot(earlier), earlier)
-        vector.normalize()
-        basis.append(vector)
-    matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=basis, comm=matrix.comm))
+        hypre = traits.scalar and has_package("hypre")
+        found.append(krylov | (_BOOMERAMG if hypre else {"pc_type": "gamg"}) | {"ksp_max_it": 200})
+    small = traits.tdim < 3 and traits.size <= _SMALL[traits.symmetric] and chosen is None
+    own = traits.elliptic and traits.ranks == 1 and not options.mention("mumps")
+    if own and (small or not has_package("mumps")):
+        order = {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
+        found.append(direct | order)
+    if has_package("mumps"):
+        mumps: dict[str, Any] = direct | {"pc_factor_mat_solver_type": "mumps"}
+        if traits.tdim < 3:
+            mumps["mat_mumps_icntl_7"] = 2  # AMF
+        # Pivoting may need more room than MUMPS has estimated. These are percentages.
+        found += [mumps | {"mat_mumps_icntl_14": room} for room in (100, 2000)]
+    if not found:
+        raise InputError(
+            "This PETSc has no MUMPS, the default solver for this problem: install a PETSc that "
+            'has it, or name another in `petsc_options`, such as {"pc_type": "lu", '
+            '"pc_factor_mat_solver_type": "superlu_dist"}.'
+        )
+    return found

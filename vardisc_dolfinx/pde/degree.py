@@ -1,36 +1,64 @@
-"""The polynomial degree of a form in some of its coefficients.
+"""The polynomial degree of a form in some of its coefficients, or in space.
 
 Looking at derivatives instead would take `conditional(y > 0, y, 0)` for linear.
 """
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
+import basix
 import ufl
 from ufl import classes as c
 from ufl.corealg.traversal import unique_post_traversal
 
 _LINEAR = (
-    c.Sum, c.Indexed, c.IndexSum, c.ComponentTensor, c.ListTensor, c.Grad, c.Restricted,
-    c.Variable, c.Conj, c.Real, c.CellAvg, c.FacetAvg,
+    c.Sum, c.Indexed, c.IndexSum, c.ComponentTensor, c.ListTensor, c.Restricted, c.Variable,
+    c.Conj, c.Real, c.CellAvg, c.FacetAvg,
 )  # fmt: skip
 
 
 def degree(form: ufl.Form, variables: Collection[Any]) -> float:
     """The total degree of a form with expanded derivatives; infinite if it is no polynomial."""
-    known: dict[Any, float] = {}
-    for integral in form.integrals():
-        for node in unique_post_traversal(integral.integrand()):
-            known[node] = _degree(node, [known[o] for o in node.ufl_operands], variables)
-    return max((known[integral.integrand()] for integral in form.integrals()), default=0)
 
-
-def _degree(node: Any, operands: list[float], variables: Collection[Any]) -> float:
-    if not any(operands):
+    def of_terminal(node: Any) -> float:
         return any(node is variable for variable in variables)
+
+    return max((_degree(i.integrand(), of_terminal, 0) for i in form.integrals()), default=0)
+
+
+def degree_in_space(integrand: ufl.core.expr.Expr) -> float:
+    """The degree on each cell of an affine mesh; infinite if the integrand is no polynomial."""
+
+    def of_terminal(node: Any) -> float:
+        if isinstance(node, c.FormArgument):
+            element = node.ufl_element()
+            plain = not element.is_quadrature and element.polyset_type == basix.PolysetType.standard
+            return element.embedded_superdegree if plain else math.inf
+        if isinstance(node, c.SpatialCoordinate):
+            return 1
+        varies = isinstance(node, c.GeometricQuantity) and not node.is_cellwise_constant()
+        return math.inf if varies else 0
+
+    return _degree(integrand, of_terminal, 1)
+
+
+def _degree(expr: ufl.core.expr.Expr, of_terminal: Callable[[Any], float], lost: int) -> float:
+    """`lost` is what a gradient takes off the degree."""
+    known: dict[Any, float] = {}
+    for node in unique_post_traversal(expr):
+        operands = [known[operand] for operand in node.ufl_operands]
+        known[node] = _of_operator(node, operands, lost) if operands else of_terminal(node)
+    return known[expr]
+
+
+def _of_operator(node: Any, operands: list[float], lost: int) -> float:
+    if not any(operands):
+        return 0
     if isinstance(node, _LINEAR):
         return max(operands)
+    if isinstance(node, c.Grad):
+        return operands[0] - lost
     if isinstance(node, c.Product):
         return sum(operands)
     if isinstance(node, c.Division) and not operands[1]:

@@ -1,7 +1,9 @@
 """Check the user's cost and state equation, and take them apart."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,9 +15,12 @@ from ..arrays import Array
 from ..errors import InputError
 from ..parallel import anywhere
 from ..spatial.data import on_mesh
-from ..spatial.measures import MEASURE_NAMES, owned_entities
-from .assembly import Assembler
+from ..spatial.layout import new_function
+from ..spatial.measures import owned_entities
+from ..spatial.patch import check_mesh
+from .assembly import Assembler, Compiled
 from .degree import degree
+from .rules import with_fixed_rules
 
 
 @dataclass(frozen=True)
@@ -44,11 +49,12 @@ class Forms:
         _check_functional(form, name)
         return replace(self, cost=_prepared(form, name, y, self.state, []))
 
-    def derivative(self, form: ufl.Form) -> ufl.Form:
+    def derivative(self, form: ufl.Form, direction: fem.Function | None = None) -> ufl.Form:
         """The derivative of `form` by the state. It may be empty."""
         if form.empty():
             return form
-        direction = ufl.Argument(self.state.function_space, len(form.arguments()))
+        if direction is None:
+            direction = ufl.Argument(self.state.function_space, len(form.arguments()))
         return expand_derivatives(ufl.derivative(form, self.state, direction))
 
 
@@ -56,8 +62,11 @@ def analyse(J: Any, F: Any, y: Any, controls: Sequence[ufl.Coefficient]) -> Form
     """Raise an `InputError` unless the forms state a problem that we solve."""
     if not isinstance(y, fem.Function) or y.function_space.component():
         raise InputError("`y` must be a whole fem.Function: pass the state as it stands in `F`.")
+    check_mesh(y.function_space.mesh, "y")
+    if y.dtype != np.float64:
+        raise InputError(f"`y` has values of type {y.dtype}: create it with float64.")
     _check_arguments(J, F, y.function_space)
-    state = fem.Function(y.function_space, name=y.name)
+    state = new_function(y.function_space, y.name)
     cost = _prepared(J, "J", y, state, controls)
     equation = _prepared(F, "F", y, state, controls)
     if degree(cost, controls):
@@ -76,17 +85,25 @@ def analyse(J: Any, F: Any, y: Any, controls: Sequence[ufl.Coefficient]) -> Form
     return Forms(state, residual, cost, actions)
 
 
+def warn_unless_observed(*costs: Forms | None) -> None:
+    """A cost without the state is legal, but far more often a slip."""
+    if not any(forms and degree(forms.cost, [forms.state]) for forms in costs):
+        warnings.warn(
+            "`J` does not depend on `y`, so the optimal control is merely the one that costs "
+            "least: write `J` in terms of the Function that you pass as `y`.",
+            stacklevel=3,
+        )
+
+
 class CompiledForms:
     """The forms and their derivatives. `curvature` is that of the Lagrangian J - F(y; p)."""
 
     def __init__(self, forms: Forms, assembler: Assembler) -> None:
-        self._state, self._layout = forms.state, assembler.layout
-        lagrangian = forms.cost
-        if degree(forms.residual, [forms.state]) > 1:
-            self._adjoint = fem.Function(forms.state.function_space)
-            lagrangian -= ufl.replace(
-                forms.residual, {forms.residual.arguments()[0]: self._adjoint}
-            )
+        self._forms, self._assembler, self._layout = forms, assembler, assembler.layout
+        self._other = new_function(forms.state.function_space, "adjoint")
+        self._tested = ufl.replace(forms.residual, {forms.residual.arguments()[0]: self._other})
+        nonlinear = degree(forms.residual, [forms.state]) > 1
+        lagrangian = forms.cost - self._tested if nonlinear else forms.cost
         self.residual = assembler.compile(forms.residual, "F")
         self.operator = assembler.compile(forms.derivative(forms.residual), "F")
         self.cost = assembler.compile(forms.cost, "J")
@@ -95,9 +112,23 @@ class CompiledForms:
 
     def put(self, state: Array, adjoint: Array | None = None) -> None:
         """Set the point at which the forms are assembled."""
-        self._state.x.array[:] = self._layout.to_local(state)
-        if adjoint is not None and hasattr(self, "_adjoint"):
-            self._adjoint.x.array[:] = self._layout.to_local(adjoint)
+        self._forms.state.x.array[:] = self._layout.to_local(state)
+        if adjoint is not None:
+            self._other.x.array[:] = self._layout.to_local(adjoint)
+
+    def operator_times(self, x: Array, transpose: bool = False) -> Array:
+        """F_y x or F_yᵀx, assembled without a matrix."""
+        self._other.x.array[:] = self._layout.to_local(x)
+        return (self._backwards if transpose else self._forwards).vector()
+
+    @cached_property
+    def _forwards(self) -> Compiled:
+        form = self._forms.derivative(self._forms.residual, self._other)
+        return self._assembler.compile(form, "F")
+
+    @cached_property
+    def _backwards(self) -> Compiled:
+        return self._assembler.compile(self._forms.derivative(self._tested), "F")
 
 
 def _check_functional(form: Any, name: str) -> None:
@@ -121,13 +152,15 @@ def _check_arguments(J: Any, F: Any, V: fem.FunctionSpace) -> None:
 def _prepared(
     form: ufl.Form, name: str, y: fem.Function, state: fem.Function, controls: Sequence[Any]
 ) -> ufl.Form:
-    """The checked form, in terms of `state` and with its derivatives expanded."""
+    """The checked form, in terms of `state` and with expanded derivatives and fixed rules."""
     msh = y.function_space.mesh
     for integral in form.integrals():
         if integral.ufl_domain() != msh.ufl_domain() or not on_mesh(integral.integrand(), msh):
             raise InputError(
                 f"`{name}` holds an object on another mesh than `y`: interpolate it to that mesh."
             )
+        if not isinstance(tag := integral.subdomain_id(), str):
+            owned_entities(msh, integral.integral_type(), tag, integral.subdomain_data(), name)
     for f in (*form.coefficients(), *form.constants()):
         if f is y or any(f is u for u in controls):
             continue
@@ -138,21 +171,4 @@ def _prepared(
         shared = isinstance(f, fem.Function) and np.shares_memory(f.x.array, y.x.array)
         if anywhere(msh.comm, shared):
             raise InputError(f"`{name}` uses y.sub(i) or y.split(): use ufl.split(y) instead.")
-    return expand_derivatives(ufl.replace(_with_tags(form, name, msh), {y: state}))
-
-
-def _with_tags(form: ufl.Form, name: str, msh: Any) -> ufl.Form:
-    """The form with the same tags on all measures of a type: DOLFINx reads only the first."""
-    tags: dict[str, Any] = {}
-    for integral in form.integrals():
-        kind, data = integral.integral_type(), integral.subdomain_data()
-        if not isinstance(integral.subdomain_id(), str):
-            if kind in MEASURE_NAMES:
-                owned_entities(msh, kind, integral.subdomain_id(), data, name)
-            if tags.setdefault(kind, data) is not data:
-                raise InputError(
-                    f"`{name}` uses two sets of tags for one kind of measure: merge them into one."
-                )
-    return ufl.Form(
-        [i.reconstruct(subdomain_data=tags.get(i.integral_type())) for i in form.integrals()]
-    )
+    return with_fixed_rules(expand_derivatives(ufl.replace(form, {y: state})))

@@ -1,13 +1,16 @@
 """The second derivative of the cost by the state."""
 
+from functools import cached_property
+
 import numpy as np
 from petsc4py import PETSc
 
 from ..arrays import Array
 from ..errors import InputError
-from ..parallel import anywhere, largest, total
-from ..spatial.layout import diagonal, multiply
+from ..matrices import absolute, add_diagonal, diagonal, multiply
+from ..parallel import anywhere, total
 from .assembly import Assembler
+from .scaling import TermSizes
 
 _NOT_CONVEX = "`J` is not convex in the state: check the signs of its quadratic terms."
 
@@ -19,12 +22,11 @@ class Hessian:
     """
 
     def __init__(self, matrix: PETSc.Mat | None, assembler: Assembler, convex: bool = True) -> None:
-        self.matrix, self._comm, self.convex = matrix, assembler.comm, convex
+        self.matrix, self._layout, self.convex = matrix, assembler.layout, convex
         if matrix is not None and convex:
-            self._diagonal = diagonal(matrix)
-            self._diagonal[assembler.fixed] = 0.0
-            rounding = 1e-12 * largest(self._comm, self._diagonal)
-            if anywhere(self._comm, (self._diagonal < -rounding).any()):
+            self._diagonal = diagonal(matrix) * assembler.free
+            rounding = 1e-12 * self._layout.spread(self._layout.field_maxima(self._diagonal))
+            if anywhere(self._layout.comm, (self._diagonal < -rounding).any()):
                 raise InputError(_NOT_CONVEX)
 
     def __call__(self, x: Array) -> Array:
@@ -34,10 +36,18 @@ class Hessian:
         product = multiply(self.matrix, x)
         if not self.convex:
             return product
-        curvature, scale = total(self._comm, [x @ product, x @ (self._diagonal * x)])
+        curvature, scale = total(self._layout.comm, [x @ product, x @ (self._diagonal * x)])
         if curvature < -1e-12 * scale - 1e-280:
             raise InputError(_NOT_CONVEX)
         return product
+
+    def sizes(self, magnitudes: Array) -> Array | float:
+        """|M| x, for the x that has one of `magnitudes` on each field."""
+        return 0.0 if self.matrix is None else self._sizes(magnitudes)
+
+    @cached_property
+    def _sizes(self) -> TermSizes:
+        return TermSizes(self.matrix, self._layout, columns=False)
 
     def destroy(self) -> None:
         """Free the matrix."""
@@ -45,13 +55,11 @@ class Hessian:
             self.matrix.destroy()
 
 
-def convexified(matrix: PETSc.Mat | None, shift: float) -> PETSc.Mat | None:
-    """Add to the diagonal. With a `shift` of 1 it dominates, so the matrix is semidefinite."""
+def convexified(matrix: PETSc.Mat | None, shift: float, units: Array) -> PETSc.Mat | None:
+    """Add to the diagonal. With a `shift` of 1 it dominates, for the state measured in `units`."""
     if matrix is not None and shift:
-        starts, _, values = matrix.getValuesCSR()
-        sums, entries = np.add.reduceat(np.abs(values), starts[:-1]), diagonal(matrix)
-        lack = matrix.createVecLeft()
-        lack.array[:] = shift * np.maximum(sums - np.abs(entries) - entries, 0.0)
-        matrix.setDiagonal(lack, PETSc.InsertMode.ADD_VALUES)
-        lack.destroy()
+        sizes, entries = absolute(matrix), diagonal(matrix)
+        sums = multiply(sizes, units) / units
+        add_diagonal(matrix, shift * np.maximum(sums - np.abs(entries) - entries, 0.0))
+        sizes.destroy()
     return matrix

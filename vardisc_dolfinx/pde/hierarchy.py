@@ -6,40 +6,44 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..arrays import Array
-from ..spatial.layout import multiply, without_zeros
+from ..matrices import add_diagonal, diagonal_matrix, multiply, scaled
 from .solver import Solver
 
 
 class Level:
-    """The Galerkin matrices PᵀK P and PᵀM P, up to the sign of K.
+    """The Galerkin matrices PᵀK P and PᵀM P, for the solver's scaled states and adjoints.
 
     P is kept as a product of `stages`, the finest first: multiplied out, it is much denser.
     """
 
-    def __init__(self, stages: list[PETSc.Mat], operator: PETSc.Mat, hessian: PETSc.Mat) -> None:
-        self._stages = stages
-        self.operator, self.hessian = self.project(operator), self.project(hessian)
+    def __init__(self, stages: list[PETSc.Mat], solver: Solver, hessian: PETSc.Mat) -> None:
+        self._stages, self._left, right = stages, solver.scaling.left, solver.scaling.right
+        self.operator = self._project(solver.scaled())
+        self.hessian = self._project(scaled(hessian, right, right))
         _fill_empty_rows(self.operator)
 
-    def project(self, matrix: PETSc.Mat) -> PETSc.Mat:
-        """Pᵀ matrix P."""
-        result = without_zeros(matrix)
+    def project(self, derivative: PETSc.Mat) -> PETSc.Mat:
+        """PᵀD P, for a map D from adjoints to loads."""
+        return self._project(scaled(derivative, self._left, self._left))
+
+    def _project(self, matrix: PETSc.Mat) -> PETSc.Mat:
         for stage in self._stages:
-            finer, result = result, result.ptap(stage)
+            finer, matrix = matrix, matrix.ptap(stage)
             finer.destroy()
-        return result
+        return matrix
 
     def restrict(self, x: Array) -> Array:
-        """Pᵀx."""
+        """Pᵀx, for a load x."""
+        x = self._left * x
         for stage in self._stages:
             x = multiply(stage, x, transpose=True)
         return x
 
     def prolong(self, x: Array) -> Array:
-        """P x."""
+        """P x, for an adjoint x."""
         for stage in reversed(self._stages):
             x = multiply(stage, x)
-        return x
+        return self._left * x
 
     def destroy(self) -> None:
         """Free the Galerkin matrices."""
@@ -64,11 +68,9 @@ class Hierarchy:
         with self._solver.aggregation() as pc:
             stages = [pc.getMGInterpolation(k) for k in range(pc.getMGLevels() - 1, 0, -1)]
         if stages:
-            first, stages[0] = stages[0], stages[0].copy()
-            free = self._free.getDiagonal()
-            stages[0].diagonalScale(L=free)
+            first = stages[0]
+            stages[0] = scaled(first, self._solver.free, np.ones(first.getLocalSize()[1]))
             first.destroy()
-            free.destroy()
         return stages
 
     def first_cost(self) -> float:
@@ -92,17 +94,13 @@ class Hierarchy:
         """Level k, counted from the coarsest."""
         if k not in self._levels:
             stages = self._stages[: len(self._stages) - k] or [self._free]
-            self._levels[k] = Level(stages, self._solver.matrix, self._hessian)
+            self._levels[k] = Level(stages, self._solver, self._hessian)
         return self._levels[k]
 
     @cached_property
     def _free(self) -> PETSc.Mat:
         """The identity, with zeros at the boundary conditions."""
-        K = self._solver.matrix
-        (start, end), ones = K.getOwnershipRange(), np.ones(K.getLocalSize()[0])
-        ones[self._solver.fixed] = 0.0
-        rows = np.arange(end - start + 1, dtype=PETSc.IntType)
-        return PETSc.Mat().createAIJ(K.getSizes(), csr=(rows, start + rows[:-1], ones), comm=K.comm)
+        return diagonal_matrix(self._solver.free, self._solver.matrix.comm)
 
     def destroy(self) -> None:
         """Free all levels."""
@@ -112,11 +110,7 @@ class Hierarchy:
 
 def _fill_empty_rows(matrix: PETSc.Mat) -> None:
     """Give a diagonal entry to the unknowns that only boundary conditions touch."""
-    entries = matrix.createVecLeft()
-    ramp = matrix.createVecRight()
-    ramp.array[:] = np.random.default_rng(0).uniform(1, 2, ramp.local_size)
-    matrix.mult(ramp, entries)
-    entries.array[:] = (entries.array == 0) * matrix.norm(PETSc.NormType.INFINITY)
-    matrix.setDiagonal(entries, PETSc.InsertMode.ADD_VALUES)
-    entries.destroy()
-    ramp.destroy()
+    ramp = np.random.default_rng(0).uniform(1, 2, matrix.getLocalSize()[1])
+    add_diagonal(
+        matrix, (multiply(matrix, ramp) == 0) * (matrix.norm(PETSc.NormType.INFINITY) or 1)
+    )

@@ -1,11 +1,12 @@
 """Nonlinear forms: solve the state equation, and expand the problem around its solution."""
 
-import numpy as np
+from contextlib import suppress
 
 from ..arrays import Array
-from ..errors import InputError, VardiscError
-from ..parallel import dot
+from ..errors import ConvergenceError, InputError, VardiscError
 from .hessian import Hessian, convexified
+from .snes import Strategy, solve_equation
+from .solver import Solver
 from .stationary import Stationary
 
 
@@ -13,68 +14,70 @@ class Relinearized(Stationary):
     """The quadratic model at a state that moves; the `NonlinearModel` of SQP."""
 
     def update(self, guess: Array) -> None:
-        """As for linear forms, with a hint that the guess may be at fault."""
-        try:
-            super().update(guess)
-        except InputError as error:
-            raise InputError(
-                f"{error} The values in `y` are the first guess: they may be the cause."
-            ) from None
+        """Read the boundary values. There is no model until `start` has found a state."""
+        self.tally.solves, self.offset = 0, guess
+        self._values, self._shift = self.assembler.boundary_values(), -1.0
+
+    def start(self, load: Array) -> None:
+        """Solve the state equation from the first guess, and expand around the solution."""
+        guess, free, errors = self.offset, self.assembler.free, []
+        attempts = (
+            (guess, Strategy(scaled=False)),  # This is what DOLFINx's NonlinearProblem does.
+            (guess, Strategy(scaled=True)),
+            (free * guess + self._values, Strategy(scaled=True, line_search="nleqerr")),
+        )
+        for first, strategy in attempts:
+            try:
+                state = solve_equation(self, load, first, self._values, strategy)
+            except InputError as error:
+                errors.append(error)
+                continue
+            if state is not None:
+                self.offset = state
+                return self.expand()
+        if len(errors) == len(attempts):
+            hint = "The values in `y` are the first guess: they may be the cause."
+            raise InputError(f"{errors[0]} {hint}")
+        raise ConvergenceError(
+            "Newton's method did not solve the state equation for the first control: put a better "
+            "guess into `y`, give another `initial`, or change the `snes_` keys of `petsc_options`."
+        )
+
+    def solve_state(self, load: Array, guess: Array) -> Array | None:
+        """The change from `offset` that solves the state equation; `None` if Newton fails."""
+        for lagged in (True, False):
+            with suppress(VardiscError):  # The guess is outside the domain of `F`.
+                first, strategy = self.offset + guess, Strategy(scaled=True, lagged=lagged)
+                if (state := solve_equation(self, load, first, self._values, strategy)) is not None:
+                    return state - self.offset
+        return None
+
+    def residual_at(self, state: Array, lift: Array | None = None) -> Array:
+        """F(y), plus F_y(y) `lift`."""
+        self.forms.put(state)
+        residual = self.forms.residual.vector()
+        return residual if lift is None else residual + self.forms.operator_times(lift)
+
+    def solver_at(self, state: Array | None) -> Solver:
+        """F_y at this state; for `None`, at the state where it was last factored."""
+        if state is not None:
+            self.forms.put(state)
+            self.update_operator()
+        return self.solver
 
     def update_hessian(self, adjoint: Array | None = None, shift: float = 0.0) -> None:
         """M = J_yy - pᵀF_yy at `offset`, moved towards convexity by a `shift` from 0 to 1."""
-        self._release("hessian")
         matrix = None
         if adjoint is not None:
             self.forms.put(self.offset, adjoint)
-            matrix = convexified(self.forms.curvature.matrix(), shift)
+            if shift == self._shift and not self.forms.curvature.stale():
+                return
+            self._shift = -1.0
+            matrix = convexified(self.forms.curvature.matrix(), shift, self.solver.scaling.right)
+        self._release("hessian")
         self.hessian = Hessian(matrix, self.assembler, convex=False)
         self._valid.add("hessian")
-
-    def solve_state(self, load: Array, guess: Array) -> Array | None:
-        """The change from `offset` that solves the state equation; `None` if Newton fails.
-
-        The factors are renewed only when they stop giving fast progress. Steps are damped until
-        the next correction shrinks, a test that does not depend on units.
-        """
-        try:
-            state, fresh = guess, False
-            step, size = self._correction(state, load)
-            for _ in range(60):
-                scale = self._norm(state + self.offset)
-                if size <= 1e-13 * scale:
-                    return state + step
-                for t in (0.5**k for k in range(24 if fresh else 1)):
-                    following, new_size = self._correction(state + t * step, load)
-                    if progress := new_size <= (1 - t / 2) * size:
-                        state, step, fresh = state + t * step, following, False
-                        break
-                if not progress and size <= 1e-9 * scale:
-                    return state  # It has reached rounding.
-                if not progress and fresh:
-                    return None
-                if progress and new_size <= 0.1 * size:
-                    size = new_size
-                    continue
-                self.forms.put(state + self.offset)
-                self.update_operator()
-                (step, size), fresh = self._correction(state, load), True
-        except VardiscError:  # The operator is singular, or not finite.
-            pass
-        return None
-
-    def _norm(self, x: Array) -> float:
-        return float(np.sqrt(dot(self.comm, x, x)))
-
-    def _correction(self, state: Array, load: Array) -> tuple[Array, float]:
-        """The step with the present factors, and its size: infinite where `F` is not finite."""
-        self.forms.put(state + self.offset)
-        try:
-            with np.errstate(all="ignore"):
-                step = self.solve(load - self.forms.residual.vector())
-                return step, self._norm(step)
-        except VardiscError:
-            return self.zeros(), np.inf
+        self._shift = -1.0 if adjoint is None else shift
 
     def move(self, change: Array) -> None:
         """Expand around `offset + change` instead."""

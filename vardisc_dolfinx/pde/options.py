@@ -4,9 +4,13 @@ from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
+from mpi4py import MPI
+
+import numpy as np
 from petsc4py import PETSc
 
 from ..errors import InputError
+from ..parallel import total
 
 
 class Options:
@@ -18,35 +22,61 @@ class Options:
         if not isinstance(prefix, str) or not prefix:
             raise InputError('`petsc_options_prefix` must be a string, such as "heat_".')
         self.prefix = prefix
-        self._values = {str(key).lstrip("-"): value for key, value in (values or {}).items()}
+        given = {str(key).lstrip("-"): value for key, value in (values or {}).items()}
+        # Every failure raises anyway, and PETSc's own error may come on one rank alone.
+        self._values = {k: v for k, v in given.items() if not k.endswith("error_if_not_converged")}
+        self._unused = sorted(self._values)
 
-    def installed(self) -> AbstractContextManager[None]:
+    def below(self, prefix: str) -> "Options":
+        """The options that start with a further prefix."""
+        return Options(None, self.prefix + prefix)
+
+    @contextmanager
+    def installed(self) -> Iterator[None]:
         """Hold the options for a whole solve: PETSc reads some only at their first use."""
-        return self._holding(self._values)
+        with self._holding(self._values):
+            try:
+                yield
+            finally:  # The next solve may reuse what this one has set up.
+                self._unused = self._not_read()
+
+    def _not_read(self) -> list[str]:
+        return [key for key in self._unused if not PETSc.Options().used(self.prefix + key)]
+
+    def unused(self, comm: MPI.Comm) -> list[str]:
+        """The keys that no rank has read so far. Each is reported once."""
+        keys, mine = sorted(self._values), self._not_read()
+        self._unused = []
+        counts = total(comm, [key in mine for key in keys])
+        return [keys[i] for i in np.flatnonzero(counts == comm.size)]
 
     def defaults(self, values: Mapping[str, Any]) -> AbstractContextManager[None]:
         """Hold those of `values` that the user has not set."""
-        return self._holding({k: v for k, v in values.items() if self.get(k) is None})
+        present = self._present()
+        return self._holding({k: v for k, v in values.items() if k not in present})
 
     def get(self, key: str) -> str | None:
         """The value in the database, which includes the command line."""
-        database = PETSc.Options(self.prefix)
-        return (database.getString(key, "") or "") if database.hasName(key) else None
+        return self._present().get(key.lower())
 
     def mention(self, word: str) -> bool:
         """Whether an option in the database has `word` in its key or value."""
-        return any(word in f"{k} {v}" for k, v in PETSc.Options(self.prefix).getAll().items())
+        return any(word in f"{k} {v}" for k, v in self._present().items())
+
+    def _present(self) -> dict[str, str]:
+        """Asking for single keys would mark them as used."""
+        return {k.lower(): v or "" for k, v in PETSc.Options(self.prefix).getAll().items()}
 
     @contextmanager
     def _holding(self, values: Mapping[str, Any]) -> Iterator[None]:
-        database, before = PETSc.Options(self.prefix), {key: self.get(key) for key in values}
+        database, before = PETSc.Options(self.prefix), self._present()
         try:
             for key, value in values.items():
                 database[key] = value
             yield
         finally:
-            for key, old in before.items():
-                if old is None:
-                    database.delValue(key)
+            for key in values:
+                if key.lower() in before:
+                    database[key] = before[key.lower()] or None
                 else:
-                    database[key] = old or None
+                    database.delValue(key)

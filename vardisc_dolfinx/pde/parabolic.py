@@ -6,14 +6,14 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..arrays import Array
-from ..errors import InputError
-from ..parallel import anywhere
-from ..spatial.layout import combination, diagonal, multiply
-from .assembly import Assembler, Compiled
+from ..matrices import combination, multiply
+from .assembly import Assembler
+from .capacity import Capacity
 from .clock import Clock
 from .forms import CompiledForms
 from .hessian import Hessian
 from .options import Options
+from .scaling import TermScales
 from .solver import Solver
 
 
@@ -40,14 +40,11 @@ class Parabolic:
         self,
         forms: CompiledForms,
         final: CompiledForms | None,
-        capacity: Compiled,
-        initial: Compiled,
+        capacity: Capacity,
         clock: Clock,
         assembler: Assembler,
         options: Options,
     ) -> None:
-        """`capacity` is the form of C, and `initial` that of C times the initial state."""
-        self._initial = initial
         self._forms, self._final, self._capacity, self._clock = forms, final, capacity, clock
         self.assembler, self._options = assembler, options
         self.comm, self.solves = assembler.comm, 0
@@ -64,21 +61,23 @@ class Parabolic:
             clock.set(t)
             self.offsets[n] = self.assembler.boundary_values()
             forms.put(self.offsets[n])
-            if not n or self._capacity.stale():
-                capacity = self._checked(self._capacity.matrix())
-                capacity_version = self._capacity.version()
+            if not n or self._capacity.form.stale():
+                capacity = self._capacity.matrix()
+                capacity_version = self._capacity.form.version()
             if not n or forms.operator.stale():
-                self.pattern = forms.operator.matrix()
+                operator = forms.operator.matrix()
                 operator_version = forms.operator.version()
             if not n or forms.curvature.stale():
                 hessian = Hessian(forms.curvature.matrix(), self.assembler)
             key = capacity_version, operator_version, step
             if key not in self._solvers:
-                self._solvers[key] = (
-                    known.pop(key) if key in known else self._factored(capacity, step)
+                self._solvers[key] = known.pop(key, None) or Solver(
+                    combination([(1.0, capacity), (step, operator)]), self.assembler, self._options
                 )
             self._intervals.append(_Interval(step, capacity, self._solvers[key], hessian))
-            before = multiply(capacity, self.offsets[n - 1]) if n else self._initial.vector()
+            before = (
+                multiply(capacity, self.offsets[n - 1]) if n else self._capacity.initial.vector()
+            )
             self._sources[n] = (
                 before - multiply(capacity, self.offsets[n]) - step * forms.residual.vector()
             )
@@ -90,20 +89,6 @@ class Parabolic:
             clock.set(clock.times[-1])
             self._slopes[-1] += self._final.gradient.vector()
             self._final_hessian = Hessian(self._final.curvature.matrix(), self.assembler)
-
-    def _checked(self, capacity: PETSc.Mat | None) -> PETSc.Mat:
-        entries = np.zeros(0) if capacity is None else diagonal(capacity)
-        if anywhere(self.comm, (entries < 0).any()) or not anywhere(self.comm, entries.any()):
-            raise InputError(
-                "`capacity` is negative somewhere, or zero everywhere: make it positive."
-            )
-        return capacity
-
-    def _factored(self, capacity: PETSc.Mat, step: float) -> Solver:
-        matrix = combination([(1.0, capacity), (step, self.pattern)])
-        solver = Solver(matrix, self.assembler, self._options)
-        matrix.destroy()
-        return solver
 
     def zeros(self) -> Array:
         """A new state or adjoint."""
@@ -154,6 +139,40 @@ class Parabolic:
         for n, interval in enumerate(self._intervals):
             result[n] += self._backflow(p, n) - interval.solver.apply(p[n], transpose=True)
         return result.ravel()
+
+    def fresh_defects(self, state: Array, adjoint: Array, load: Array) -> tuple[Array, Array]:
+        """The defects of both equations, assembled from the forms."""
+        y, p = state.reshape(self._shape) + self.offsets, adjoint.reshape(self._shape)
+        forms, capacity, clock = self._forms, self._capacity, self._clock
+        first, second = load.reshape(self._shape).copy(), np.zeros(self._shape)
+        for n, (t, step) in enumerate(zip(clock.midpoints, clock.steps, strict=True)):
+            clock.set(t)
+            forms.put(y[n])
+            first[n] -= step * forms.residual.vector() + capacity.times(y[n] - (n and y[n - 1]))
+            first[n] += 0.0 if n else capacity.initial.vector()
+            stored = capacity.times(p[n], transpose=True)
+            second[n] += (
+                step * (forms.gradient.vector() - forms.operator_times(p[n], True)) - stored
+            )
+            second[n - 1] += stored if n else 0.0
+        if self._final is not None:
+            clock.set(clock.times[-1])
+            second[-1] += self._final.gradient.vector()
+        return (self.assembler.free * first).ravel(), (self.assembler.free * second).ravel()
+
+    def term_sizes(self, state: Array, adjoint: Array) -> TermScales:
+        """The sizes of the terms in both equations, for vectors of at most these entries."""
+        scaling, layout = self._intervals[0].solver.scaling, self.assembler.layout
+        y = scaling.magnitudes((state.reshape(self._shape) + np.abs(self.offsets)).max(axis=0))
+        p = scaling.magnitudes(adjoint.reshape(self._shape).max(axis=0), adjoint=True)
+        first, second = np.abs(self._sources), np.abs(self._slopes)
+        for n, interval in enumerate(self._intervals):
+            sizes = interval.solver.scaling.sizes
+            first[n] += sizes(y)
+            second[n] += sizes(p, transpose=True) + interval.step * interval.hessian.sizes(y)
+        second[-1] += self._final_hessian.sizes(y)
+        unknowns = (np.tile(layout.spread(x) * self.assembler.free, len(first)) for x in (y, p))
+        return TermScales(next(unknowns), next(unknowns), first.ravel(), second.ravel())
 
     def l2_norm_squared(self, x: Array) -> float:
         """‖x‖² in L², over space and time."""

@@ -8,6 +8,7 @@ from ..arrays import Array
 from .assembly import Assembler
 from .hessian import Hessian
 from .hierarchy import Hierarchy
+from .scaling import TermScales
 from .solver import Solver
 
 
@@ -26,12 +27,14 @@ class Quadratic:
         hessian: M.
         source: f.
         slope: g.
+        offset: What the user's state has on top of y.
     """
 
     solver: Solver
     hessian: Hessian
     source: Array
     slope: Array
+    offset: Array
 
     def __init__(self, assembler: Assembler, tally: Tally) -> None:
         self.assembler, self.tally = assembler, tally
@@ -84,6 +87,18 @@ class Quadratic:
     def adjoint_defect(self, adjoint: Array, state: Array) -> Array:
         """M y + g - Kᵀp."""
         return self.hessian(state) + self.slope - self.solver.apply(adjoint, transpose=True)
+
+    def term_sizes(self, state: Array, adjoint: Array) -> TermScales:
+        """The sizes of the terms in both equations, for vectors of at most these entries."""
+        scaling = self.solver.scaling
+        y = scaling.magnitudes(state + np.abs(self.offset))
+        p = scaling.magnitudes(adjoint, adjoint=True)
+        return TermScales(
+            self.layout.spread(y) * self.assembler.free,
+            self.layout.spread(p) * self.assembler.free,
+            scaling.sizes(y) + np.abs(self.source),
+            scaling.sizes(p, transpose=True) + self.hessian.sizes(y) + np.abs(self.slope),
+        )
 
     def l2_norm_squared(self, x: Array) -> float:
         """‖x‖² in L²."""

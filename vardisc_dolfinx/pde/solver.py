@@ -1,159 +1,171 @@
 """Solve with the state operator and its transpose."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..arrays import Array
 from ..errors import ConvergenceError, InputError, VardiscError
-from ..parallel import dot, largest, total
-from ..spatial.layout import diagonal, multiply, solve_with, without_zeros
+from ..interrupts import poll
+from ..matrices import diagonal, multiply, scaled
+from ..parallel import anywhere
 from .assembly import Assembler
-from .defaults import AGGREGATION, FACTORIZATIONS, Traits, default_solvers, set_rigid_motions
+from .defaults import AGGREGATION, Traits, default_solvers
+from .inverse import Inverse
+from .motions import rigid_motions, set_near_null_space
 from .options import Options
+from .scaling import Scaling
 
-_REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if isinstance(v, int)}
-_SINGULAR = (
-    "The state operator, the derivative of `F`, is singular, or its solver is far from exact "
-    "({}): add a Dirichlet condition to `bcs` or a term of order zero, or check `petsc_options`."
-)
+_log = logging.getLogger("vardisc_dolfinx")
 
 
 class Solver:
     """An operator K on the vectors that vanish at the boundary conditions, set up once.
 
+    PETSc sees the scaled matrix `left` K `right`, with the identity for the fixed entries.
+
     Attributes:
-        matrix: `sign` times K, with a diagonal block for the fixed entries.
-        sign: Makes the diagonal positive, as CG and multigrid need.
-        fixed: The owned entries that a boundary condition sets.
-        elliptic: Whether multigrid has a chance: one field, and a positive diagonal.
+        matrix: K without boundary conditions.
+        scaling: Its symmetry, its sizes, and the factors `left` and `right`.
+        free: 0 at the owned entries that a boundary condition sets, and 1 at the others.
+        elliptic: Whether multigrid has a chance: one element, and a positive diagonal.
     """
 
     def __init__(self, matrix: PETSc.Mat, assembler: Assembler, options: Options) -> None:
-        """`matrix` has no boundary conditions yet. It is overwritten, and not kept."""
-        self._comm, self.fixed = assembler.comm, assembler.fixed
-        self._options, self._V = options, assembler.layout.V
-        entries = diagonal(matrix)
-        trace, size = total(self._comm, [entries.sum(), np.abs(entries).sum()])
-        self.sign = -1.0 if trace < 0 else 1.0
-        matrix.scale(self.sign)
-        rows = (self.fixed + matrix.getOwnershipRange()[0]).astype(PETSc.IntType)
-        matrix.zeroRowsColumns(rows, size / assembler.layout.global_size or 1.0)
-        self.matrix = matrix = without_zeros(matrix)
-        probe = np.random.default_rng(self._comm.rank).uniform(0.5, 1.5, len(entries))
-        self.symmetric = self._is_symmetric(probe)
-        self.elliptic = not self._V.ufl_element().is_mixed and not largest(
-            self._comm, diagonal(matrix) <= 0
+        """The solver owns `matrix` from now on."""
+        self.matrix, self._options, self._layout = matrix, options, assembler.layout
+        self._comm, self._fixed, self.free = assembler.comm, assembler.fixed, assembler.free
+        self.scaling, V = Scaling(matrix, self._layout, self.free), self._layout.V
+        lacking = (self.scaling.left * diagonal(matrix) <= 0) & (self.free > 0)
+        self.elliptic = not V.ufl_element().is_mixed and not anywhere(self._comm, lacking.any())
+        traits = Traits(
+            V.mesh.topology.dim,
+            matrix.size[0],
+            self._comm.size,
+            self.scaling.symmetric,
+            self.elliptic,
+            not V.value_shape,
         )
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
-        self._ksps: list[PETSc.KSP] = []
+        self._candidates = default_solvers(traits, options)
+        self._inverse = self._next_inverse()
+
+    @property
+    def direct(self) -> bool:
+        """Whether K is factored."""
+        return self._inverse.direct
+
+    def _next_inverse(self) -> Inverse:
+        """The first of the remaining defaults that works, with the user's options on top."""
+        while True:
+            try:
+                with self._options.defaults(self._candidates.pop(0)):
+                    return self._tried_inverse()
+            except VardiscError as error:
+                if not self._candidates:
+                    raise
+                self._log_fallback(error)
+
+    def _tried_inverse(self) -> Inverse:
+        inverse = None
         try:
-            self._choose(probe)
-        except Exception:
-            self.destroy()
+            inverse = Inverse(
+                self.scaled, self._apply_scaled, self.scaling.symmetric, self._options
+            )
+            inverse.try_out(self._row_sums)
+            return inverse
+        except BaseException as error:
+            if inverse is not None:
+                inverse.destroy()
+            if isinstance(error, PETSc.Error):
+                raise InputError(f"PETSc rejects `petsc_options`: check them.\n{error}") from None
             raise
 
-    def _is_symmetric(self, probe: Array) -> bool:
-        # Row by row, so that a block in small units counts as much as the others.
-        product, rows = multiply(self.matrix, probe), np.abs(diagonal(self.matrix))
-        skew = np.abs(product - multiply(self.matrix, probe, transpose=True))
-        scale = np.where(rows > 0, rows, largest(self._comm, product)) + np.abs(product)
-        return not largest(self._comm, skew > 1e-13 * scale)
+    def _log_fallback(self, error: Exception) -> None:
+        if self._comm.rank == 0:
+            _log.info("Trying the next default solver, after this: %s", error)
 
-    def _choose(self, probe: Array) -> None:
-        """Set up the first of the default solvers that works, with the user's options on top."""
-        traits = Traits(
-            self._V.mesh.topology.dim,
-            self.matrix.size[0],
-            self._comm.size,
-            self.symmetric,
-            self.elliptic,
-            not self._V.value_shape,
-        )
-        candidates = default_solvers(traits, self._options)
-        for defaults in candidates:
-            try:
-                with self._options.defaults(defaults):
-                    self._set_up(self._options)
-                    return self._check_regular(probe)
-            except PETSc.Error as error:
-                raise InputError(f"PETSc rejects `petsc_options`: check them.\n{error}") from None
-            except VardiscError:
-                if defaults is candidates[-1]:
-                    raise
-                while self._ksps:
-                    self._ksps.pop().destroy()
+    def _sides(self, transpose: bool) -> tuple[Array, Array]:
+        left, right = self.scaling.left, self.scaling.right
+        return (right, left) if transpose else (left, right)
 
-    def _set_up(self, options: Options) -> None:
-        if options.get("pc_type") == "cholesky" and not self.symmetric:
-            raise InputError('The operator in `F` is not symmetric: set "pc_type" to "lu".')
-        self.direct = options.get("pc_type") in FACTORIZATIONS
-        if not self.direct:
-            set_rigid_motions(self.matrix, self._V)
-        operators = [self.matrix]
-        if not self.symmetric and not self.direct:
-            # Few preconditioners can apply their transpose.
-            operators.append(self.matrix.transpose(PETSc.Mat()))
-        for operator in operators:
-            ksp = PETSc.KSP().create(self._comm)
-            self._ksps.append(ksp)
-            ksp.setOptionsPrefix(options.prefix)
-            ksp.setOperators(operator)
-            ksp.setFromOptions()
+    def scaled(self, transpose: bool = False, for_multigrid: bool = False) -> PETSc.Mat:
+        """A new copy of the scaled matrix."""
+        matrix = scaled(self.matrix, *self._sides(False))
+        rows = (self._fixed + matrix.getOwnershipRange()[0]).astype(PETSc.IntType)
+        matrix.zeroRowsColumns(rows, 1.0)
+        if transpose:
+            original, matrix = matrix, matrix.transpose(PETSc.Mat())
+            original.destroy()
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.scaling.symmetric)
+        if for_multigrid:
+            set_near_null_space(matrix, [x / self._sides(transpose)[1] for x in self._motions])
+        return matrix
 
-    def _check_regular(self, probe: Array) -> None:
-        """A factorization may pass a zero pivot in rounding; then refinement does not converge."""
-        try:
-            x = self.solve(probe)
-            correction = self.solve(probe - self.apply(x))
-        except ConvergenceError as error:
-            if self.direct:
-                raise InputError(_SINGULAR.format("the factorization failed")) from None
-            raise ConvergenceError(f"{error} The state operator may also be singular.") from None
-        change, size = dot(self._comm, correction, correction), dot(self._comm, x, x)
-        if not change <= (1e-4 if self.direct else 0.1) ** 2 * size:
-            raise InputError(_SINGULAR.format(f"a solve is off by {np.sqrt(change / size):.0e}"))
+    @cached_property
+    def _motions(self) -> list[Array]:
+        return rigid_motions(self._layout)
+
+    def _apply_scaled(self, x: Array, transpose: bool) -> Array:
+        left, right = self._sides(transpose)
+        product = left * multiply(self.matrix, self.free * right * x, transpose)
+        product[self._fixed] = x[self._fixed]
+        return product
+
+    def _row_sums(self, transpose: bool) -> Array:
+        left, right = self._sides(transpose)
+        sums = np.abs(left) * self.scaling.sizes(self._layout.field_maxima(right), transpose)
+        sums[self._fixed] = 1.0
+        return sums
 
     def apply(self, x: Array, transpose: bool = False) -> Array:
-        """K x, or Kᵀ x."""
-        return self.sign * multiply(self.matrix, x, transpose and not self.symmetric)
+        """K x, or Kᵀ x. The result's fixed entries mean nothing."""
+        return multiply(self.matrix, x, transpose)
 
     def solve(self, load: Array, transpose: bool = False) -> Array:
         """K⁻¹ load, or K⁻ᵀ load. The load's fixed entries count as zero."""
-        b = self.sign * load
-        b[self.fixed] = 0.0
-        ksp = self._ksps[-1 if transpose else 0]
-        x = solve_with(ksp, b, transpose and not self.symmetric and len(self._ksps) == 1)
-        reason = ksp.getConvergedReason()
-        if reason < 0 or not np.isfinite(largest(self._comm, x)):
-            raise ConvergenceError(
-                f"A linear solve with the state operator failed ({_REASONS[reason]} after "
-                f"{ksp.getIterationNumber()} iterations): change `petsc_options`."
-            )
-        x[self.fixed] = 0.0
-        return x
+        poll(self._comm)
+        left, right = self._sides(transpose)
+        b = left * load
+        b[self._fixed] = 0.0
+        while True:
+            try:
+                x = right * self._inverse(b, transpose)
+                x[self._fixed] = 0.0
+                return x
+            except PETSc.Error as error:
+                raise ConvergenceError(
+                    f"A solve with the state operator failed: change `petsc_options`.\n{error}"
+                ) from None
+            except ConvergenceError as error:
+                if self.direct or not self._candidates:
+                    raise
+                self._log_fallback(error)
+                failed, self._inverse = self._inverse, self._next_inverse()
+                failed.destroy()
 
     @contextmanager
     def aggregation(self) -> Iterator[PETSc.PC]:
-        """A smoothed aggregation hierarchy of K: the solver's own, if it has one."""
-        pc = self._ksps[0].getPC()
-        if pc.getType() != "gamg":
-            set_rigid_motions(self.matrix, self._V)
-            pc = PETSc.PC().create(self._comm)
-            options = Options(None, self._options.prefix + "coarse_")
-            with options.defaults(AGGREGATION):
-                pc.setOptionsPrefix(options.prefix)
-                pc.setOperators(self.matrix)
-                pc.setFromOptions()
-                pc.setUp()
+        """Smoothed aggregation for the scaled matrix: the solver's own, if it has one."""
+        pc = self._inverse.preconditioner
         try:
+            if pc.getType() != "gamg":
+                pc, matrix = PETSc.PC().create(self._comm), self.scaled(for_multigrid=True)
+                options = self._options.below("coarse_")
+                with options.defaults(AGGREGATION):
+                    pc.setOptionsPrefix(options.prefix)
+                    pc.setOperators(matrix)
+                    matrix.destroy()
+                    pc.setFromOptions()
+                    pc.setUp()
             yield pc
         finally:
             pc.destroy()
 
     def destroy(self) -> None:
         """Free the factors and the matrix."""
-        for petsc_object in (*self._ksps, self.matrix):
-            petsc_object.destroy()
+        self._inverse.destroy()
+        self.matrix.destroy()

@@ -10,11 +10,7 @@ from .solver import Solver
 
 
 class Stationary(Quadratic):
-    """The model for the state minus `offset`, which has the boundary values.
-
-    Attributes:
-        pattern: A matrix with the sparsity of the state operator.
-    """
+    """The model for the state minus `offset`, which has the boundary values."""
 
     def __init__(self, forms: Forms, assembler: Assembler, options: Options) -> None:
         super().__init__(assembler, Tally())
@@ -39,8 +35,7 @@ class Stationary(Quadratic):
         """Get K at the state that the forms hold."""
         if self.forms.operator.stale() or "solver" not in self._valid:
             self._release("solver")
-            self.pattern = self.forms.operator.matrix()
-            self.solver = Solver(self.pattern, self.assembler, self.options)
+            self.solver = Solver(self.forms.operator.matrix(), self.assembler, self.options)
             self._valid.add("solver")
 
     def update_hessian(self) -> None:
@@ -55,6 +50,13 @@ class Stationary(Quadratic):
         if name in self._valid:
             self._valid.remove(name)
             getattr(self, name).destroy()
+
+    def fresh_defects(self, state: Array, adjoint: Array, load: Array) -> tuple[Array, Array]:
+        """load - F(y) and J_y - F_yᵀp, assembled from the forms."""
+        forms, free = self.forms, self.assembler.free
+        forms.put(state + self.offset)
+        slope = forms.gradient.vector() - forms.operator_times(adjoint, transpose=True)
+        return free * (load - forms.residual.vector()), free * slope
 
     def cost(self, state: Array) -> float:
         """The value of `J`."""

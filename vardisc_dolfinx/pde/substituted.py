@@ -5,44 +5,52 @@ of u is alpha / (2 epsilon²) ‖w - y‖². Its mixed term (w, y) is a quadrati
 So w has the cost of an ordinary control, and M becomes indefinite while the problem stays convex.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from petsc4py import PETSc
 
 from ..arrays import Array
+from ..matrices import combination, multiply
 from ..parallel import dot
-from ..spatial.layout import combination, multiply
 from .hessian import Hessian
 from .hierarchy import Hierarchy
 from .quadratic import Quadratic
+from .scaling import TermScales
 from .solver import Solver
 from .stationary import Stationary
 
 
 class Substituted(Quadratic):
-    """`base` for the control w. `mass` is E, and `reference_load` is B times u's reference."""
+    """`base` for the control w.
+
+    `mass` is E, `fresh_mass` applies E without that matrix, and `reference_load` is B times u's
+    reference.
+    """
 
     def __init__(
         self,
         base: Stationary,
         mass: PETSc.Mat,
-        weight: float,
-        alpha: float,
+        fresh_mass: Callable[[Array], Array],
+        coupling: float,
         epsilon: float,
         reference_load: Array,
     ) -> None:
+        """`coupling` is alpha / (c epsilon)."""
         super().__init__(base.assembler, base.tally)
-        self.epsilon, self._coupling = epsilon, alpha / (weight * epsilon)
-        K, sign, scale = base.solver.matrix, base.solver.sign, -self._coupling / epsilon
-        operator, transposed = combination([(epsilon * sign, K), (1.0, mass)]), K.copy().transpose()
-        self.solver = Solver(operator, base.assembler, base.options)
+        self.epsilon, self._coupling, self.offset = epsilon, coupling, base.offset
+        self._base, self._fresh_mass, self._reference_load = base, fresh_mass, reference_load
+        K = base.solver.matrix
+        transposed = K.copy().transpose()
+        self.solver = Solver(combination([(epsilon, K), (1.0, mass)]), base.assembler, base.options)
         terms = [
-            (scale * epsilon * sign, K),
-            (scale * epsilon * sign, transposed),
-            (scale, mass),
+            (-coupling, K),
+            (-coupling, transposed),
+            (-coupling / epsilon, mass),
             (1.0, base.hessian.matrix),
         ]
         self.hessian = Hessian(combination(terms), base.assembler, convex=False)
-        operator.destroy()
         transposed.destroy()
         self.source = epsilon * base.source - multiply(mass, base.offset)
         self.slope = base.slope + self._coupling * (base.source + reference_load)
@@ -54,6 +62,23 @@ class Substituted(Quadratic):
     def original_adjoint(self, state: Array, adjoint: Array) -> Array:
         """The adjoint of the problem for u."""
         return self._coupling * state + self.epsilon * adjoint
+
+    def fresh_defects(self, state: Array, adjoint: Array, load: Array) -> tuple[Array, Array]:
+        """The defects of both equations, from the user's forms."""
+        original, free = self.original_adjoint(state, adjoint), self.assembler.free
+        minus_F, slope = self._base.fresh_defects(state, original, self.zeros())
+        slope += self._coupling * (minus_F + self._reference_load)
+        return (
+            free * (load + self.epsilon * minus_F - self._fresh_mass(state + self.offset)),
+            free * (slope - self._fresh_mass(original) / self.epsilon),
+        )
+
+    def term_sizes(self, state: Array, adjoint: Array) -> TermScales:
+        """The terms of the user's forms count too, since they may cancel in M."""
+        own = super().term_sizes(state, adjoint)
+        base = self._base.term_sizes(state, abs(self._coupling) * state)
+        more = base.adjoint_equation + abs(self._coupling) * base.state_equation
+        return own._replace(adjoint_equation=own.adjoint_equation + more)
 
 
 def solution_norm(model: Stationary, mass: PETSc.Mat, weight: float) -> float:

@@ -68,14 +68,6 @@ class Element:
             np.multiply(monomials[lower], x[axis], out=row)
         return (coefficients.T @ monomials).T.reshape(*points.shape[:-1], self.size)
 
-    def gradients(self, points: Array) -> Array:
-        """The basis's first derivatives, with shape `(tdim, ..., size)`."""
-        shape = (self.tdim, *points.shape[:-1], self.size)
-        if not self.degree or not points.size:
-            return np.zeros(shape)
-        table = self._basix.tabulate(1, np.ascontiguousarray(points.reshape(-1, self.tdim)))
-        return table[1:].reshape(shape)
-
     @cached_property
     def bernstein(self) -> tuple[Bernstein, Array]:
         """The Bernstein basis of the same polynomials, and the map from nodal values to it."""

@@ -27,7 +27,9 @@ class Component:
         """The cell's basis at an entity's points `(..., tdim)`, with shape `(..., dofs)`."""
         in_cell = patch.to_cell(points)
         flat = np.ascontiguousarray(in_cell.reshape(-1, in_cell.shape[-1]))
-        return self.element.tabulate(0, flat).reshape(*points.shape[:-1], self.element.dim)
+        table = self.element.tabulate(0, flat).reshape(*points.shape[:-1], self.element.dim)
+        # Exact zeros and ones keep a value that equals a bound equal to it.
+        return np.where(np.abs(table - np.rint(table)) < 1e-14, np.rint(table), table)
 
 
 def components(V: fem.FunctionSpace) -> list[Component | None]:
@@ -42,3 +44,13 @@ def components(V: fem.FunctionSpace) -> list[Component | None]:
     if V.element.needs_dof_transformations:
         return [None]
     return [Component(V.element.basix_element, V.dofmap.list)]
+
+
+def nodal_space(V: fem.FunctionSpace) -> fem.FunctionSpace:
+    """`V` if its coefficients are point values in the usual order; else such a space around it."""
+    element = V.ufl_element()
+    lagrange = element.element_family == basix.ElementFamily.P
+    if lagrange and V.element.interpolation_ident and not element.basix_element.dof_ordering:
+        return V
+    family = "Lagrange" if lagrange and not element.discontinuous else "DG"
+    return fem.functionspace(V.mesh, (family, element.embedded_superdegree, V.value_shape))

@@ -9,8 +9,8 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..arrays import Array
 from ..errors import InputError
-from .evaluate import evaluate
 from .patch import Patch
+from .sampler import Sampler
 
 
 def on_mesh(obj: Any, msh: mesh.Mesh) -> bool:
@@ -59,6 +59,7 @@ class Datum:
     ) -> None:
         """Check the type, shape and mesh of `value`, in which `None` stands for `missing`."""
         self.name, self.shape, self.size = name, shape, int(np.prod(shape))
+        self._msh = msh
         self._entries: list[Datum] = []
         self._value: Any = missing if value is None else value
         if isinstance(value, list | tuple):
@@ -87,6 +88,14 @@ class Datum:
                     "numbers, coordinates, Constants and Functions."
                 )
 
+    def compile(self) -> "Datum":
+        """Prepare for `sample`. This is collective."""
+        if isinstance(self._value, ufl.core.expr.Expr):
+            self._sampler = Sampler(self._value, self.name, self._msh)
+        for entry in self._entries:
+            entry.compile()
+        return self
+
     def terminals(self) -> list[Any]:
         """The UFL terminals that the datum is made of."""
         if isinstance(self._value, ufl.core.expr.Expr):
@@ -94,11 +103,11 @@ class Datum:
         return [terminal for entry in self._entries for terminal in entry.terminals()]
 
     def sample(self, patch: Patch, points: Array) -> list[Array]:
-        """The flat components at the points, as `evaluate` gives them. Does not communicate."""
+        """The flat components at the points, as a `Sampler` gives them. Does not communicate."""
         if self._entries:
             return [values for entry in self._entries for values in entry.sample(patch, points)]
         if isinstance(self._value, ufl.core.expr.Expr):
-            values = evaluate(self._value, patch, points)
+            values = self._sampler(patch, points)
         elif callable(self._value):
             values = self._call(patch.coordinates(points))
         else:

@@ -1,13 +1,34 @@
 """How the coefficients of a function space are spread over the ranks."""
 
+import weakref
+from functools import cached_property
+
+from mpi4py import MPI
+
 import dolfinx
 import dolfinx.fem.petsc
 import numpy as np
 from dolfinx import fem, la
 from petsc4py import PETSc
 
-from ..arrays import EPS, Array
-from ..parallel import lasting_comm
+from ..arrays import Array, Indices
+from ..parallel import lasting_comm, total
+
+_templates: dict[int, la.Vector] = {}
+
+
+def _new_vector(V: fem.FunctionSpace) -> la.Vector:
+    """A zero vector that shares its communicators with all others of `V`: MPI has few."""
+    if id(V) not in _templates:
+        _templates[id(V)] = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs)
+        weakref.finalize(V, _templates.pop, id(V))
+    template = _templates[id(V)]._cpp_object
+    return la.Vector(type(template)(template))
+
+
+def new_function(V: fem.FunctionSpace, name: str | None = None) -> fem.Function:
+    """A zero Function, of which a program may keep any number."""
+    return fem.Function(V, x=_new_vector(V), name=name)
 
 
 class Layout:
@@ -19,7 +40,7 @@ class Layout:
         index_map, bs = V.dofmap.index_map, V.dofmap.index_map_bs
         self.owned_size: int = index_map.size_local * bs
         self.global_size: int = index_map.size_global * bs
-        self._buffer = la.vector(index_map, bs)
+        self._buffer = _new_vector(V)
 
     def zeros(self) -> Array:
         """A new local vector."""
@@ -39,16 +60,43 @@ class Layout:
 
     def function(self, owned: Array, name: str) -> fem.Function:
         """A new Function with these coefficients."""
-        function = fem.Function(self.V, name=name)
+        function = new_function(self.V, name)
         function.x.array[:] = self.to_local(owned)
         return function
 
+    @cached_property
+    def fields(self) -> list[Indices]:
+        """The owned entries of each *field*: a part of the state that may have its own unit."""
+        labels, parts = np.zeros(len(self._buffer.array), dtype=np.int16), _leaves(self.V)
+        for k, part in enumerate(parts[1:], start=1):
+            labels[part.dofmap.list] = k
+        return [np.flatnonzero(labels[: self.owned_size] == k) for k in range(len(parts))]
+
+    def field_maxima(self, x: Array) -> Array:
+        """The maximum norm of each field; infinite if it holds a NaN."""
+        size = np.abs(x)
+        each = [size] if len(self.fields) == 1 else [size[field] for field in self.fields]
+        local = np.array([values.max(initial=0.0) for values in each])
+        return total(self.comm, np.where(np.isnan(local), np.inf, local), MPI.MAX)
+
+    def spread(self, values: Array) -> Array:
+        """The owned vector that has one of `values` on each field."""
+        result = np.empty(self.owned_size)
+        for field, value in zip(self.fields, values, strict=True):
+            result[field] = value
+        return result
+
     def assemble_matrix(self, form: fem.Form) -> PETSc.Mat:
-        """The matrix of a bilinear form, on the lasting communicator."""
+        """The matrix of a bilinear form, with a whole diagonal, on the lasting communicator."""
+        nodes = np.arange(self.V.dofmap.index_map.size_local, dtype=np.int32)
         pattern = fem.create_sparsity_pattern(form)
-        pattern.insert_diagonal(np.arange(self.V.dofmap.index_map.size_local, dtype=np.int32))
+        pattern.insert_diagonal(nodes)
         pattern.finalize()
         matrix = dolfinx.cpp.la.petsc.create_matrix(self.comm, pattern)
+        if len(nodes):  # PETSc forgets the entries that nothing has written to.
+            rows = nodes.astype(PETSc.IntType)[:, None]
+            zeros = np.zeros((len(nodes), self.V.dofmap.index_map_bs**2))
+            matrix.setValuesBlockedLocalRCV(rows, rows, zeros, PETSc.InsertMode.ADD_VALUES)
         dolfinx.fem.petsc.assemble_matrix(matrix, form)
         matrix.assemble()
         # DOLFINx's binding holds a reference to its matrix for ever, so we keep a copy instead.
@@ -57,58 +105,6 @@ class Layout:
         return copy
 
 
-def wrap(array: Array, size: int, comm: PETSc.Comm) -> PETSc.Vec:
-    """A PETSc vector of global length `size` that shares the memory of `array`."""
-    return PETSc.Vec().createWithArray(array, size=(len(array), size), bsize=1, comm=comm)
-
-
-def multiply(matrix: PETSc.Mat, x: Array, transpose: bool = False) -> Array:
-    """`matrix @ x`, or `matrix.T @ x`, on owned entries."""
-    rows, columns = matrix.getSizes()[:: -1 if transpose else 1]
-    result = np.empty(rows[0])
-    source, target = wrap(x, columns[1], matrix.comm), wrap(result, rows[1], matrix.comm)
-    (matrix.multTranspose if transpose else matrix.mult)(source, target)
-    source.destroy()
-    target.destroy()
-    return result
-
-
-def diagonal(matrix: PETSc.Mat) -> Array:
-    """The owned entries of the diagonal."""
-    vector = matrix.getDiagonal()
-    result = vector.array.copy()
-    vector.destroy()
-    return result
-
-
-def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
-    """A copy without the entries that are zero to rounding, as those across right angles are."""
-    if matrix.getBlockSize() > 1:
-        return matrix.copy()
-    starts, columns, values = matrix.getValuesCSR()
-    rows = np.repeat(np.arange(len(starts) - 1, dtype=columns.dtype), np.diff(starts))
-    small = np.abs(values) <= 4 * EPS * np.abs(diagonal(matrix))[rows]
-    keep = ~small | (columns == rows + matrix.getOwnershipRange()[0])
-    starts = np.r_[0, np.cumsum(keep)][starts].astype(columns.dtype)
-    csr = starts, columns[keep], values[keep]
-    return PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=matrix.comm)
-
-
-def combination(terms: list[tuple[float, PETSc.Mat | None]]) -> PETSc.Mat:
-    """The new matrix Σ factor · matrix. `None` stands for zero."""
-    (factor, first), *others = [(f, matrix) for f, matrix in terms if matrix is not None]
-    result = first.copy()
-    result.scale(factor)
-    for factor, matrix in others:
-        result.axpy(factor, matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-    return result
-
-
-def solve_with(ksp: PETSc.KSP, b: Array, transpose: bool = False) -> Array:
-    """The solution for the right-hand side `b`, on owned entries."""
-    x, (matrix, _) = np.zeros(len(b)), ksp.getOperators()
-    source, target = (wrap(array, matrix.size[0], matrix.comm) for array in (b, x))
-    (ksp.solveTranspose if transpose else ksp.solve)(source, target)
-    for petsc_object in (source, target, matrix, _):
-        petsc_object.destroy()
-    return x
+def _leaves(V: fem.FunctionSpace) -> list[fem.FunctionSpace]:
+    """The subspaces that have none of their own."""
+    return [leaf for i in range(V.num_sub_spaces) for leaf in _leaves(V.sub(i))] or [V]

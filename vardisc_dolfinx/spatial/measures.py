@@ -9,7 +9,14 @@ from ..arrays import Indices
 from ..errors import InputError
 from ..parallel import anywhere
 
-MEASURE_NAMES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
+_NAMES = {
+    "cell": "dx",
+    "exterior_facet": "ds",
+    "interior_facet": "dS",
+    "ridge": "dr",
+    "vertex": "dP",
+}
+_CODIMENSIONS = {"cell": 0, "exterior_facet": 1, "interior_facet": 1, "ridge": 2}
 
 
 def owned_entities(msh: mesh.Mesh, kind: str, tag: Any, tags: Any, name: str) -> Indices:
@@ -40,9 +47,9 @@ def owned_entities(msh: mesh.Mesh, kind: str, tag: Any, tags: Any, name: str) ->
 
 
 def _tagged(msh: mesh.Mesh, kind: str, tag: int, tags: Any, name: str) -> Indices:
-    measure = MEASURE_NAMES[kind]
+    measure = _NAMES[kind]
     what = f"`{name}` integrates over {measure}({tag})"
-    dim = msh.topology.dim - (kind != "cell")
+    dim = msh.topology.dim - _CODIMENSIONS.get(kind, msh.topology.dim)
     if tags is None:
         raise InputError(
             f'{what}, but the measure has no tags: use ufl.Measure("{measure}", domain=msh, '

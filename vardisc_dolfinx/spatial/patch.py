@@ -54,23 +54,26 @@ class Patch:
         origin, axes = self._embedding
         return points if self.facet is None else origin + points @ axes
 
-    def _geometry(self) -> tuple[Element, list[Array]]:
-        geometry = self.msh.geometry
+    def _mapped(self, points: Array, order: int) -> Array:
+        """The cell's map, or its first derivatives, with shape `(derivatives, gdim, P, n)`."""
+        element = self.msh.ufl_domain().ufl_coordinate_element().basix_element
+        geometry, x = self.msh.geometry, self.to_cell(points)
+        flat = np.ascontiguousarray(x.reshape(-1, x.shape[-1]))
+        shape = flat.shape[1] ** order, *x.shape[:-1], element.dim
+        tables = element.tabulate(order, flat)[order:].reshape(shape) if x.size else np.zeros(shape)
         nodes = geometry.dofmaps[0].take(self.cells, axis=0).T
-        element = lagrange(self.msh.basix_cell(), geometry.cmaps[0].degree)
-        return element, [geometry.x[:, i][nodes] for i in range(geometry.dim)]
+        columns = [geometry.x[:, i][nodes] for i in range(geometry.dim)]
+        # Differences from one node keep a small cell far from the origin free of cancellation.
+        mapped = np.array([[combine(table, c - c[0]) for c in columns] for table in tables])
+        return mapped if order else mapped + np.array(columns)[:, :1]
 
     def coordinates(self, points: Array) -> Array:
         """The points in space, with shape `(gdim, P, n)`."""
-        element, nodes = self._geometry()
-        basis = element.tabulate(self.to_cell(points))
-        return np.array([combine(basis, x) for x in nodes])
+        return self._mapped(points, 0)[0]
 
     def cell_tangents(self, points: Array) -> Array:
         """The derivatives of the cell's map, with shape `(cell's tdim, gdim, P, n)`."""
-        element, nodes = self._geometry()
-        gradients = element.gradients(self.to_cell(points))
-        return np.array([[combine(gradient, x) for x in nodes] for gradient in gradients])
+        return self._mapped(points, 1)
 
     def tangents(self, points: Array) -> Array:
         """The derivatives of the entity's map, with shape `(tdim, gdim, P, n)`."""
@@ -82,7 +85,9 @@ class Patch:
         tangents = np.moveaxis(self.cell_tangents(points), (0, 1), (-2, -1))
         reference = basix.cell.facet_outward_normals(self.msh.basix_cell())[self.facet]
         normal = np.linalg.pinv(tangents) @ reference
-        return np.moveaxis(normal / np.linalg.norm(normal, axis=-1, keepdims=True), -1, 0)
+        normal /= np.linalg.norm(normal, axis=-1, keepdims=True)
+        flat = np.ptp(normal, axis=0).max(axis=-1, keepdims=True) < 1e-12
+        return np.moveaxis(np.where(flat, normal[:1], normal), -1, 0)
 
 
 def patches(msh: mesh.Mesh, entities: Indices) -> list[Patch]:

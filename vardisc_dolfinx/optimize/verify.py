@@ -1,0 +1,65 @@
+"""The last check: do the state and the adjoint behind the error bound solve the user's forms?"""
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import ConvergenceError
+from ..parallel import largest
+from ..pde.scaling import TermScales
+from .iterate import Iterate
+
+# A residual passes at this size, relative to the terms of its row: some thousand roundings.
+LEVEL = 1e-12
+# Each round gains at least three digits, or has reached rounding.
+_ROUNDS = 6
+
+
+def verified(iterate: Iterate) -> Iterate:
+    """The iterate, with y(u) and p(u) refined until both equations hold when assembled afresh."""
+    model, load, before = iterate.model, iterate.controls.load, np.full(2, np.inf)
+    for _ in range(_ROUNDS):
+        state, adjoint = iterate.produced_state, iterate.produced_adjoint
+        # A sum has the rounding error of its larger term.
+        sizes = model.term_sizes(
+            np.maximum(abs(state), abs(iterate.state)),
+            np.maximum(abs(adjoint), abs(iterate.adjoint)),
+        )
+        sizes.state_equation[:] += np.abs(load)
+        misfits = _relative(iterate, model.fresh_defects(state, adjoint, load), sizes)
+        failing = misfits > LEVEL
+        if not failing.any():
+            return iterate
+        if (misfits > before / 2)[failing].all():
+            break
+        iterate, before = iterate.refined(), misfits
+    failing &= misfits > 4 * _rounding(iterate, sizes)
+    if failing.any():
+        k = int(failing.argmax())
+        raise ConvergenceError(
+            f"The {('state equation `F`', 'adjoint equation')[k]} does not hold at the answer: "
+            f"assembled afresh, a row's residual is {misfits[k]:.1e} of its terms. Choose a more "
+            "exact solver in `petsc_options`, and change no data during a solve."
+        )
+    return iterate
+
+
+def _relative(iterate: Iterate, defects: tuple[Array, Array], sizes: TermScales) -> Array:
+    pairs = zip(defects, (sizes.state_equation, sizes.adjoint_equation), strict=True)
+    with np.errstate(over="ignore"):
+        return np.array([largest(iterate.model.comm, r / np.maximum(s, 1e-300)) for r, s in pairs])
+
+
+def _rounding(iterate: Iterate, sizes: TermScales) -> Array:
+    """The noise of the forms themselves, whose terms may cancel inside an integrand.
+
+    A fourth difference over a short distance leaves nothing else of a smooth function.
+    """
+    model, state, adjoint = iterate.model, iterate.produced_state, iterate.produced_adjoint
+    step = 1e-4 * np.random.default_rng(0).uniform(0.5, 1, len(state))
+    first, second = model.zeros(), model.zeros()
+    for k, weight in zip(range(-2, 3), (1, -4, 6, -4, 1), strict=True):
+        moved = state + k * step * sizes.state, adjoint + k * step * sizes.adjoint
+        defects = model.fresh_defects(*moved, iterate.controls.load)
+        first += weight * defects[0]
+        second += weight * defects[1]
+    return _relative(iterate, (first, second), sizes)

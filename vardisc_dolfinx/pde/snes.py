@@ -1,0 +1,184 @@
+"""Solve a nonlinear state equation with PETSc's SNES."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..arrays import Array
+from ..errors import InputError, VardiscError
+from ..interrupts import unwrapped
+from ..matrices import wrap
+from ..parallel import anywhere, dot, largest
+from .assembly import Assembler
+from .options import Options
+from .solver import Solver
+
+# Residuals of this size, relative to the terms of their rows, are at rounding.
+_ROUNDING = 1e-14
+# A last correction of this relative size shows convergence. It is applied too.
+_CONVERGED = 1e-9
+# Old factors serve as long as each step shrinks the residual by this factor.
+_CONTRACTION = 0.1
+_DEFAULTS = {"snes_max_it": 100}
+
+
+class Equation(Protocol):
+    """F(y) = load, for whole states, with boundary values."""
+
+    assembler: Assembler
+    options: Options
+
+    def residual_at(self, state: Array, lift: Array | None = None) -> Array:
+        """F(y), plus F_y(y) `lift`."""
+
+    def solver_at(self, state: Array | None) -> Solver:
+        """F_y at this state; for `None`, at the state where it was last factored."""
+
+    def solve(self, load: Array) -> Array:
+        """A solve with that operator."""
+
+
+@dataclass(frozen=True)
+class Strategy:
+    """One way to run Newton's method.
+
+    Attributes:
+        scaled: Whether the line search weighs the equations alike, whatever their units.
+        lagged: Whether the factors are kept while they give fast progress.
+        line_search: PETSc's name for it.
+    """
+
+    scaled: bool
+    lagged: bool = False
+    line_search: str = "bt"
+
+
+def solve_equation(
+    equation: Equation, load: Array, guess: Array, values: Array, strategy: Strategy
+) -> Array | None:
+    """The state with the boundary `values`; `None` if Newton's method does not find it.
+
+    Raises:
+        InputError: `F` is not finite at the guess, or its derivative is singular there.
+    """
+    newton = _Newton(equation, load, guess, values, strategy)
+    try:
+        with unwrapped(), np.errstate(all="ignore"):
+            return newton.finished(newton.run(guess.copy()))
+    except PETSc.Error as error:
+        raise InputError(f"PETSc rejects `petsc_options`: check them.\n{error}") from None
+    except VardiscError:  # An iterate has a singular derivative, or none that is finite.
+        return None
+
+
+class _Newton:
+    """The callbacks. As in DOLFINx, a fixed entry has the equation y = g, which is lifted."""
+
+    def __init__(
+        self, equation: Equation, load: Array, guess: Array, values: Array, strategy: Strategy
+    ) -> None:
+        self._equation, self._load, self._values, self._strategy = equation, load, values, strategy
+        self._layout, self._fixed = equation.assembler.layout, equation.assembler.fixed
+        self._last: tuple[Array, Array] | None = None
+        self._residual(guess)
+        self._solver = equation.solver_at(None if strategy.lagged else guess)
+        self._weights, self._norms = np.ones(len(guess)), [np.inf]
+        if strategy.scaled:
+            self._weights = np.abs(self._solver.scaling.left)
+            self._weights[self._fixed] = 1 / self._solver.scaling.right[self._fixed]
+            # Some of SNES's tests are absolute.
+            first = self._weights * self._residual(guess)
+            self._weights /= np.sqrt(dot(self._layout.comm, first, first)) or 1.0
+
+    def _residual(self, state: Array) -> Array:
+        comm = self._layout.comm
+        if self._last is None or anywhere(comm, (state != self._last[0]).any()):
+            lift = (self._values - state) * (1 - self._equation.assembler.free)
+            residual = self._equation.residual_at(state, lift if largest(comm, lift) else None)
+            residual -= self._load
+            residual[self._fixed] = -lift[self._fixed]
+            self._last = state.copy(), residual
+        return self._last[1]
+
+    def _correction(self, residual: Array) -> Array:
+        correction = self._equation.solve(residual)
+        correction[self._fixed] = residual[self._fixed]
+        return correction
+
+    def _is_small(self, correction: Array, state: Array, limit: float) -> bool:
+        sizes = self._layout.field_maxima(correction)
+        return bool((sizes <= limit * self._solver.scaling.magnitudes(state)).all())
+
+    def _at_rounding(self, state: Array) -> bool:
+        magnitudes = self._solver.scaling.magnitudes(state)
+        sizes = self._solver.scaling.sizes(magnitudes) + np.abs(self._load)
+        sizes[self._fixed] = self._layout.spread(magnitudes)[self._fixed]
+        excess = np.abs(self._residual(state)) > _ROUNDING * sizes
+        return not anywhere(self._layout.comm, excess.any())
+
+    def function(self, _: PETSc.SNES, x: PETSc.Vec, result: PETSc.Vec) -> None:
+        try:
+            result.array_w[:] = self._weights * self._residual(x.array_r)
+        except InputError:  # `F` is not finite there, so the line search steps back.
+            result.array_w[:] = np.inf
+
+    def jacobian(self, _: PETSc.SNES, x: PETSc.Vec, *__: PETSc.Mat) -> None:
+        if not self._strategy.lagged or self._norms[-1] > _CONTRACTION * self._norms[-2]:
+            self._solver = self._equation.solver_at(x.array_r)
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, result: PETSc.Vec) -> None:
+        product = self._solver.apply(self._solver.free * x.array_r)
+        product[self._fixed] = x.array_r[self._fixed]
+        result.array_w[:] = self._weights * product
+
+    def apply(self, _: PETSc.PC, residual: PETSc.Vec, result: PETSc.Vec) -> None:
+        result.array_w[:] = self._step = self._correction(residual.array_r / self._weights)
+
+    def test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, ...]) -> Any:
+        """PETSc's own tolerances depend on the units, and a loose one would change the answer."""
+        reasons, state = PETSc.SNES.ConvergedReason, snes.getSolution().array_r.copy()
+        self._norms.append(norms[2])
+        if self._at_rounding(state):
+            return reasons.CONVERGED_FNORM_ABS
+        if hasattr(self, "_step") and self._is_small(self._step, state, _CONVERGED):
+            return reasons.CONVERGED_SNORM_RELATIVE
+        return reasons.DIVERGED_MAX_IT if iteration >= snes.max_it else reasons.ITERATING
+
+    def run(self, state: Array) -> Array:
+        """The last iterate of SNES."""
+        comm, options = self._layout.comm, self._equation.options
+        x = wrap(state, self._layout.global_size, comm)
+        result, snes = x.duplicate(), PETSc.SNES().create(comm)
+        operator = PETSc.Mat().createPython((x.getSizes(), x.getSizes()), self, comm=comm)
+        held: list[Any] = [snes, operator, result, x]
+        try:
+            snes.setOptionsPrefix(options.prefix)
+            snes.setFunction(self.function, result)
+            snes.setJacobian(self.jacobian, operator)
+            held.append(ksp := snes.getKSP())
+            # The user's options for the linear solver have reached the one inside `apply`.
+            ksp.setOptionsPrefix(options.prefix + "newton_step_")
+            ksp.setType("preonly")
+            held.append(pc := ksp.getPC())
+            pc.setType("python")
+            pc.setPythonContext(self)
+            with options.defaults(_DEFAULTS | {"snes_linesearch_type": self._strategy.line_search}):
+                snes.setFromOptions()
+            snes.setErrorIfNotConverged(False)
+            snes.setConvergenceTest(self.test)
+            snes.solve(None, x)
+        finally:
+            for petsc_object in held:
+                petsc_object.destroy()
+        return state
+
+    def finished(self, state: Array) -> Array | None:
+        """The state after one more correction, if that is tiny. SNES's reason does not count."""
+        correction = self._correction(self._residual(state))
+        if not (self._at_rounding(state) or self._is_small(correction, state, 10 * _CONVERGED)):
+            return None
+        state -= correction
+        state[self._fixed] = self._values[self._fixed]
+        return state
