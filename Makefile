@@ -10,7 +10,7 @@ export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 export OMP_NUM_THREADS = 1
 export OPENBLAS_NUM_THREADS = 1
 
-.PHONY: setup demo test lint test-wheel test-debian docker bench
+.PHONY: setup demo test test-all lint test-wheel test-debian docker bench
 
 setup: $(VENV)/.ready
 
@@ -23,9 +23,13 @@ demo: setup
 
 # The first line runs two serial processes. `-m mpi4py` ends the whole job when one rank fails.
 test: setup
-	"$(BIN)/python" -m pytest -n 2
-	"$(MPIRUN)" -n 2 "$(BIN)/python" -m mpi4py -m pytest -x -m "not serial"
+	"$(BIN)/python" -m pytest -n 2 -m "not long"
+	"$(MPIRUN)" -n 2 "$(BIN)/python" -m mpi4py -m pytest -x -m "not serial and not long"
 	"$(MPIRUN)" -n 3 "$(BIN)/python" -m mpi4py -m pytest -x -m short
+
+test-all: test
+	"$(BIN)/python" -m pytest -n 2 -m long
+	"$(MPIRUN)" -n 2 "$(BIN)/python" -m mpi4py -m pytest -x -m "long and not serial"
 
 lint: setup
 	"$(BIN)/ruff" check .

@@ -72,3 +72,10 @@ def test_two_hundred_rounds_leak_nothing(rebuild):
     grown = np.subtract(resources(), before)
     assert grown[0] < 8
     assert grown[1] < 50
+
+
+def test_kept_solutions_hold_no_communicators():
+    problem = poisson(unit_mesh(2, 3), 1.0, alpha=1.0).problem()
+    kept, before = [problem.solve()], resources()[1]
+    kept += [problem.solve() for _ in range(60)]
+    assert resources()[1] - before < 20

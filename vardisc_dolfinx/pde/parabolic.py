@@ -70,8 +70,10 @@ class Parabolic:
             if not n or forms.curvature.stale():
                 hessian = Hessian(forms.curvature.matrix(), self.assembler)
             key = capacity_version, operator_version, step
-            if key not in self._solvers:
-                self._solvers[key] = known.pop(key, None) or Solver(
+            if key in known:
+                self._solvers[key] = known.pop(key)
+            elif key not in self._solvers:
+                self._solvers[key] = Solver(
                     combination([(1.0, capacity), (step, operator)]), self.assembler, self._options
                 )
             self._intervals.append(_Interval(step, capacity, self._solvers[key], hessian))

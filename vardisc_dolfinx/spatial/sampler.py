@@ -74,7 +74,7 @@ def _leaf(node: Any, msh: mesh.Mesh) -> Leaf:
     if isinstance(node, c.FacetNormal):
         return lambda patch, points: list(_on_facets(patch, node).normal(points))
     if isinstance(node, fem.Function) and None not in (parts := components(node.function_space)):
-        return partial(_tabulated, node, parts)
+        return partial(_tabulated, node, [part for part in parts if part])
     if isinstance(node, c.GeometricFacetQuantity):
         compiled = fem.Expression(node, Patch(msh, np.zeros(0, int), 0).element(0).nodes, msh.comm)
         return lambda patch, _: _per_facet(compiled, _on_facets(patch, node))
@@ -143,7 +143,8 @@ class _Algebra:
 
     def __call__(self, columns: list[Array]) -> list[Array]:
         shape = np.broadcast_shapes((1, 1), *(column.shape for column in columns))
-        flat, size = [np.broadcast_to(column, shape).ravel() for column in columns], np.prod(shape)
+        flat = [np.broadcast_to(column, shape).ravel() for column in columns]
+        size = int(np.prod(shape))
         table = self._input.x.array.reshape(_BATCH, -1)
         results = np.empty((self._compiled.value_size - 1, size))
         for start in range(0, size, _BATCH):

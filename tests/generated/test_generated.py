@@ -1,0 +1,65 @@
+"""Whole problems drawn at random. Each has a time limit, so that a hang fails."""
+
+import os
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from drawn import Case, Draw, Units, strategy
+from helpers import WORLD
+from hypothesis import HealthCheck, Phase, given, seed, settings
+from optimality import assert_optimal
+
+import vardisc_dolfinx as vd
+
+QUICK, ALL = 2, int(os.environ.get("VARDISC_SEEDS", "20"))
+DRAWS_PER_SEED = 4
+
+
+def size(case, solution):
+    """The control's norm without dimensions."""
+    each = [solution.control] if case.times is None else solution.control
+    norms = [np.linalg.norm(u) if isinstance(u, np.ndarray) else u.norm() for u in each]
+    return np.linalg.norm(norms) * np.sqrt(case.per_size) / case.units.control
+
+
+def check(draw, units):
+    """The answer is optimal, and the same in other units, by another solver, and on all ranks."""
+    other = Case(draw, units, WORLD)
+    try:
+        found = other.solve()
+    except vd.VardiscError as error:
+        # A solver that the user names may be too weak, and then the error must say so.
+        assert units.solver not in ("default", "mumps")
+        assert "petsc_options" in str(error)
+        return
+    plain = Case(draw, Units(), MPI.COMM_SELF)
+    expected = plain.solve()
+    assert found.objective / units.cost == pytest.approx(expected.objective, rel=1e-7)
+    assert size(other, found) == pytest.approx(size(plain, expected), rel=1e-5, abs=1e-7)
+    assert found.certified == (draw.equation != "cubic")
+    if WORLD.size == 1:
+        assert_optimal(plain, expected)
+        assert_optimal(other, found)
+
+
+@pytest.mark.parametrize(
+    "number", [pytest.param(n, marks=[pytest.mark.long] * (n >= QUICK)) for n in range(ALL)]
+)
+def test_drawn_problems(number):
+    # All ranks must take the same draws, so there is no shrinking and no database.
+    @seed(number)
+    @settings(
+        max_examples=DRAWS_PER_SEED + 1,
+        phases=[Phase.generate],
+        database=None,
+        deadline=None,
+        suppress_health_check=list(HealthCheck),
+    )
+    @given(strategy(Draw), strategy(Units))
+    def run(draw, units):
+        if (draw, units) != (Draw(), Units()) or not number:  # Every seed starts with this one.
+            check(*WORLD.bcast((draw, units)))
+
+    run()
