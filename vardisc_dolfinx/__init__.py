@@ -7,16 +7,16 @@ from .environment import check_dolfinx as _check_dolfinx
 
 _check_dolfinx()
 
-from .controls.box import SetSizes
-from .controls.symbols import Amplitudes, Control
-from .drivers.lavrentiev import Lavrentiev
+from .declared.controls import Amplitudes, Control
+from .declared.lavrentiev import Lavrentiev
 from .drivers.progress import monitor
 from .errors import ConvergenceError, InputError, VardiscError
+from .laws.box import SetSizes
 from .output.figures import plot_convergence
 from .parabolic import ParabolicControlProblem
 from .problem import ControlProblem
-from .projection import Projection, clip, plot_iterates
-from .solution import ParabolicSolution, Solution, Step
+from .results.projection import Projection, clip, plot_iterates
+from .results.solution import ParabolicSolution, Solution, Step
 
 __all__ = [
     "Amplitudes",

@@ -9,8 +9,8 @@ import ufl
 from dolfinx import fem
 
 from .controls.discretize import check_controls, make_readers
-from .controls.symbols import Symbol
-from .drivers.parabolic import InTime
+from .declared.controls import ControlSymbol
+from .drivers.in_time import InTime
 from .drivers.run import Request, run
 from .errors import InputError
 from .parallel import collectively
@@ -19,9 +19,9 @@ from .pde.capacity import Capacity
 from .pde.clock import Clock
 from .pde.forms import CompiledForms, analyse, warn_unless_observed
 from .pde.options import Options
-from .pde.parabolic import Parabolic
-from .solution import ParabolicSolution, Step
-from .spatial.data import Datum, real_array
+from .pde.time_stepping import TimeStepping
+from .results.solution import ParabolicSolution, Step
+from .spatial.data import UserField, real_array
 
 
 class ParabolicControlProblem:
@@ -49,7 +49,7 @@ class ParabolicControlProblem:
         J: ufl.Form,
         F: ufl.Form,
         y: fem.Function,
-        u: Symbol | Sequence[Symbol],
+        u: ControlSymbol | Sequence[ControlSymbol],
         *,
         times: npt.ArrayLike,
         initial_state: Any,
@@ -87,7 +87,7 @@ class ParabolicControlProblem:
         start = _expression(initial_state, "initial_state", y, y.ufl_shape)
         if start.ufl_shape != y.ufl_shape:
             start *= ufl.as_tensor(np.ones(y.ufl_shape).tolist())
-        model = Parabolic(
+        model = TimeStepping(
             CompiledForms(forms, assembler),
             None if final is None else CompiledForms(final, assembler),
             Capacity(heat, self._clock.at_start(start, V.mesh), assembler),
@@ -128,5 +128,5 @@ def _expression(
         value = function
     elif not isinstance(value, ufl.core.expr.Expr):
         value = fem.Constant(msh, real_array(value, name))
-    Datum(value, name, msh, shape)  # This checks the shape, the mesh and the symbols.
+    UserField(value, name, msh, shape)  # This checks the shape, the mesh and the symbols.
     return value

@@ -7,8 +7,9 @@ import ufl
 from dolfinx import fem
 
 from .controls.discretize import check_controls, make_readers
-from .controls.symbols import Symbol
-from .drivers.lavrentiev import Constrained, Lavrentiev
+from .declared.controls import ControlSymbol
+from .declared.lavrentiev import Lavrentiev
+from .drivers.lavrentiev import Constrained
 from .drivers.linear import Linear
 from .drivers.nonlinear import Nonlinear
 from .drivers.run import Request, run
@@ -17,7 +18,7 @@ from .pde.forms import analyse, warn_unless_observed
 from .pde.nonlinear import Relinearized
 from .pde.options import Options
 from .pde.stationary import Stationary
-from .solution import Solution, Step
+from .results.solution import Solution, Step
 
 
 class ControlProblem:
@@ -43,7 +44,7 @@ class ControlProblem:
         J: ufl.Form,
         F: ufl.Form,
         y: fem.Function,
-        u: Symbol | Sequence[Symbol],
+        u: ControlSymbol | Sequence[ControlSymbol],
         *,
         bcs: Iterable[fem.DirichletBC] | None = (),
         state_constraint: Lavrentiev | None = None,

@@ -1,1 +1,1 @@
-"""From an adjoint to a control: its load, its derivative and its cost."""
+"""Tie the laws to the mesh: from an adjoint to each control's load, derivative and bound."""

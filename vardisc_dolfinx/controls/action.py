@@ -10,13 +10,13 @@ import numpy as np
 import ufl
 
 from ..arrays import Array, Indices
+from ..declared.controls import ControlSymbol
 from ..errors import InputError
 from ..parallel import collectively, total
 from ..quadrature.element import Element, gauss_rule
 from ..spatial.measures import owned_entities
 from ..spatial.patch import Patch, patches
 from ..spatial.sampler import Sampler
-from .symbols import Symbol
 
 MAX_WEIGHT_DEGREE = 3
 
@@ -38,16 +38,16 @@ class Action:
     degree: int
 
 
-def read_action(u: Symbol, form: ufl.Form) -> Action:
+def read_action(u: ControlSymbol, form: ufl.Form) -> Action:
     """Analyse the form <Bu, v>, which is linear in `u` and in its test function."""
     integrals, msh = form.integrals(), u.msh
-    kinds = {integral.integral_type() for integral in integrals}
-    if kinds not in ({"cell"}, {"exterior_facet"}):
+    operators = {integral.integral_type() for integral in integrals}
+    if operators not in ({"cell"}, {"exterior_facet"}):
         raise InputError(
             "In `F`, a Control must stand under dx alone or under ds alone: declare one Control "
             "for the cells and another for the boundary."
         )
-    (kind,), (v,) = kinds, form.arguments()
+    (kind,), (v,) = operators, form.arguments()
     for integral in integrals:
         for node in ufl.corealg.traversal.unique_pre_traversal(integral.integrand()):
             if isinstance(node, ufl.classes.Grad) and node.ufl_operands[0] in (u, v):
@@ -84,7 +84,9 @@ def _probes(element: Element) -> Array:
     return np.concatenate([inner, centre + (1 - 1e-6) * (element.vertices - centre)])
 
 
-def _weights(integrand: ufl.core.expr.Expr, u: Symbol, v: ufl.Argument) -> ufl.core.expr.Expr:
+def _weights(
+    integrand: ufl.core.expr.Expr, u: ControlSymbol, v: ufl.Argument
+) -> ufl.core.expr.Expr:
     """The integrand with each pair of unit vectors put in for `u` and `v`."""
     units = [np.eye(int(np.prod(f.ufl_shape)), dtype=int).reshape(-1, *f.ufl_shape) for f in (u, v)]
     ufl_units = [[ufl.as_tensor(e.tolist()) if e.ndim else ufl.as_ufl(1) for e in f] for f in units]

@@ -10,16 +10,16 @@ from petsc4py import PETSc
 
 from ..arrays import Array, Indices
 from ..errors import InputError
+from ..laws.box import INACTIVE, LABELS, Box
 from ..parallel import total
 from ..spatial.data import numbers
 from .bounds import finite_bound
-from .box import INACTIVE, LABELS, Box
 from .protocol import Load
 
 
 @dataclass(frozen=True)
 class AmplitudeMap:
-    """The map from an adjoint to `m` numbers; a `Kind`.
+    """The map from an adjoint to `m` numbers; a `ControlOperator`.
 
     All ranks know all amplitudes, so rank 0 alone reports shares of norms and sizes.
 

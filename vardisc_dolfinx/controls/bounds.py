@@ -7,18 +7,18 @@ from dolfinx import mesh
 
 from ..arrays import EPS, Array
 from ..errors import InputError
+from ..laws.box import UNBOUNDED
 from ..quadrature.element import Element
-from ..spatial.data import Datum
+from ..spatial.data import UserField
 from ..spatial.patch import Patch
-from .box import UNBOUNDED
 
 
 class Bounds:
     """The lower and upper bounds of a field of some shape."""
 
     def __init__(self, lower: Any, upper: Any, msh: mesh.Mesh, shape: tuple[int, ...]) -> None:
-        self.lower = Datum(lower, "lower", msh, shape, missing=-np.inf).compile()
-        self.upper = Datum(upper, "upper", msh, shape, missing=np.inf).compile()
+        self.lower = UserField(lower, "lower", msh, shape, missing=-np.inf).compile()
+        self.upper = UserField(upper, "upper", msh, shape, missing=np.inf).compile()
 
     def interpolate(self, patch: Patch, element: Element) -> list[list[Array]]:
         """For each component, both bounds in the basis of `element`. Does not communicate.

@@ -8,11 +8,11 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from ..arrays import Array, Indices, Mask
+from ..laws.box import INACTIVE, LABELS, Box
 from ..quadrature.element import Element, combine, select
 from ..quadrature.partition import Partition, partition
 from ..spatial.density import Density
 from ..spatial.patch import Patch
-from .box import INACTIVE, LABELS, Box
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from ..arrays import Array
 from ..matrices import multiply
 from ..parallel import collectively, total
 from ..spatial.layout import Layout
-from .protocol import Kind
+from .protocol import ControlOperator
 
 
 @dataclass(frozen=True)
@@ -39,20 +39,20 @@ class Controls:
 
     Attributes:
         layout: That of the adjoint.
-        kinds: One for each control.
+        operators: One for each control.
         pattern: A matrix with the sparsity of the derivative.
         gains: Factors on the norm and on error bounds, for controls that stand in for the user's.
     """
 
     layout: Layout
-    kinds: Sequence[Kind]
+    operators: Sequence[ControlOperator]
     pattern: PETSc.Mat
     gains: tuple[float, float] = (1.0, 1.0)
 
     def at(self, adjoint: Array) -> "ControlValues":
         """The controls that `adjoint` defines."""
         local, vector = self.layout.to_local(adjoint), self.layout.zeros()
-        loads = [kind.add_load(local, vector) for kind in self.kinds]
+        loads = [kind.add_load(local, vector) for kind in self.operators]
         sums = total(self.layout.comm, [[load.norm_squared, *load.sizes] for load in loads])
         norm = self.gains[0] * float(np.sqrt(sums[:, 0].sum()))
         return ControlValues(self, local, self.layout.to_owned(vector), norm, sums[:, 1:])
@@ -60,21 +60,21 @@ class Controls:
     def cost(self, adjoint: Array) -> float:
         """The controls' part of the objective."""
         local = self.layout.to_local(adjoint)
-        return float(total(self.layout.comm, sum(kind.cost(local) for kind in self.kinds)))
+        return float(total(self.layout.comm, sum(kind.cost(local) for kind in self.operators)))
 
     def with_alpha_times(self, factor: float) -> "Controls":
         """The map for a larger alpha."""
-        return replace(self, kinds=[kind.with_alpha_times(factor) for kind in self.kinds])
+        return replace(self, operators=[kind.with_alpha_times(factor) for kind in self.operators])
 
     def piecewise_constant(self) -> "Controls":
         """The map for controls that are constant on each cell."""
-        return replace(self, kinds=[kind.piecewise_constant() for kind in self.kinds])
+        return replace(self, operators=[kind.piecewise_constant() for kind in self.operators])
 
     def given_load(self, controls: Sequence[Any]) -> Array:
         """B u for controls that the user gave, one for each kind."""
         vector = self.layout.zeros()
         with collectively(self.layout.comm):
-            for kind, control in zip(self.kinds, controls, strict=True):
+            for kind, control in zip(self.operators, controls, strict=True):
                 kind.add_given_load(control, vector)
         return self.layout.to_owned(vector)
 
@@ -101,15 +101,15 @@ class ControlValues:
         """D = B χ B* / alpha, where χ marks the inactive set."""
         matrix = self.controls.pattern.duplicate()
         matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-        rows = [kind.add_derivative(self.adjoint, matrix) for kind in self.controls.kinds]
+        rows = [kind.add_derivative(self.adjoint, matrix) for kind in self.controls.operators]
         matrix.assemble()
         return Derivative(self.controls.layout, matrix, np.concatenate(rows))
 
     def defect_energy(self, produced: Array) -> float:
         """Σ ‖ζ_i‖² / alpha_i, given the adjoint that u produces."""
-        layout, kinds = self.controls.layout, self.controls.kinds
+        layout, operators = self.controls.layout, self.controls.operators
         local = layout.to_local(produced)
-        energy = sum(kind.alpha * kind.defect_squared(self.adjoint, local) for kind in kinds)
+        energy = sum(kind.alpha * kind.defect_squared(self.adjoint, local) for kind in operators)
         return float(total(layout.comm, energy))
 
     def error_bound(self, produced: Array) -> float:
@@ -121,5 +121,5 @@ class ControlValues:
 
     def in_control_norm(self, energy: float) -> float:
         """A bound of ‖w‖, given Σ alpha_i ‖w_i‖²."""
-        alpha = min(kind.alpha for kind in self.controls.kinds)
+        alpha = min(kind.alpha for kind in self.controls.operators)
         return self.controls.gains[1] * float(np.sqrt(abs(energy) / alpha))

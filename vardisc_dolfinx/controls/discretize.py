@@ -8,24 +8,24 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from ..declared.controls import Amplitudes, Control, ControlSymbol, positive
 from ..errors import InputError
+from ..laws.sparse import Sparse
 from ..pde.assembly import Assembler
-from ..spatial.data import Datum
+from ..spatial.data import UserField
 from .action import read_action
 from .amplitudes import AmplitudeMap, amplitude_bounds
 from .bounds import Bounds
 from .field import make_field
-from .protocol import Kind
-from .sparse import Sparse
-from .symbols import Amplitudes, Control, Symbol, positive
+from .protocol import ControlOperator
 
-Reader = Callable[[], Kind]
+Reader = Callable[[], ControlOperator]
 
 
-def check_controls(u: Any) -> list[Symbol]:
+def check_controls(u: Any) -> list[ControlSymbol]:
     """The argument `u` as a list."""
     symbols = list(u) if isinstance(u, list | tuple) else [u]
-    if not symbols or not all(isinstance(symbol, Symbol) for symbol in symbols):
+    if not symbols or not all(isinstance(symbol, ControlSymbol) for symbol in symbols):
         raise InputError(
             "`u` must be a vd.Control, vd.Amplitudes or a list of them: a control is no Function."
         )
@@ -35,7 +35,7 @@ def check_controls(u: Any) -> list[Symbol]:
 
 
 def make_readers(
-    symbols: list[Symbol],
+    symbols: list[ControlSymbol],
     actions: list[ufl.Form],
     assembler: Assembler,
     y: fem.Function,
@@ -49,7 +49,7 @@ def make_readers(
 
 
 def _reader(
-    u: Symbol, action: ufl.Form, assembler: Assembler, y: fem.Function, bounded: Any
+    u: ControlSymbol, action: ufl.Form, assembler: Assembler, y: fem.Function, bounded: Any
 ) -> Reader:
     if isinstance(u, Control):
         return lambda: _field(u, action, y, bounded or u)
@@ -57,7 +57,7 @@ def _reader(
     unit = fem.Constant(u.msh, np.zeros(u.ufl_shape))
     load = assembler.compile(ufl.replace(action, {u: unit}), "F")
 
-    def read() -> Kind:
+    def read() -> ControlOperator:
         (m,), alpha = u.ufl_shape, positive(u.alpha, "alpha")
         bounds, rows = (
             amplitude_bounds(u.lower, u.upper, m),
@@ -71,13 +71,13 @@ def _reader(
     return read
 
 
-def _field(u: Control, action: ufl.Form, y: fem.Function, bounded: Any) -> Kind:
+def _field(u: Control, action: ufl.Form, y: fem.Function, bounded: Any) -> ControlOperator:
     bounds = Bounds(bounded.lower, bounded.upper, u.msh, u.ufl_shape)
-    reference = Datum(u.reference, "reference", u.msh, u.ufl_shape, missing=0.0).compile()
-    for datum in (bounds.lower, bounds.upper, reference):
-        if any(terminal is y for terminal in datum.terminals()):
+    reference = UserField(u.reference, "reference", u.msh, u.ufl_shape, missing=0.0).compile()
+    for given in (bounds.lower, bounds.upper, reference):
+        if any(terminal is y for terminal in given.terminals()):
             raise InputError(
-                f"`{datum.name}` depends on the state `y`: for fixed data use y.copy(), and for a "
+                f"`{given.name}` depends on the state `y`: for fixed data use y.copy(), and for a "
                 "bound on the state use vd.Lavrentiev."
             )
     alpha, sparsity = positive(u.alpha, "alpha"), positive(u.sparsity, "sparsity", or_zero=True)

@@ -10,26 +10,26 @@ from petsc4py import PETSc
 
 from ..arrays import Array
 from ..errors import InputError
+from ..laws.box import LABELS, Box
+from ..laws.sparse import Sparse
 from ..parallel import collectively
 from ..quadrature.element import Element, select
 from ..spatial.components import components
-from ..spatial.data import Datum
+from ..spatial.data import UserField
 from ..spatial.density import Density
 from ..spatial.patch import Patch
 from .action import Action
 from .bounds import Bounds
-from .box import LABELS, Box
 from .clipped import Clipped
 from .coupling import Coupling, MeanCoupling, Term, make_term
 from .protocol import Load
-from .sparse import Sparse
 
 # By cell: the highest degree of the weight times the adjoint.
 MAX_DEGREE = {"interval": 5, "triangle": 5, "tetrahedron": 4, "quadrilateral": 4, "hexahedron": 2}
 
 
 @dataclass(frozen=True)
-class Part:
+class ComponentPatch:
     """One scalar component of a control, on one patch."""
 
     component: int
@@ -40,7 +40,7 @@ class Part:
     reference: Array
     law_fields: list[Array]
 
-    def averaged(self) -> "Part":
+    def averaged(self) -> "ComponentPatch":
         """The part with B*p, the reference and the bounds replaced by their means."""
         mean = self.density.moments(self.element, np.ones((1, 1))) / self.density.volumes()
         reference, *fields = (
@@ -55,7 +55,7 @@ class Part:
 
 @dataclass(frozen=True)
 class Field:
-    """The map from an adjoint to a control field; a `Kind`.
+    """The map from an adjoint to a control field; a `ControlOperator`.
 
     Attributes:
         msh: The mesh.
@@ -73,16 +73,16 @@ class Field:
     degree: int
     alpha: float
     law: Box
-    parts: list[Part]
+    parts: list[ComponentPatch]
 
-    def argument(self, part: Part, adjoint: Array) -> Array:
+    def argument(self, part: ComponentPatch, adjoint: Array) -> Array:
         """q = reference - B*p / alpha."""
         q = part.coupling.apply(adjoint)
         q /= -self.alpha
         q += part.reference
         return q
 
-    def clipped(self, adjoint: Array) -> Iterator[tuple[Part, Clipped]]:
+    def clipped(self, adjoint: Array) -> Iterator[tuple[ComponentPatch, Clipped]]:
         """The control, part by part, so that only one part's arrays are in memory."""
         for part in self.parts:
             fields = self.law.fields(self.argument(part, adjoint), *part.law_fields)
@@ -100,10 +100,10 @@ class Field:
 
     def add_given_load(self, control: Any, vector: Array) -> None:
         """Add B u to `vector`, for the interpolant u of a control that the user gave."""
-        datum = Datum(control, "initial", self.msh, self.shape).compile()
+        given = UserField(control, "initial", self.msh, self.shape).compile()
         for part in self.parts:
             element = part.element
-            nodal = datum.finite_sample(part.patch, element.nodes[:, None])[part.component]
+            nodal = given.finite_sample(part.patch, element.nodes[:, None])[part.component]
             part.coupling.add_load(part.density.moments(element, nodal), vector)
 
     def add_derivative(self, adjoint: Array, matrix: PETSc.Mat) -> Array:
@@ -139,7 +139,12 @@ class Field:
 
 
 def make_field(
-    V: fem.FunctionSpace, action: Action, alpha: float, bounds: Bounds, reference: Datum, name: str
+    V: fem.FunctionSpace,
+    action: Action,
+    alpha: float,
+    bounds: Bounds,
+    reference: UserField,
+    name: str,
 ) -> Field:
     """Discretize the data of a control that acts on `V`, the space of the argument `name`."""
     scalars = components(V)
@@ -165,7 +170,9 @@ def make_field(
                     if row == k
                 ]
                 coupling = Coupling(terms or [_no_term(patch, element, V)])
-                parts.append(Part(k, patch, element, density, coupling, references[k], pair))
+                parts.append(
+                    ComponentPatch(k, patch, element, density, coupling, references[k], pair)
+                )
     return Field(V.mesh, reference.shape, action.kind, degree, alpha, Box(), parts)
 
 

@@ -16,7 +16,7 @@ class Load:
     sizes: Array
 
 
-class Kind(Protocol):
+class ControlOperator(Protocol):
     """The map from an adjoint p to a control u. Vectors are local: they include ghosts."""
 
     @property
@@ -38,8 +38,8 @@ class Kind(Protocol):
     def cost(self, adjoint: Array) -> float:
         """This rank's share of the control's cost."""
 
-    def with_alpha_times(self, factor: float) -> "Kind":
+    def with_alpha_times(self, factor: float) -> "ControlOperator":
         """The map for a larger alpha."""
 
-    def piecewise_constant(self) -> "Kind":
+    def piecewise_constant(self) -> "ControlOperator":
         """The map for the same control, restricted to be constant on each cell."""

@@ -1,18 +1,18 @@
 """The constraint lower ≤ epsilon u + y ≤ upper, as bounds on the control w = epsilon u + y."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
 from dolfinx import fem
 
 from ..arrays import Array
-from ..attributes import Settable
 from ..controls.combined import Controls
 from ..controls.discretize import Reader
-from ..controls.mixed import MixedConstraint, check_supported
-from ..controls.symbols import Symbol, positive
+from ..controls.lavrentiev import Substitution, check_supported
+from ..declared.controls import ControlSymbol, positive
+from ..declared.lavrentiev import Lavrentiev
 from ..errors import InputError
 from ..optimize.continuation import falling, follow
 from ..optimize.iterate import Iterate
@@ -23,29 +23,10 @@ from ..pde.forms import Forms
 from ..pde.options import Options
 from ..pde.stationary import Stationary
 from ..pde.substituted import Substituted, solution_norm
-from ..projection import Projection
-from ..solution import Solution, Step
+from ..results.projection import Projection
+from ..results.solution import Solution, Step
 from .linear import Linear, public
 from .run import Request
-
-
-@dataclass(kw_only=True)
-class Lavrentiev(Settable):
-    """The state constraint `lower ≤ epsilon u + y ≤ upper`. Every solve reads it anew.
-
-    Attributes:
-        epsilon: A positive number, or a `fem.Constant`.
-        lower: A bound of any type that `Control` takes.
-        upper: As `lower`.
-    """
-
-    epsilon: Any
-    lower: Any = None
-    upper: Any = None
-    _settable = ("epsilon", "lower", "upper")
-
-    def __post_init__(self) -> None:
-        positive(self.epsilon, "epsilon")
 
 
 class Constrained(Linear):
@@ -59,7 +40,7 @@ class Constrained(Linear):
         readers: Sequence[Reader],
         y: fem.Function,
         constraint: Lavrentiev,
-        symbols: list[Symbol],
+        symbols: list[ControlSymbol],
     ) -> None:
         if not isinstance(constraint, Lavrentiev):
             raise InputError("`state_constraint` must be a vd.Lavrentiev, or None.")
@@ -75,7 +56,7 @@ class Constrained(Linear):
         request.require_newton("a state constraint")
         self._check()  # The control may have been given bounds since.
         final, plain = positive(self._constraint.epsilon, "epsilon"), self.read()
-        self._mixed = mixed = MixedConstraint(plain, self.model.offset)
+        self._mixed = mixed = Substitution(plain, self.model.offset)
         mass, settings = mixed.mass(), request.settings_for(mixed.alpha)
         norm = solution_norm(self.model, mass, mixed.weight)
 

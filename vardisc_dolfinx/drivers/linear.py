@@ -17,8 +17,8 @@ from ..optimize.iterate import Iterate
 from ..optimize.loop import Observer
 from ..optimize.methods import METHODS
 from ..pde.stationary import Stationary
-from ..projection import Projection
-from ..solution import Solution, Step
+from ..results.projection import Projection
+from ..results.solution import Solution, Step
 from .run import Request
 
 
@@ -29,7 +29,7 @@ def public(controls: Controls, adjoint: Array) -> tuple[Any, ...]:
         kind.values(local)
         if isinstance(kind, AmplitudeMap)
         else Projection(cast(Field, kind), V, local)
-        for kind in controls.kinds
+        for kind in controls.operators
     )
 
 
@@ -61,9 +61,9 @@ class Linear:
     def read(self) -> Controls:
         """Bring the model up to date, and return the controls for the present data."""
         PETSc.garbage_cleanup(self.model.comm)
-        kinds = [read() for read in self._readers]
+        operators = [read() for read in self._readers]
         self.model.update(self.guess())
-        return Controls(self.model.layout, kinds, self.model.assembler.mass)
+        return Controls(self.model.layout, operators, self.model.assembler.mass)
 
     def guess(self) -> Array:
         """The state at which the forms are first evaluated."""
@@ -71,19 +71,19 @@ class Linear:
 
     def warm_adjoint(self, controls: Controls, initial: Any) -> Array:
         """The adjoint that gives the control of an earlier solution, whatever alpha was."""
-        scale = controls.kinds[0].alpha / initial._alpha
+        scale = controls.operators[0].alpha / initial._alpha
         return scale * self.model.assembler.homogeneous(initial.adjoint)
 
     def first_load(self, controls: Controls, initial: Any) -> Array:
         """B u for the argument `initial`."""
         if initial is None:
             return controls.at(self.model.zeros()).load
-        return controls.given_load(given_controls(initial, len(controls.kinds)))
+        return controls.given_load(given_controls(initial, len(controls.operators)))
 
     def iterate(self, request: Request, observe: Observer) -> Iterate:
         """Run the method of the request."""
         controls, initial = self.read(), request.initial
-        settings = request.settings_for(controls.kinds[0].alpha)
+        settings = request.settings_for(controls.operators[0].alpha)
         if settings.notes:
             start = Iterate.resumed(self.model, controls, settings.notes)
         elif isinstance(initial, Solution):
@@ -113,5 +113,5 @@ class Linear:
             objective=self.model.cost(state) + controls.cost(adjoint),
             history=history,
             certified=self.certified,
-            _alpha=controls.kinds[0].alpha,
+            _alpha=controls.operators[0].alpha,
         )

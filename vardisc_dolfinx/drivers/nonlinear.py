@@ -8,7 +8,7 @@ from ..optimize.iterate import Iterate
 from ..optimize.loop import Observer
 from ..optimize.sqp import Start, sqp
 from ..pde.nonlinear import Relinearized
-from ..solution import Solution
+from ..results.solution import Solution
 from .linear import Linear
 from .run import Request
 
@@ -26,7 +26,7 @@ class Nonlinear(Linear):
         """Run SQP."""
         request.require_newton("a nonlinear problem")
         controls, initial = self.read(), request.initial
-        settings = request.settings_for(controls.kinds[0].alpha)
+        settings = request.settings_for(controls.operators[0].alpha)
         if notes := settings.notes:
             self.model.offset = notes["offset"]
             start = Start(notes["load"], notes["cost"], notes["adjoint"])

@@ -7,12 +7,12 @@ from typing import Any
 
 from mpi4py import MPI
 
-from ..controls.box import SetSizes
+from ..laws.box import SetSizes
 from ..optimize.iterate import Iterate
 from ..optimize.loop import Report
 from ..optimize.protocols import Notes
 from ..parallel import collectively
-from ..solution import Step
+from ..results.solution import Step
 
 _log = logging.getLogger("vardisc_dolfinx")
 

@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ..arrays import EPS
-from ..controls.symbols import is_count
+from ..declared.controls import is_count
 from ..errors import ConvergenceError, InputError
 from ..interrupts import deferred
 from ..optimize.iterate import Iterate
@@ -20,7 +20,7 @@ from ..optimize.stopping import Settings
 from ..optimize.verify import verified
 from ..parallel import anywhere
 from ..pde.options import Options
-from ..solution import Bookmark, Outcome, Step
+from ..results.solution import Bookmark, Outcome, Step
 from ..spatial.data import real_array
 from .progress import Recorder
 

@@ -92,7 +92,7 @@ class CoarseInverse:
         self._ksp.destroy()
 
 
-class Ladder:
+class LevelChoice:
     """Picks the coarse level for the steps of one solve.
 
     It starts with none, and climbs whenever CG has spent as much as the next level would cost.

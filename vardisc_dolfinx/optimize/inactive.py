@@ -14,7 +14,7 @@ from petsc4py import PETSc
 from ..arrays import Array
 from ..errors import ConvergenceError
 from ..parallel import total
-from .coarse import Ladder
+from .coarse import LevelChoice
 from .iterate import Direction, Iterate
 from .protocols import Operator
 
@@ -34,10 +34,10 @@ class _System:
     """The shells of the operator, the preconditioner and the convergence test."""
 
     def __init__(
-        self, iterate: Iterate, derivative: Operator, accuracy: Accuracy, ladder: Ladder
+        self, iterate: Iterate, derivative: Operator, accuracy: Accuracy, levels: LevelChoice
     ) -> None:
         self.iterate, self.derivative, self.accuracy = iterate, derivative, accuracy
-        self.inverse, self.patience = ladder.preconditioner(derivative), ladder.patience()
+        self.inverse, self.patience = levels.preconditioner(derivative), levels.patience()
         self.failure: BaseException | None = None
         self.direction = iterate.residual
         self.norms: list[float] = []
@@ -94,12 +94,12 @@ def _halves(array: Array) -> Array:
 
 
 def newton_direction(
-    iterate: Iterate, derivative: Operator, accuracy: Accuracy, ladder: Ladder, prefix: str
+    iterate: Iterate, derivative: Operator, accuracy: Accuracy, levels: LevelChoice, prefix: str
 ) -> Direction:
     """Solve for the step. `prefix` is that of the CG's PETSc options."""
     spent = 0
     while True:
-        system = _System(iterate, derivative, accuracy, ladder)
+        system = _System(iterate, derivative, accuracy, levels)
         reason = _run(system, prefix)
         spent += system.direction.cg_iterations
         if system.failure is not None:
@@ -107,7 +107,7 @@ def newton_direction(
         if reason != _IMPATIENT:
             _check(system, reason)
             return replace(system.direction, cg_iterations=spent)
-        ladder.climb()
+        levels.climb()
 
 
 def _run(system: _System, prefix: str) -> int:

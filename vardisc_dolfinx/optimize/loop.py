@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .coarse import Ladder
+from .coarse import LevelChoice
 from .inactive import Accuracy, newton_direction
 from .iterate import Iterate
 from .protocols import Notes
@@ -55,7 +55,7 @@ class Loop:
         taken, change = 0, settings.notes.get("change", math.inf)
         bound = stopping.observe(iterate, None, math.inf)
         observe(Report(iterate, bound, 0.0, 0, _notes(iterate, change)))
-        ladder = Ladder(iterate.model, settings.options)
+        levels = LevelChoice(iterate.model, settings.options)
         while taken < self.steps if self.steps else not stopping.done(iterate):
             derivative = None
             try:
@@ -68,7 +68,7 @@ class Loop:
                     absolute = 0.1 * max(stopping.target(iterate), stopping.noise)
                     accuracy = Accuracy(relative, absolute)
                     direction = newton_direction(
-                        iterate, derivative, accuracy, ladder, settings.options.prefix + "inactive_"
+                        iterate, derivative, accuracy, levels, settings.options.prefix + "inactive_"
                     )
                 size = iterate.controls.in_control_norm(direction.energy)
                 t, iterate = self.rule(iterate, direction)

@@ -6,9 +6,9 @@ from itertools import groupby
 import numpy as np
 
 from ..arrays import Array, Indices
-from ..controls.box import INACTIVE
 from ..controls.clipped import Clipped
 from ..controls.field import Field
+from ..laws.box import INACTIVE
 from ..quadrature.planar import split
 from ..quadrature.subdivision import subdivision
 

@@ -15,7 +15,7 @@ class Relinearized(Stationary):
 
     def update(self, guess: Array) -> None:
         """Read the boundary values. There is no model until `start` has found a state."""
-        self.tally.solves, self.offset = 0, guess
+        self.counter.solves, self.offset = 0, guess
         self._values, self._shift = self.assembler.boundary_values(), -1.0
 
     def start(self, load: Array) -> None:

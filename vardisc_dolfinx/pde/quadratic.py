@@ -13,7 +13,7 @@ from .solver import Solver
 
 
 @dataclass
-class Tally:
+class SolveCounter:
     """The number of state and adjoint solves so far."""
 
     solves: int = 0
@@ -36,8 +36,8 @@ class Quadratic:
     slope: Array
     offset: Array
 
-    def __init__(self, assembler: Assembler, tally: Tally) -> None:
-        self.assembler, self.tally = assembler, tally
+    def __init__(self, assembler: Assembler, counter: SolveCounter) -> None:
+        self.assembler, self.counter = assembler, counter
         self.layout, self.comm = assembler.layout, assembler.comm
         self._hierarchy: Hierarchy | None = None
 
@@ -49,7 +49,7 @@ class Quadratic:
     @property
     def solves(self) -> int:
         """The number of solves so far."""
-        return self.tally.solves
+        return self.counter.solves
 
     @property
     def hierarchy(self) -> Hierarchy | None:
@@ -72,12 +72,12 @@ class Quadratic:
 
     def solve(self, load: Array) -> Array:
         """K⁻¹ load."""
-        self.tally.solves += 1
+        self.counter.solves += 1
         return self.solver.solve(load)
 
     def solve_adjoint(self, load: Array) -> Array:
         """K⁻ᵀ load."""
-        self.tally.solves += 1
+        self.counter.solves += 1
         return self.solver.solve(load, transpose=True)
 
     def state_defect(self, state: Array, load: Array) -> Array:

@@ -5,7 +5,7 @@ from .assembly import Assembler
 from .forms import CompiledForms, Forms
 from .hessian import Hessian
 from .options import Options
-from .quadratic import Quadratic, Tally
+from .quadratic import Quadratic, SolveCounter
 from .solver import Solver
 
 
@@ -13,13 +13,13 @@ class Stationary(Quadratic):
     """The model for the state minus `offset`, which has the boundary values."""
 
     def __init__(self, forms: Forms, assembler: Assembler, options: Options) -> None:
-        super().__init__(assembler, Tally())
+        super().__init__(assembler, SolveCounter())
         self.options, self.forms = options, CompiledForms(forms, assembler)
         self._valid: set[str] = set()
 
     def update(self, guess: Array) -> None:
         """Read the user's data anew, at the state `guess` with the boundary values put in."""
-        self.tally.solves, fixed = 0, self.assembler.fixed
+        self.counter.solves, fixed = 0, self.assembler.fixed
         self.offset = guess
         self.offset[fixed] = self.assembler.boundary_values()[fixed]
         self.expand()

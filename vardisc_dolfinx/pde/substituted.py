@@ -38,7 +38,7 @@ class Substituted(Quadratic):
         reference_load: Array,
     ) -> None:
         """`coupling` is alpha / (c epsilon)."""
-        super().__init__(base.assembler, base.tally)
+        super().__init__(base.assembler, base.counter)
         self.epsilon, self._coupling, self.offset = epsilon, coupling, base.offset
         self._base, self._fresh_mass, self._reference_load = base, fresh_mass, reference_load
         K = base.solver.matrix

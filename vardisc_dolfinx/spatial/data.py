@@ -48,10 +48,10 @@ def numbers(value: Any, name: str, m: int, missing: float = np.nan) -> Array:
     return np.broadcast_to(array, m)
 
 
-class Datum:
+class UserField:
     """A scalar or tensor field that the user gave. Its values are read anew on each use.
 
-    A scalar serves all components. A list gives each component its own datum.
+    A scalar serves all components. A list gives each component its own entry.
     """
 
     def __init__(
@@ -60,11 +60,11 @@ class Datum:
         """Check the type, shape and mesh of `value`, in which `None` stands for `missing`."""
         self.name, self.shape, self.size = name, shape, int(np.prod(shape))
         self._msh = msh
-        self._entries: list[Datum] = []
+        self._entries: list[UserField] = []
         self._value: Any = missing if value is None else value
         if isinstance(value, list | tuple):
             self._check_shape((len(value), *shape[1:]))
-            self._entries = [Datum(v, name, msh, shape[1:], missing) for v in value]
+            self._entries = [UserField(v, name, msh, shape[1:], missing) for v in value]
         elif isinstance(value, ufl.core.expr.Expr):
             self._check_shape(value.ufl_shape)
             self._check_expression(value, msh)
@@ -88,7 +88,7 @@ class Datum:
                     "numbers, coordinates, Constants and Functions."
                 )
 
-    def compile(self) -> "Datum":
+    def compile(self) -> "UserField":
         """Prepare for `sample`. This is collective."""
         if isinstance(self._value, ufl.core.expr.Expr):
             self._sampler = Sampler(self._value, self.name, self._msh)
@@ -97,7 +97,7 @@ class Datum:
         return self
 
     def terminals(self) -> list[Any]:
-        """The UFL terminals that the datum is made of."""
+        """The UFL terminals that the field is made of."""
         if isinstance(self._value, ufl.core.expr.Expr):
             return list(traverse_unique_terminals(self._value))
         return [terminal for entry in self._entries for terminal in entry.terminals()]

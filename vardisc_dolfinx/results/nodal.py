@@ -4,11 +4,11 @@ import numpy as np
 from dolfinx import fem, la
 
 from ..arrays import Array, Indices
+from ..controls.field import Field
 from ..errors import InputError
 from ..spatial.components import Component, components, nodal_space
 from ..spatial.layout import new_function
 from ..spatial.patch import Patch
-from .field import Field
 from .pointwise import values_at
 
 

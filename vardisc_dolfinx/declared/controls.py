@@ -7,15 +7,15 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from ..attributes import Settable
 from ..errors import InputError
 from ..spatial.data import real_array
+from .attributes import Settable
 
 
-class Symbol(Settable, ufl.Coefficient):
+class ControlSymbol(Settable, ufl.Coefficient):
     """What all kinds of control share. The attributes are read anew by every solve."""
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> "Symbol":
+    def __new__(cls, *args: Any, **kwargs: Any) -> "ControlSymbol":
         # UFL's own __new__ takes the first argument for a function space.
         return object.__new__(cls)
 
@@ -40,7 +40,7 @@ class Symbol(Settable, ufl.Coefficient):
         return self._msh
 
 
-class Control(Symbol):
+class Control(ControlSymbol):
     """A control field with the cost `alpha/2 ‖u - reference‖²` and `lower ≤ u ≤ upper`.
 
     It acts, and its cost is integrated, where it stands in the state equation: `u*v*dx`,
@@ -77,7 +77,7 @@ class Control(Symbol):
         positive(sparsity, "sparsity", or_zero=True)
 
 
-class Amplitudes(Symbol):
+class Amplitudes(ControlSymbol):
     """`m` real numbers with the cost `alpha/2 Σ u[i]²` and `lower ≤ u ≤ upper`.
 
     Each `u[i]` multiplies any linear functional in the state equation, such as `f*v*dx(3)`.

@@ -6,16 +6,16 @@ import basix
 import numpy as np
 
 from ..arrays import Array, Indices
+from ..controls.clipped import Clipped
 from ..quadrature.element import gauss_rule
 from ..quadrature.partition import partition
-from ..spatial.data import Datum
-from .clipped import Clipped
+from ..spatial.data import UserField
 
 _BATCH = 1 << 13
 _SEARCHES = 200
 
 
-def _difference(u: Clipped, other: Datum, k: int, entities: Indices, points: Array) -> Array:
+def _difference(u: Clipped, other: UserField, k: int, entities: Indices, points: Array) -> Array:
     """u minus component `k` of `other`, at the points."""
     values = np.empty((len(points), len(entities)))
     for start in range(0, len(entities), _BATCH):
@@ -26,7 +26,7 @@ def _difference(u: Clipped, other: Datum, k: int, entities: Indices, points: Arr
     return values
 
 
-def squared_error(u: Clipped, other: Datum, k: int) -> float:
+def squared_error(u: Clipped, other: UserField, k: int) -> float:
     """∫ (u - other[k])², cut along the kinks of u, and exact if `other` has 2 degrees more."""
     degree = u.degree + (8 if u.element.linear else 4)
     cut = partition(u.element, u.fields, u.levels, degree, rough=True)
@@ -42,7 +42,7 @@ def squared_error(u: Clipped, other: Datum, k: int) -> float:
     )
 
 
-def largest_error(u: Clipped, other: Datum, k: int) -> float:
+def largest_error(u: Clipped, other: UserField, k: int) -> float:
     """max |u - other[k]|, by sampling and then climbing from the largest samples.
 
     The maximum tends to lie on a kink of one of the two functions, which no fixed rule hits.

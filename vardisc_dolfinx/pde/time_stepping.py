@@ -27,7 +27,7 @@ class _Interval:
     hessian: Hessian
 
 
-class Parabolic:
+class TimeStepping:
     """The optimizer's `Model` for all steps at once. Vectors hold the steps one after another.
 
     A solve is a sweep through time. States are counted from their boundary values, `offsets`.

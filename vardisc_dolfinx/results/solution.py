@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from .arrays import Array
-from .controls.box import SetSizes
-from .errors import InputError
-from .output.paraview import write_functions
-from .output.paths import PathLike, writable
-from .parallel import collectively
+from ..arrays import Array
+from ..errors import InputError
+from ..laws.box import SetSizes
+from ..output.paraview import write_functions
+from ..output.paths import PathLike, writable
+from ..parallel import collectively
 from .projection import Projection, write_series
 
 

@@ -8,15 +8,15 @@ import ufl
 from petsc4py import PETSc
 
 from ..arrays import Array
+from ..declared.controls import Control, ControlSymbol
 from ..errors import InputError
-from .box import UNBOUNDED, Excess
+from ..laws.box import UNBOUNDED, Excess
 from .combined import Controls
 from .coupling import Coupling
 from .field import Field
-from .symbols import Control, Symbol
 
 
-def check_supported(controls: list[Symbol], actions: list[ufl.Form], y: Any) -> None:
+def check_supported(controls: list[ControlSymbol], actions: list[ufl.Form], y: Any) -> None:
     """Raise unless a state constraint can go with these controls."""
     u = controls[0]
     if len(controls) > 1 or not isinstance(u, Control) or u.ufl_shape or y.ufl_shape:
@@ -35,7 +35,7 @@ def check_supported(controls: list[Symbol], actions: list[ufl.Form], y: Any) -> 
         )
 
 
-class MixedConstraint:
+class Substitution:
     """Derives fields from one that has the user's u, with the constraint's bounds.
 
     Attributes:
@@ -45,7 +45,7 @@ class MixedConstraint:
     """
 
     def __init__(self, plain: Controls, boundary_values: Array) -> None:
-        self._plain, self._field = plain, cast(Field, plain.kinds[0])
+        self._plain, self._field = plain, cast(Field, plain.operators[0])
         layout, self.alpha = plain.layout, self._field.alpha
         terms = [term for part in self._field.parts for term in cast(Coupling, part.coupling).terms]
         extremes = [float(f(term.weight)) for term in terms for f in (np.min, np.max)]
@@ -62,7 +62,7 @@ class MixedConstraint:
         """E, the matrix of B, by the rule of the cuts: the derivative for absent bounds."""
         free = [np.full((1, 1), sign * UNBOUNDED) for sign in (-1, 1)]
         parts = [replace(part, law_fields=free) for part in self._field.parts]
-        controls = replace(self._plain, kinds=[replace(self._field, parts=parts)])
+        controls = replace(self._plain, operators=[replace(self._field, parts=parts)])
         matrix = controls.at(np.zeros(controls.layout.owned_size)).derivative().matrix
         matrix.scale(self.alpha / self.weight)
         return matrix
@@ -93,7 +93,7 @@ class MixedConstraint:
         ]
         field = replace(self._field, alpha=self.alpha / epsilon**2, parts=parts)
         gains = 1 / (epsilon + norm), (epsilon + norm) / epsilon**2
-        return replace(self._plain, kinds=[field], gains=gains)
+        return replace(self._plain, operators=[field], gains=gains)
 
     def for_u(self, epsilon: float, state: Array) -> Controls:
         """The map to u, whose bounds depend on the state."""
@@ -105,11 +105,11 @@ class MixedConstraint:
                 self._field.parts, self._on_parts(state), self._boundary, strict=True
             )
         ]
-        return replace(self._plain, kinds=[replace(self._field, parts=parts)])
+        return replace(self._plain, operators=[replace(self._field, parts=parts)])
 
     def multiplier(self, epsilon: float, controls: Controls) -> Field:
         """μ = alpha / epsilon (q - u), for the controls of `for_u`."""
-        field, scale = cast(Field, controls.kinds[0]), self.alpha / epsilon
+        field, scale = cast(Field, controls.operators[0]), self.alpha / epsilon
         parts = [
             replace(
                 part,

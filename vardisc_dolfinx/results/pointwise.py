@@ -6,13 +6,13 @@ import numpy as np
 import numpy.typing as npt
 
 from ..arrays import Array
+from ..controls.field import Field
 from ..errors import InputError
 from ..parallel import collectively, total
 from ..spatial.data import real_array
 from ..spatial.locate import locate
 from ..spatial.measures import owned_entities
 from ..spatial.patch import patches
-from .field import Field
 
 
 def values_at(field: Field, adjoint: Array, points: npt.ArrayLike) -> Array:

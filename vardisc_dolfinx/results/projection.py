@@ -12,23 +12,23 @@ import ufl
 from dolfinx import fem, mesh
 from petsc4py import PETSc
 
-from .arrays import Array
-from .controls.action import Action
-from .controls.bounds import Bounds
-from .controls.box import SetSizes
-from .controls.distance import largest_error, squared_error
-from .controls.expression import expression
-from .controls.field import Field, make_field
-from .controls.nodal import interpolant
-from .controls.pointwise import values_at
-from .errors import InputError
-from .output.figures import control_figure, iterates_figure
-from .output.paraview import write_control
-from .output.paths import PathLike, writable
-from .parallel import anywhere, collectively, total
-from .spatial.data import Datum
-from .spatial.measures import owned_entities
-from .spatial.patch import check_mesh, patches
+from ..arrays import Array
+from ..controls.action import Action
+from ..controls.bounds import Bounds
+from ..controls.field import Field, make_field
+from ..errors import InputError
+from ..laws.box import SetSizes
+from ..output.figures import control_figure, iterates_figure
+from ..output.paraview import write_control
+from ..output.paths import PathLike, writable
+from ..parallel import anywhere, collectively, total
+from ..spatial.data import UserField
+from ..spatial.measures import owned_entities
+from ..spatial.patch import check_mesh, patches
+from .distance import largest_error, squared_error
+from .expression import expression
+from .nodal import interpolant
+from .pointwise import values_at
 
 
 class Projection:
@@ -94,7 +94,7 @@ class Projection:
     def _errors(self, measure: Any, expr: Any) -> list[float]:
         expr = expr.expr if isinstance(expr, Projection) else expr
         with collectively(self._comm):
-            other = Datum(expr, "expr", self.mesh, self.shape).compile()
+            other = UserField(expr, "expr", self.mesh, self.shape).compile()
             parts = self._field.clipped(self._adjoint)
             errors = [measure(u, other, part.component) for part, u in parts]
         return errors
@@ -213,6 +213,6 @@ def clip(
     where = patches(msh, entities)
     identity = {(k, k): np.ones((1, 1)) for k in range(int(np.prod(q.ufl_shape)))}
     action = Action(kind, where, [identity] * len(where), degree=0)
-    bounds, zero = Bounds(lower, upper, msh, q.ufl_shape), Datum(0.0, "q", msh, q.ufl_shape)
+    bounds, zero = Bounds(lower, upper, msh, q.ufl_shape), UserField(0.0, "q", msh, q.ufl_shape)
     # This is the control for alpha = 1 and the adjoint -q.
     return Projection(make_field(V, action, 1.0, bounds, zero, "q"), V, -q.x.array)

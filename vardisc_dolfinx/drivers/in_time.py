@@ -10,15 +10,15 @@ from petsc4py import PETSc
 from ..arrays import Array
 from ..controls.combined import Controls
 from ..controls.discretize import Reader
-from ..controls.in_time import TimeControls, shared
-from ..controls.protocol import Kind
+from ..controls.intervals import TimeControls, shared
+from ..controls.protocol import ControlOperator
 from ..errors import InputError
 from ..optimize.iterate import Iterate
 from ..optimize.loop import Observer
 from ..optimize.methods import METHODS
 from ..pde.clock import Clock
-from ..pde.parabolic import Parabolic
-from ..solution import Outcome, ParabolicSolution, Step
+from ..pde.time_stepping import TimeStepping
+from ..results.solution import Outcome, ParabolicSolution, Step
 from ..spatial.layout import new_function
 from .linear import given_controls, public
 from .run import Request
@@ -51,7 +51,7 @@ class InTime:
 
     def __init__(
         self,
-        model: Parabolic,
+        model: TimeStepping,
         readers: Sequence[Reader],
         clock: Clock,
     ) -> None:
@@ -65,18 +65,18 @@ class InTime:
 
     def _read(self) -> TimeControls:
         PETSc.garbage_cleanup(self._model.comm)
-        kinds: list[list[Kind]] = []
+        operators: list[list[ControlOperator]] = []
         for t in self._clock.midpoints:
             self._clock.set(t)
-            repeat = kinds and self._clock.constant
-            kinds.append(
-                kinds[-1]
+            repeat = operators and self._clock.constant
+            operators.append(
+                operators[-1]
                 if repeat
-                else shared([read() for read in self._readers], kinds and kinds[-1])
+                else shared([read() for read in self._readers], operators and operators[-1])
             )
         self._model.update()
         return TimeControls(
-            [Controls(self._layout, k, self._model.assembler.mass) for k in kinds],
+            [Controls(self._layout, k, self._model.assembler.mass) for k in operators],
             self._clock.steps,
         )
 
@@ -87,7 +87,7 @@ class InTime:
         if isinstance(initial, ParabolicSolution):
             nearest = np.searchsorted(initial.times[1:-1], clock.midpoints)
             rows = [model.assembler.homogeneous(initial.adjoint[int(n)]) for n in nearest]
-            scale = controls.each[0].kinds[0].alpha / initial._alpha
+            scale = controls.each[0].operators[0].alpha / initial._alpha
             return Iterate.of_adjoint(model, controls, scale * np.concatenate(rows))
         if isinstance(initial, Outcome):
             raise InputError("`initial` is a stationary solution: pass its control instead.")
@@ -100,7 +100,7 @@ class InTime:
     def iterate(self, request: Request, observe: Observer) -> Iterate:
         """Run the method of the request."""
         controls = self._read()
-        settings = request.settings_for(controls.each[0].kinds[0].alpha)
+        settings = request.settings_for(controls.each[0].operators[0].alpha)
         if settings.notes:
             start = Iterate.resumed(self._model, controls, settings.notes)
         else:
@@ -134,5 +134,5 @@ class InTime:
             objective=self._model.cost(states) + controls.cost(iterate.adjoint),
             history=history,
             certified=True,
-            _alpha=controls.each[0].kinds[0].alpha,
+            _alpha=controls.each[0].operators[0].alpha,
         )

@@ -20,8 +20,8 @@ from helpers import (
     wave,
 )
 from scipy.optimize import lsq_linear
-from test_output import read
 from ufl import dx, grad, inner
+from vtk_files import read
 
 import vardisc_dolfinx as vd
 from vardisc_dolfinx.pde.solver import Solver

@@ -10,10 +10,10 @@ import ufl
 from dolfinx import fem
 
 from ..arrays import Array
+from ..controls.clipped import Clipped
+from ..controls.field import Field
+from ..laws.box import Box
 from ..parallel import anywhere
-from .box import Box
-from .clipped import Clipped
-from .field import Field
 
 
 def expression(field: Field, adjoint: Array) -> ufl.core.expr.Expr:

@@ -17,7 +17,7 @@ from helpers import (
     unit_mesh,
     wave,
 )
-from test_output import read
+from vtk_files import read
 
 import vardisc_dolfinx as vd
 

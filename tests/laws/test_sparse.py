@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from helpers import assert_optimal, clipped, function, integrate, orders, poisson, unit_mesh, wave
-from test_output import read
+from vtk_files import read
 
 import vardisc_dolfinx as vd
 

@@ -1,0 +1,1 @@
+"""What the user declares beside the forms. Nothing here is tied to a discretization."""

@@ -1,0 +1,1 @@
+"""The pointwise laws that turn q = reference - B*p / alpha into a control."""

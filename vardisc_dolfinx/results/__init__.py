@@ -1,0 +1,1 @@
+"""What the user gets back, and the ways to evaluate it."""
