@@ -23,7 +23,7 @@ from example import Example
 
 from vardisc_dolfinx.controls.combined import Controls, ControlValues
 
-CUTS = {Controls: ("at", "cost", "given_load"), ControlValues: ("derivative", "error_bound")}
+CUTS = {Controls: ("at", "cost", "given"), ControlValues: ("derivative", "error_bound")}
 cut_seconds = [0.0]
 
 

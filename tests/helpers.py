@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import dolfinx.fem.petsc
 import numpy as np
+import pytest
 import ufl
 from dolfinx import fem, mesh
 from petsc4py import PETSc
@@ -14,6 +15,14 @@ from petsc4py import PETSc
 import vardisc_dolfinx as vd
 
 WORLD = MPI.COMM_WORLD
+MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+
+
+try:
+    import gmsh
+except (ImportError, OSError):
+    gmsh = None
+needs_gmsh = pytest.mark.skipif(gmsh is None, reason="gmsh does not load")
 
 
 def unit_mesh(dim, n, comm=WORLD, **options):
@@ -112,17 +121,26 @@ def tagged(msh, dim, markers):
     return ufl.Measure("dx" if dim == tdim else "ds", domain=msh, subdomain_data=tags)
 
 
-def vector(form, bcs, load=None, degree=None):
+def vector(form, bcs, load=None, degree=None, entity_maps=()):
     """An assembled linear form minus `load`, without the boundary conditions' rows."""
     if degree is not None:
         rule = {"quadrature_degree": degree}
         form = ufl.Form([integral.reconstruct(metadata=rule) for integral in form.integrals()])
-    result = dolfinx.fem.petsc.assemble_vector(fem.form(form))
+    result = dolfinx.fem.petsc.assemble_vector(fem.form(form, entity_maps=list(entity_maps)))
     result.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
     if load is not None:
         result.axpy(-1.0, load)
     dolfinx.fem.petsc.set_bc(result, bcs, alpha=0.0)
     return result
+
+
+def assert_solves(F, u, control, bcs=(), entity_maps=()):
+    """The user's `F` vanishes with the control's `function` in it."""
+    function, maps = control.function, [*entity_maps, *control.entity_maps]
+    form = ufl.replace(F, {u: function})
+    residual = vector(form, list(bcs), entity_maps=maps).norm()
+    function.x.array[:] *= 2
+    assert residual < 1e-9 * vector(form, list(bcs), entity_maps=maps).norm()
 
 
 def assert_optimal(solution, J, F, y, u, bcs, law, tol=2e-4):

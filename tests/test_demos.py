@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from helpers import WORLD
+from helpers import WORLD, needs_gmsh
 
 ROOT = Path(__file__).parents[1]
 # The sizes, a column, its last value, and the relative tolerance.
@@ -25,6 +25,8 @@ EXPECTED = {
     "state_constraint": ("8", "violation", 2.68e-3, 1e-2),
     "semilinear": ("8", "L2 error", 0.3217, 1e-2),
     "sparse": ("16", "zero area", 0.4954, 1e-2),
+    "inflow": ("4", "flow rate", 0.4491, 1e-3),
+    "conductivity": ("16", "error", 0.35, 0.1),
     "cube": ("8", "L2 error", 2.40e-2, 1e-2),
 }
 
@@ -38,13 +40,11 @@ def test_every_demo_is_listed():
     assert {path.stem for path in ROOT.glob("demos/*.py")} == {*EXPECTED, "cli", "paper"}
 
 
-@pytest.mark.parametrize("name", EXPECTED)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=[needs_gmsh] * (n in ("cooling", "conductivity"))) for n in EXPECTED],
+)
 def test_demo(name, monkeypatch, shared_path):
-    if name == "cooling":
-        try:
-            import gmsh  # noqa: F401
-        except (ImportError, OSError) as error:
-            pytest.skip(f"gmsh does not load: {error}")
     sizes, column, value, tolerance = EXPECTED[name]
     run(name, monkeypatch, "--sizes", *sizes.split(), "--output", shared_path / "new")
     WORLD.Barrier()

@@ -1,6 +1,7 @@
 """Read what was written for ParaView."""
 
 import re
+from math import factorial
 from xml.etree import ElementTree
 
 import meshio

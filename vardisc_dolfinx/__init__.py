@@ -8,14 +8,17 @@ from .environment import check_dolfinx as _check_dolfinx
 _check_dolfinx()
 
 from .declared.controls import Amplitudes, Control
+from .declared.dirichlet import dirichletbc
 from .declared.lavrentiev import Lavrentiev
+from .declared.sensors import Sensors
 from .drivers.progress import monitor
 from .errors import ConvergenceError, InputError, VardiscError
 from .laws.box import SetSizes
 from .output.figures import plot_convergence
 from .parabolic import ParabolicControlProblem
 from .problem import ControlProblem
-from .results.projection import Projection, clip, plot_iterates
+from .results.clip import clip
+from .results.projection import Projection, plot_iterates
 from .results.solution import ParabolicSolution, Solution, Step
 
 __all__ = [
@@ -28,11 +31,13 @@ __all__ = [
     "ParabolicControlProblem",
     "ParabolicSolution",
     "Projection",
+    "Sensors",
     "SetSizes",
     "Solution",
     "Step",
     "VardiscError",
     "clip",
+    "dirichletbc",
     "monitor",
     "plot_convergence",
     "plot_iterates",

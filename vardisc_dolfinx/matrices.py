@@ -1,9 +1,14 @@
 """PETSc's matrices and solvers, applied to NumPy vectors of owned entries."""
 
+from collections.abc import Iterable
+
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 
-from .arrays import Array
+from .arrays import Array, Indices
+from .parallel import first_index
 
 
 def wrap(array: Array, size: int, comm: PETSc.Comm) -> PETSc.Vec:
@@ -30,12 +35,62 @@ def diagonal(matrix: PETSc.Mat) -> Array:
     return result
 
 
+def from_rows(
+    counts: Indices, columns: Indices, values: Array, width: int, comm: MPI.Comm
+) -> PETSc.Mat:
+    """The sparse matrix whose owned rows have so many entries. This rank owns `width` columns."""
+    starts = np.zeros(len(counts) + 1, dtype=PETSc.IntType)
+    np.cumsum(counts, out=starts[1:])
+    csr = starts, columns.astype(PETSc.IntType, copy=False), values
+    return PETSc.Mat().createAIJ(((len(counts), None), (width, None)), csr=csr, comm=comm)
+
+
+def zero_matrix(height: int, width: int, comm: MPI.Comm) -> PETSc.Mat:
+    """The matrix without entries."""
+    return from_rows(np.zeros(height, dtype=int), np.zeros(0, dtype=int), np.zeros(0), width, comm)
+
+
 def diagonal_matrix(entries: Array, comm: PETSc.Comm) -> PETSc.Mat:
     """The sparse matrix with this diagonal."""
     n, mpi = len(entries), comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
-    rows, start = np.arange(n + 1, dtype=PETSc.IntType), mpi.scan(n) - n
-    csr = rows, start + rows[:-1], entries
-    return PETSc.Mat().createAIJ(((n, None), (n, None)), csr=csr, comm=comm)
+    return from_rows(np.ones(n, dtype=int), first_index(mpi, n) + np.arange(n), entries, n, mpi)
+
+
+def joined(blocks: list[list[PETSc.Mat | None]], comm: MPI.Comm) -> PETSc.Mat:
+    """The new matrix of these blocks. Each rank's rows and columns run through all blocks."""
+    nest = PETSc.Mat().createNest(blocks, comm=comm)
+    result = nest.convert("aij", PETSc.Mat())
+    nest.destroy()
+    return result
+
+
+def leading(matrix: PETSc.Mat, size: int) -> PETSc.Mat:
+    """The new square matrix of each rank's first `size` rows and columns."""
+    first = PETSc.IS().createStride(size, matrix.getOwnershipRange()[0], 1, comm=matrix.comm)
+    result = matrix.createSubMatrix(first, first)
+    first.destroy()
+    return result
+
+
+def restricted(matrix: PETSc.Mat, marks: Array) -> PETSc.Mat:
+    """A new matrix that stores the marked rows and columns, and the diagonal."""
+    kept, start = marks > 0, matrix.getOwnershipRange()[0]
+    columns = start + np.flatnonzero(kept)
+    selection = from_rows(kept.astype(int), columns, marks[kept], len(marks), matrix.comm)
+    result = matrix.ptap(selection)
+    add_diagonal(result, 0 * marks)
+    selection.destroy()
+    return result
+
+
+def summed(matrices: Iterable[PETSc.Mat | None]) -> PETSc.Mat | None:
+    """The sum, which uses up its terms. `None` stands for zero."""
+    first, *others = [matrix for matrix in matrices if matrix is not None] or [None]
+    for other in others:
+        assert first is not None and other is not None
+        first.axpy(1.0, other, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        other.destroy()
+    return first
 
 
 def add_diagonal(matrix: PETSc.Mat, entries: Array) -> None:

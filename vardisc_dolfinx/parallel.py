@@ -33,6 +33,11 @@ def total(comm: MPI.Comm, local: Any, op: MPI.Op = MPI.SUM) -> Array:
     return result
 
 
+def first_index(comm: Any, count: int) -> int:
+    """The global number of this rank's first entry, if each rank has `count` of them."""
+    return int(comm.scan(count)) - count
+
+
 def dot(comm: MPI.Comm, a: Array, b: Array) -> float:
     """The Euclidean inner product of two distributed vectors."""
     return float(total(comm, np.vdot(a, b)))

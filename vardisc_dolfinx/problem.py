@@ -6,17 +6,20 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
-from .controls.discretize import check_controls, make_readers
-from .declared.controls import ControlSymbol
+from .declared.controls import ControlSymbol, check_controls
+from .declared.dirichlet import ControlledBoundary
 from .declared.lavrentiev import Lavrentiev
+from .declared.sensors import Sensors
+from .drivers.discretization import Discretization
 from .drivers.lavrentiev import Constrained
 from .drivers.linear import Linear
 from .drivers.nonlinear import Nonlinear
 from .drivers.run import Request, run
-from .pde.assembly import Assembler
-from .pde.forms import analyse, warn_unless_observed
+from .errors import InputError
 from .pde.nonlinear import Relinearized
+from .pde.objective import Objective
 from .pde.options import Options
+from .pde.statement import Statement
 from .pde.stationary import Stationary
 from .results.solution import Solution, Step
 
@@ -25,49 +28,55 @@ class ControlProblem:
     """Minimize `J` plus the controls' cost, subject to `F = 0` and the controls' bounds.
 
     Args:
-        J: The cost of the state, a UFL functional of `y`.
-        F: The residual of the state equation, a UFL form in `y`, `u` and a test function.
-        y: The state. A successful solve writes into it. If `F` is not linear or `J` not
-            quadratic, its values are the first guess.
+        J: The cost of the state: a UFL functional of `y`, `Sensors`, or a list of these.
+        F: The residual of the state equation, a UFL form in `y`, `u` and a test function. For a
+            blocked state, a form on a `ufl.MixedFunctionSpace` or a list of forms.
+        y: The state, or the list of its blocks. A successful solve writes into it. If the problem
+            is nonlinear, its values are the first guess.
         u: A control, or a sequence of them.
-        bcs: Dirichlet conditions on the state.
+        bcs: Dirichlet conditions on the state: those of DOLFINx, and `vd.dirichletbc`.
         state_constraint: Bounds on `epsilon u + y`, in place of bounds on the control.
         petsc_options: Options of the state's linear solver and of its SNES. Keys that start with
             `inactive_`, `coarse_` and `coupled_` reach the solvers of a Newton step.
         petsc_options_prefix: Their prefix in PETSc's database.
         form_compiler_options: As in DOLFINx.
         jit_options: As in DOLFINx.
+        entity_maps: As in DOLFINx, for forms that span several meshes.
     """
 
     def __init__(
         self,
-        J: ufl.Form,
-        F: ufl.Form,
-        y: fem.Function,
+        J: ufl.Form | Sensors | Sequence[ufl.Form | Sensors],
+        F: ufl.Form | Sequence[ufl.Form],
+        y: fem.Function | Sequence[fem.Function],
         u: ControlSymbol | Sequence[ControlSymbol],
         *,
-        bcs: Iterable[fem.DirichletBC] | None = (),
+        bcs: Iterable[fem.DirichletBC | ControlledBoundary] | None = (),
         state_constraint: Lavrentiev | None = None,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str = "vardisc_",
         form_compiler_options: dict[str, Any] | None = None,
         jit_options: dict[str, Any] | None = None,
+        entity_maps: Sequence[Any] | None = None,
     ) -> None:
-        self._y, symbols = y, check_controls(u)
-        forms = analyse(J, F, y, symbols)
-        warn_unless_observed(forms)
+        self._statement = statement = Statement(F, y, check_controls(u), bcs, entity_maps)
+        cost = statement.cost(J, "J")
+        statement.warn_unless_observed(cost)
+        linear = statement.linear and statement.is_quadratic(cost)
+        if not isinstance(state_constraint, Lavrentiev | None):
+            raise InputError("`state_constraint` must be a vd.Lavrentiev, or None.")
+        if state_constraint is not None and not linear:
+            raise InputError("`state_constraint` is not supported with a nonlinear `F` or `J`.")
         self._options = Options(petsc_options, petsc_options_prefix)
-        assembler = Assembler(y.function_space, bcs, form_compiler_options, jit_options)
-        readers = make_readers(symbols, forms.actions, assembler, y, state_constraint)
+        discrete = Discretization(statement, form_compiler_options, jit_options)
+        parts = discrete.equation, Objective(cost, discrete.equation), self._options
         self._driver: Linear
         if state_constraint is not None:
-            self._driver = Constrained(
-                forms, assembler, self._options, readers, y, state_constraint, symbols
-            )
-        elif forms.linear_quadratic:
-            self._driver = Linear(Stationary(forms, assembler, self._options), readers, y)
+            self._driver = Constrained(Stationary(*parts), discrete, state_constraint)
+        elif linear:
+            self._driver = Linear(Stationary(*parts), discrete)
         else:
-            self._driver = Nonlinear(Relinearized(forms, assembler, self._options), readers, y)
+            self._driver = Nonlinear(Relinearized(*parts), discrete)
 
     def solve(
         self,
@@ -95,5 +104,5 @@ class ControlProblem:
         """
         request = Request.checked(method, initial, tol, max_iterations, callback, self._options)
         solution = run(self._driver, request, self._options)
-        self._y.x.array[:] = solution.state.x.array
+        self._statement.hand_over(solution.state)
         return solution

@@ -58,10 +58,18 @@ CASES = [
     ("absent", lambda c: {"F": c.a}),
     ("linear in the control", lambda c: {"F": c.a - c.u**2 * c.v * dx}),
     ("linear in the control", lambda c: {"F": c.a - abs(c.u) * c.v * dx}),
-    ("state multiplies", lambda c: {"F": c.a - c.u * c.y * c.v * dx}),
-    ("no derivative", lambda c: {"F": c.a - c.u * c.v.dx(0) * dx}),
+    ("no derivative", lambda c: {"F": c.a - c.u.dx(0) * c.v * dx}),
     ("dx alone", lambda c: {"F": c.F - c.u * c.v * ufl.ds}),
-    ("no polynomial", lambda c: {"F": c.a - ufl.sin(9 * c.x[0]) * c.u * c.v * dx}),
+    ("`cost_weight`", lambda c: {"F": c.a - ufl.exp(c.u) * c.v * dx}),
+    ("`cost_weight` is not positive", lambda c: {"cost_weight": c.x[0] - 0.9}),
+    (r"points\[1\] = \[2.0, 0.5\]", lambda c: {"J": vd.Sensors(c.y, [[0, 0], [2, 0.5]], 0.0)}),
+    ("linear in `y`", lambda c: {"J": vd.Sensors(c.y**2, [[0, 0]], 0.0)}),
+    ("`values` has shape", lambda c: {"J": vd.Sensors(c.y, [[0, 0]], [1, 2])}),
+    ("`weights`", lambda c: {"J": vd.Sensors(c.y, [[0, 0]], [1], weights=-1)}),
+    ("has shape", lambda c: {"F": c.a, "bcs": [vd.dirichletbc(c.u * c.x, ufl.ds)]}),
+    ("holds `y`", lambda c: {"F": c.a, "bcs": [vd.dirichletbc(c.u + c.y, ufl.ds)]}),
+    ("linear in the control", lambda c: {"F": c.a, "bcs": [vd.dirichletbc(c.u**2, ufl.ds)]}),
+    ("one test function for each", lambda c: {"F": [c.F, c.F]}),
     ("`J` contains a control", lambda c: {"J": c.J + c.u**2 * dx}),
     ("list every control", lambda c: {"F": c.F - vd.Control(c.msh, alpha=1) * c.v * dx}),
     ("marks nothing", lambda c: {"F": c.a - c.u * c.v * c.cells(2)}),
@@ -93,7 +101,7 @@ def test_the_error_names_the_argument(message, change):
     case = Case()
     case.y.x.array[:] = 7.0
     arguments = {k: getattr(case, k) for k in ("J", "F", "y", "u", "bcs")} | change(case)
-    for name in {"alpha", "lower", "upper", "reference"} & set(arguments):
+    for name in {"alpha", "lower", "upper", "reference", "cost_weight"} & set(arguments):
         setattr(case.u, name, arguments.pop(name))
     options = {
         k: arguments.pop(k) for k in {"method", "tol", "max_iterations", "initial"} & set(arguments)

@@ -20,6 +20,10 @@ SOLVERS = {
     "loose": {"ksp_type": "gmres", "pc_type": "bjacobi", "ksp_rtol": 0.1, "ksp_atol": 1e-3},
     "scaling": {"ksp_type": "gmres", "pc_type": "bjacobi", "ksp_diagonal_scale": None},
 }
+KINDS = (
+    "cells", "region", "boundary", "amplitudes", "interface", "derivative", "wavy", "dirichlet",
+    "coefficient", "robin",
+)  # fmt: skip
 POWERS = [10.0**k for k in (0, -12, -7, -3, 3, 8, 12)]
 
 
@@ -53,11 +57,13 @@ class Draw:
     distorted: bool = one_of(False, True)
     degree: int = one_of(1, 2)
     variant: str = one_of("gll_warped", "bernstein")
-    state: str = one_of("scalar", "vector", "mixed")
+    state: str = one_of("scalar", "vector", "mixed", "blocked")
     contrast: float = one_of(1.0, 10.0, 1e-2, 1e4)
     wind: float = one_of(0.0, 2.0)
     walls: bool = one_of(True, False)
-    kind: str = one_of("cells", "region", "boundary", "amplitudes")
+    kind: str = one_of(*KINDS)
+    weighted: bool = one_of(False, True)
+    sensors: bool = one_of(False, True)
     bounds: tuple = one_of((-1.0, 2.0), (0.0, 1e3), (0.5, 0.5), (-1e3, 1e3), (-8.0, -0.2))
     alpha: float = one_of(1e-2, 1.0, 1e-4, 1e-6)
     sparsity: float = one_of(0.0, 0.0, 1e-3)
@@ -70,12 +76,19 @@ class Case:
     def __init__(self, draw, units, comm):
         if draw.equation == "in time":  # The capacity must be positive.
             units = replace(units, first_equation=abs(units.first_equation))
+            draw = replace(
+                draw, kind={"coefficient": "cells", "robin": "boundary"}.get(draw.kind, draw.kind)
+            )
         self.draw, self.units, self.dim = draw, units, CELLS[draw.cell]
-        n = {1: 9, 2: 4, 3: 2}[self.dim]
+        n = {1: 10, 2: 4, 3: 2}[self.dim]
         options = {"cell_type": getattr(mesh.CellType, draw.cell)} if self.dim > 1 else {}
-        self.msh = msh = unit_mesh(self.dim, n, comm, **options)
+        self.msh = msh = unit_mesh(
+            self.dim, n, comm, ghost_mode=mesh.GhostMode.shared_facet, **options
+        )
         self.dx = tagged(msh, self.dim, {1: lambda x: x[0] < 0.6})
         self.ds = tagged(msh, self.dim - 1, {1: lambda x: x[0] > 0.99, 2: lambda x: x[0] < 0.01})
+        middle = tagged(msh, self.dim - 1, {1: lambda x: np.isclose(x[0], 0.5)}).subdomain_data()
+        self.dS = ufl.Measure("dS", domain=msh, subdomain_data=middle)
         if draw.distorted:
             perturb(msh, n)
         msh.geometry.x[:] *= units.length
@@ -97,91 +110,139 @@ class Case:
         variant = getattr(basix.LagrangeVariant, "equispaced" if box else draw.variant)
         shape = (2,) if draw.state == "vector" else None
         element = basix.ufl.element("P", draw.cell, degree, shape=shape, lagrange_variant=variant)
+        linear = basix.ufl.element("P", draw.cell, 1)
         if draw.state == "mixed":
-            element = basix.ufl.mixed_element([element, basix.ufl.element("P", draw.cell, 1)])
-        self.V = V = fem.functionspace(self.msh, element)
-        self.y, self.v = fem.Function(V), ufl.TestFunction(V)
-        spaces = [V] if draw.state == "scalar" else [V.sub(0), V.sub(1)]
+            element = basix.ufl.mixed_element([element, linear])
+        blocks = [element, linear] if draw.state == "blocked" else [element]
+        wholes = [fem.functionspace(self.msh, block) for block in blocks]
+        self.states = [fem.Function(V) for V in wholes]
+        self.y, self.v = self.states[0], ufl.TestFunction(wholes[0])
+        self.spaces = [wholes[0].sub(0), wholes[0].sub(1)] if self.y.ufl_shape else wholes
+        if draw.state == "blocked":
+            self.y, self.v = self.states, [ufl.TestFunction(V) for V in wholes]
         # For each coefficient of the state: its unit, and its value at the dimensionless zero.
-        self.scale, self.zero = np.empty_like(self.y.x.array), np.zeros_like(self.y.x.array)
-        for space, unit in zip(spaces, (units.first, units.second), strict=False):
-            self.scale[space.dofmap.list] = unit
-        self.zero[spaces[0].dofmap.list] = units.zero * units.first
-        self.y.x.array[:] = self.zero
-        self.bcs = []
+        self.scale, self.zero = (np.zeros(len(self.flat(self.y))) for _ in range(2))
+        for k, unit in enumerate((units.first, units.second)[: len(self.spaces)]):
+            self.scale[self.entries(k, self.spaces[k].dofmap.list)] = unit
+        self.zero[self.spaces[0].dofmap.list] = units.zero * units.first
+        self.put(self.zero, self.states)
+        self.bcs, self.fixed, first = [], [], self.spaces[0]
         if draw.walls:
             facets = self.ds.subdomain_data().find(2)
-            value = fem.Function(spaces[0].collapse()[0] if len(spaces) > 1 else V)
+            value = fem.Function(first.collapse()[0] if first.component() else first)
             value.x.array[:] = (units.zero + 0.1) * units.first
-            if len(spaces) > 1:
-                pair = spaces[0], value.function_space
+            if first.component():
+                pair = first, value.function_space
                 dofs = fem.locate_dofs_topological(pair, self.dim - 1, facets)
-                self.bcs = [fem.dirichletbc(value, [d[::-1].copy() for d in dofs], spaces[0])]
+                self.bcs = [fem.dirichletbc(value, [d[::-1].copy() for d in dofs], first)]
             else:
-                dofs = fem.locate_dofs_topological(V, self.dim - 1, facets)
+                dofs = fem.locate_dofs_topological(first, self.dim - 1, facets)
                 self.bcs = [fem.dirichletbc(value, dofs[::-1].copy())]
+            self.fixed = self.bcs[0].dof_indices()[0]
+
+    def entries(self, field, dofs):
+        """Where some dofs of a field lie in a `flat` vector."""
+        return dofs + (len(self.states[0].x.array) if field and len(self.states) > 1 else 0)
+
+    def flat(self, state):
+        return np.concatenate([f.x.array for f in (state if isinstance(state, list) else [state])])
+
+    def put(self, vector, functions):
+        for f, values in zip(
+            functions, np.split(vector, [len(functions[0].x.array)]), strict=False
+        ):
+            f.x.array[:] = values
 
     def parts(self, f):
         return [f] if self.draw.state == "scalar" else [f[0], f[1]]
 
-    def tests(self, v):
-        weights = self.units.first_equation, self.units.second_equation
-        return [self.number(w) * part for w, part in zip(weights, self.parts(v), strict=False)]
-
     def _make_control(self):
         draw, units = self.draw, self.units
         self.lower, self.upper = (bound * units.control for bound in draw.bounds)
-        declared = {"lower": self.lower, "upper": self.upper}
-        self.per_size = {"amplitudes": 1.0, "boundary": units.length ** (1 - self.dim)}.get(
-            draw.kind, units.length**-self.dim
-        )
+        if draw.kind in ("coefficient", "robin"):  # A negative one may make the equation singular.
+            self.lower, self.upper = np.sort(np.abs([self.lower, self.upper]) * [0.1, 1])
+        on_facets = draw.kind in ("boundary", "interface", "dirichlet", "robin")
+        self.per_size = 1.0 if draw.kind == "amplitudes" else units.length ** (on_facets - self.dim)
         self.alpha = draw.alpha * units.cost * self.per_size / units.control**2
-        self.sparsity = 0.0
+        self.reference, self.sparsity, self.weight = 0.2 * units.control, 0.0, None
+        declared = {"lower": self.lower, "upper": self.upper, "reference": self.reference}
         if draw.kind == "amplitudes":
             self.u = vd.Amplitudes(self.msh, 2, alpha=self.alpha, **declared)
-        else:
-            self.sparsity = draw.sparsity * units.cost * self.per_size / units.control
-            self.u = vd.Control(self.msh, alpha=self.alpha, sparsity=self.sparsity, **declared)
+            return
+        self.sparsity = draw.sparsity * units.cost * self.per_size / units.control
+        self.weight = 0.5 + self.x[self.dim - 1] if draw.weighted else None
+        declared |= {"sparsity": self.sparsity, "cost_weight": self.weight}
+        self.u = vd.Control(self.msh, alpha=self.alpha, **declared)
 
-    def action(self, u, v):
-        """The integrand of <B u, v>, and its measure."""
-        u, v = u * self.number(self.per_size / self.units.control), self.tests(v)[-1]
-        if self.draw.kind == "amplitudes":
-            return (u[0] + u[1] * self.x[0]) * self.per_volume * v, self.dx(1, degree=8)
-        measures = {"cells": self.dx, "region": self.dx(1), "boundary": self.ds(1)}
-        return 2 * u * v, measures[self.draw.kind](degree=8)
+    def _action(self, y, v):
+        """<B u, v>, and the measure of the control."""
+        u, x, kind = (
+            self.u * self.number(self.per_size / self.units.control),
+            self.x,
+            self.draw.kind,
+        )
+        if kind == "amplitudes":
+            return (u[0] + u[1] * x[0]) * self.per_volume * v, self.dx(1)
+        return {
+            "cells": (2 * u * v, self.dx),
+            "region": (2 * u * v, self.dx(1)),
+            "boundary": (2 * u * v, self.ds(1)),
+            "interface": (u * ufl.avg(v), self.dS(1)),
+            "derivative": (u * (v + 0.2 * self.length * v.dx(0)), self.dx),
+            "wavy": (u * ufl.cos(x[0]) * v, self.dx),
+            "dirichlet": (0, self.ds(1)),
+            "coefficient": (-u * y * v, self.dx),
+            "robin": (-u * (y - 2) * v, self.ds(1)),
+        }[kind]
 
     def _make_forms(self):
         draw, units, x, length = self.draw, self.units, self.x, self.length
-        shifts = units.zero * units.first, 0.0
+        count, shifts = len(self.spaces), [units.zero * units.first, 0.0]
+        sizes = [units.first, units.second][:count]
+        weights = [units.first_equation, units.second_equation][:count]
         y = [
             (part - self.number(shift)) / self.number(unit)
-            for part, shift, unit in zip(
-                self.parts(self.y), shifts, (units.first, units.second), strict=False
-            )
+            for part, shift, unit in zip(self.parts(self.y), shifts, sizes, strict=False)
         ]
+        tests = [self.number(w) * v for w, v in zip(weights, self.parts(self.v), strict=True)]
         # The jump crosses cells, and the source asks for a finer rule than the operator does.
-        k = ufl.conditional(x[0] < 0.37, 0.3, self.number(0.3 * draw.contrast))
-        terms = -ufl.sin(2 * x[0]) * self.tests(self.v)[0]
-        for i, (w, v) in enumerate(zip(y, self.tests(self.v), strict=True)):
-            terms += k * length**2 * inner(grad(w), grad(v))
+        k, rows = ufl.conditional(x[0] < 0.3713, 0.3, self.number(0.3 * draw.contrast)), []
+        for i, (w, v) in enumerate(zip(y, tests, strict=True)):
+            terms = k * length**2 * inner(grad(w), grad(v)) - (0 if i else ufl.sin(2 * x[0]) * v)
             terms += (self.number(draw.wind) * length * w.dx(0) + 2 * w - y[i - 1]) * v
             terms += w**3 * v if draw.equation == "cubic" else 0
-        integrand, measure = self.action(self.u, self.v)
-        self.F = terms * self.per_volume * self.dx - integrand * measure
+            rows.append(terms * self.per_volume * self.dx)
+        integrand, self.measure = self._action(y[-1], tests[-1])
+        self.boundary_value = None
+        if draw.kind == "dirichlet":
+            unit = self.number(sizes[-1] / units.control)
+            self.boundary_value = unit * self.u + self.number(shifts[count - 1])
+            self.bcs.append(vd.dirichletbc(self.boundary_value, self.measure, self.spaces[-1]))
+        else:
+            rows[-1] -= integrand * self.measure
+        self.rows = rows if draw.state == "blocked" else [sum(rows[1:], rows[0])]
+
         target = 3 * (1 + self.time) * (x[0] - 0.4) * (1 + x[self.dim - 1])
-        window = ufl.conditional(x[0] > 0.15, self.number(units.cost), 0.0)
-        self.J = window * (y[0] - target) ** 2 * self.per_volume * self.dx
-        rates = [units.first_equation / units.first, units.second_equation / units.second]
-        rates = np.array(rates) * units.length**-self.dim
-        self.capacity = self.number(rates[0] if len(y) == 1 else np.diag(rates))
+        window = ufl.conditional(x[0] > 0.1537, self.number(units.cost), 0.0)
+        self.J, self.sensors = window * (y[0] - target) ** 2 * self.per_volume * self.dx, []
+        if draw.sensors:  # These are vertices that no distortion moves.
+            points = units.length * np.array([[0.0] * self.dim, [1.0] * self.dim])
+            self.sensors = [vd.Sensors(y[0], points, [0.3, -0.2], weights=0.1 * units.cost)]
+        self.rates = [
+            self.number(w / s * units.length**-self.dim)
+            for w, s in zip(weights, sizes, strict=True)
+        ]
         self.times = [0.0, 0.3, 0.5, 1.0] if draw.equation == "in time" else None
 
     def solve(self):
+        blocked = self.draw.state == "blocked"
+        statement = [self.J, *self.sensors], self.rows if blocked else self.rows[0], self.y, self.u
         options = {"bcs": self.bcs, "petsc_options": SOLVERS[self.units.solver]}
         if self.times is None:
-            return vd.ControlProblem(self.J, self.F, self.y, self.u, **options).solve()
-        options |= {"times": self.times, "time": self.time, "capacity": self.capacity}
-        return vd.ParabolicControlProblem(
-            self.J, self.F, self.y, self.u, initial_state=self.y.copy(), **options
-        ).solve()
+            return vd.ControlProblem(*statement, **options).solve()
+        capacity, start = self.rates, [y.copy() for y in self.states]
+        if not blocked:
+            capacity = ufl.diag(ufl.as_vector(capacity)) if self.y.ufl_shape else capacity[0]
+            start = start[0]
+        options |= {"times": self.times, "time": self.time, "capacity": capacity}
+        return vd.ParabolicControlProblem(*statement, initial_state=start, **options).solve()

@@ -38,7 +38,9 @@ def check(draw, units):
     expected = plain.solve()
     assert found.objective / units.cost == pytest.approx(expected.objective, rel=1e-7)
     assert size(other, found) == pytest.approx(size(plain, expected), rel=1e-5, abs=1e-7)
-    assert found.certified == (draw.equation != "cubic")
+    assert found.certified == (
+        draw.equation != "cubic" and other.draw.kind not in ("coefficient", "robin")
+    )
     if WORLD.size == 1:
         assert_optimal(plain, expected)
         assert_optimal(other, found)

@@ -6,13 +6,21 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import NonlinearProblem
-from helpers import WORLD, boundary_dofs, function, integrate, poisson, tagged, unit_mesh, wave
+from helpers import (
+    MUMPS,
+    WORLD,
+    boundary_dofs,
+    function,
+    integrate,
+    poisson,
+    tagged,
+    unit_mesh,
+    wave,
+)
 from ufl import dx, grad, inner
 
 import vardisc_dolfinx as vd
-from vardisc_dolfinx.pde.assembly import Compiled
-
-MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+from vardisc_dolfinx.pde.compiled import Compiled
 
 
 def space(msh, element=("P", 1)):

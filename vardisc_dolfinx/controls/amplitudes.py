@@ -1,4 +1,4 @@
-"""Finitely many amplitudes as a function of the adjoint: u = clip(-B*p / alpha)."""
+"""Finitely many amplitudes as a function of the adjoint: u = clip(reference - B*p / alpha)."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -6,7 +6,6 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from petsc4py import PETSc
 
 from ..arrays import Array, Indices
 from ..errors import InputError
@@ -27,17 +26,19 @@ class AmplitudeMap:
         comm: The ranks.
         alpha: The weight of the control's cost.
         rows: The owned entries of each amplitude's load, of shape `(m, owned)`.
+        reference: The amplitudes that cost nothing.
         bounds: Both bounds, as fields on `m` points.
     """
 
     comm: MPI.Comm
     alpha: float
     rows: Array
+    reference: Array
     bounds: list[Array]
     law = Box()
 
     def _fields(self, adjoint: Array) -> list[Array]:
-        q = total(self.comm, self.rows @ adjoint[: self.rows.shape[1]]) / -self.alpha
+        q = self.reference - total(self.comm, self.rows @ adjoint) / self.alpha
         return [q[None], *self.bounds]
 
     def _signs(self, fields: list[Array]) -> Indices:
@@ -46,30 +47,34 @@ class AmplitudeMap:
     def _share(self, value: Any) -> Any:
         return value * (self.comm.rank == 0)
 
-    def values(self, adjoint: Array) -> Array:
+    @property
+    def size(self) -> int:
+        """m."""
+        return len(self.rows)
+
+    def coefficients(self, adjoint: Array) -> Array:
         """u."""
         return self.law.value(self._fields(adjoint))[0]
 
-    def add_load(self, adjoint: Array, vector: Array) -> Load:
-        """Add B u to `vector`."""
+    def load(self, adjoint: Array) -> Load:
+        """B u."""
         fields = self._fields(adjoint)
         u, labels = self.law.value(fields)[0], self.law.label(self._signs(fields))
-        vector[: self.rows.shape[1]] += u @ self.rows
         sizes = np.array([np.sum(labels == label) for label in LABELS], float)
-        return Load(self._share(u @ u), self._share(sizes))
+        return Load(u @ self.rows, self._share(u @ u), self._share(sizes))
 
-    def add_given_load(self, control: Any, vector: Array) -> None:
-        """Add B u to `vector`, for amplitudes that the user gave."""
-        u = numbers(control, "initial", len(self.rows))
-        if not np.isfinite(u).all():
-            raise InputError("`initial` is NaN or infinite: give finite amplitudes.")
-        vector[: self.rows.shape[1]] += u @ self.rows
+    def given(self, control: Any) -> Array:
+        """The amplitudes that the user gave."""
+        return finite_numbers(control, "initial", self.size)
 
-    def add_derivative(self, adjoint: Array, matrix: PETSc.Mat) -> Array:
+    def load_sizes(self, coefficients: Array) -> Array:
+        """|B| |u|."""
+        return np.abs(coefficients) @ np.abs(self.rows)
+
+    def derivative(self, adjoint: Array) -> tuple[None, Array]:
         """All of the derivative is of low rank."""
-        return self.rows[self.law.label(self._signs(self._fields(adjoint))) == INACTIVE] / np.sqrt(
-            self.alpha
-        )
+        inactive = self.law.label(self._signs(self._fields(adjoint))) == INACTIVE
+        return None, self.rows[inactive] / np.sqrt(self.alpha)
 
     def defect_squared(self, adjoint: Array, produced: Array) -> float:
         """This rank's share of ‖ζ / alpha‖²."""
@@ -78,8 +83,9 @@ class AmplitudeMap:
         return self._share(np.sum(defect**2))
 
     def cost(self, adjoint: Array) -> float:
-        """This rank's share of alpha/2 Σ u[i]²."""
-        return self._share(0.5 * self.alpha * np.sum(self.values(adjoint) ** 2))
+        """This rank's share of alpha/2 |u - reference|²."""
+        distance = self.coefficients(adjoint) - self.reference
+        return self._share(0.5 * self.alpha * distance @ distance)
 
     def with_alpha_times(self, factor: float) -> "AmplitudeMap":
         """The map for a larger alpha."""
@@ -88,6 +94,14 @@ class AmplitudeMap:
     def piecewise_constant(self) -> "AmplitudeMap":
         """Amplitudes are discrete already."""
         return self
+
+
+def finite_numbers(value: Any, name: str, m: int) -> Array:
+    """The argument `name` as `m` amplitudes."""
+    u = numbers(value, name, m, missing=0.0)
+    if not np.isfinite(u).all():
+        raise InputError(f"`{name}` is NaN or infinite: give finite amplitudes.")
+    return u.copy()
 
 
 def amplitude_bounds(lower: Any, upper: Any, m: int) -> list[Array]:

@@ -1,9 +1,8 @@
 """Turn the user's bounds into fields, and check them."""
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
-from dolfinx import mesh
 
 from ..arrays import EPS, Array
 from ..errors import InputError
@@ -13,12 +12,12 @@ from ..spatial.data import UserField
 from ..spatial.patch import Patch
 
 
+@dataclass(frozen=True)
 class Bounds:
     """The lower and upper bounds of a field of some shape."""
 
-    def __init__(self, lower: Any, upper: Any, msh: mesh.Mesh, shape: tuple[int, ...]) -> None:
-        self.lower = UserField(lower, "lower", msh, shape, missing=-np.inf).compile()
-        self.upper = UserField(upper, "upper", msh, shape, missing=np.inf).compile()
+    lower: UserField
+    upper: UserField
 
     def interpolate(self, patch: Patch, element: Element) -> list[list[Array]]:
         """For each component, both bounds in the basis of `element`. Does not communicate.

@@ -17,10 +17,14 @@ from ..spatial.patch import Patch
 
 @dataclass(frozen=True, eq=False)
 class Clipped:
-    """The function `law.value(fields)`, where the first field is q. Nothing here communicates."""
+    """The function `law.value(fields)`, where the first field is q. Nothing here communicates.
+
+    Integrals carry the `density`, and the sizes of the sets the `volume`.
+    """
 
     patch: Patch
     element: Element
+    volume: Density
     density: Density
     law: Box
     fields: Sequence[Array]
@@ -107,9 +111,8 @@ class Clipped:
         """The volumes of the sets, in the order of `LABELS`."""
         cut = self.partition
         labels = np.concatenate([self.law.label(cut.signs), self.law.label(cut.pieces.signs)])
-        volumes = np.concatenate(
-            [self.density.volumes() * cut.whole, self._weights(cut).sum(axis=0)]
-        )
+        weights = cut.pieces.weights * self.volume.at(cut.pieces.parent, cut.pieces.points)
+        volumes = np.concatenate([self.volume.volumes() * cut.whole, weights.sum(axis=0)])
         return np.bincount(labels - min(LABELS), volumes, len(LABELS))
 
     def inactive_masses(self) -> tuple[Indices, Array]:
@@ -126,9 +129,9 @@ class Clipped:
         for i, j in combinations_with_replacement(range(len(basis)), 2):
             terms = np.einsum("pm,pm,pm->m", weights, basis[i], basis[j])
             masses[:, i, j] = masses[:, j, i] = np.bincount(parent, terms, len(entities))
-        return np.r_[whole, entities], np.concatenate(
-            [self.density.masses(self.element, whole), masses]
-        )
+        order = np.argsort(both := np.r_[whole, entities], kind="stable")
+        masses = np.concatenate([self.density.masses(self.element, whole), masses])
+        return both[order], masses[order]
 
     def _weights(self, cut: Partition) -> Array:
         return cut.pieces.weights * self.density.at(cut.pieces.parent, cut.pieces.points)

@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 
 from ..arrays import Array
-from ..matrices import multiply
-from ..parallel import collectively, total
-from ..spatial.layout import Layout
+from ..matrices import diagonal_matrix, multiply, summed
+from ..parallel import total
 from .protocol import ControlOperator
 
 
@@ -18,14 +19,14 @@ from .protocol import ControlOperator
 class Derivative:
     """D = -d(B u)/dp = `matrix` + RᵀR, with R = `rows`."""
 
-    layout: Layout
+    comm: MPI.Comm
     matrix: PETSc.Mat
     rows: Array
 
     def __call__(self, x: Array) -> Array:
         result = multiply(self.matrix, x)
         if len(self.rows):
-            result += total(self.layout.comm, self.rows @ x) @ self.rows
+            result += total(self.comm, self.rows @ x) @ self.rows
         return result
 
     def destroy(self) -> None:
@@ -38,45 +39,39 @@ class Controls:
     """The map from an adjoint to all controls.
 
     Attributes:
-        layout: That of the adjoint.
+        comm: The ranks.
         operators: One for each control.
-        pattern: A matrix with the sparsity of the derivative.
         gains: Factors on the norm and on error bounds, for controls that stand in for the user's.
     """
 
-    layout: Layout
+    comm: MPI.Comm
     operators: Sequence[ControlOperator]
-    pattern: PETSc.Mat
     gains: tuple[float, float] = (1.0, 1.0)
 
     def at(self, adjoint: Array) -> "ControlValues":
         """The controls that `adjoint` defines."""
-        local, vector = self.layout.to_local(adjoint), self.layout.zeros()
-        loads = [kind.add_load(local, vector) for kind in self.operators]
-        sums = total(self.layout.comm, [[load.norm_squared, *load.sizes] for load in loads])
+        loads = [operator.load(adjoint) for operator in self.operators]
+        sums = total(self.comm, [[load.norm_squared, *load.sizes] for load in loads])
         norm = self.gains[0] * float(np.sqrt(sums[:, 0].sum()))
-        return ControlValues(self, local, self.layout.to_owned(vector), norm, sums[:, 1:])
+        vector = sum((load.vector for load in loads[1:]), loads[0].vector)
+        return ControlValues(self, adjoint, vector, norm, sums[:, 1:])
 
     def cost(self, adjoint: Array) -> float:
         """The controls' part of the objective."""
-        local = self.layout.to_local(adjoint)
-        return float(total(self.layout.comm, sum(kind.cost(local) for kind in self.operators)))
+        return float(total(self.comm, sum(operator.cost(adjoint) for operator in self.operators)))
 
     def with_alpha_times(self, factor: float) -> "Controls":
         """The map for a larger alpha."""
-        return replace(self, operators=[kind.with_alpha_times(factor) for kind in self.operators])
+        return replace(self, operators=[u.with_alpha_times(factor) for u in self.operators])
 
     def piecewise_constant(self) -> "Controls":
         """The map for controls that are constant on each cell."""
-        return replace(self, operators=[kind.piecewise_constant() for kind in self.operators])
+        return replace(self, operators=[u.piecewise_constant() for u in self.operators])
 
-    def given_load(self, controls: Sequence[Any]) -> Array:
-        """B u for controls that the user gave, one for each kind."""
-        vector = self.layout.zeros()
-        with collectively(self.layout.comm):
-            for kind, control in zip(self.operators, controls, strict=True):
-                kind.add_given_load(control, vector)
-        return self.layout.to_owned(vector)
+    def given(self, controls: Sequence[Any]) -> Array:
+        """The coefficients for controls that the user gave, one for each operator."""
+        pairs = zip(self.operators, controls, strict=True)
+        return np.concatenate([operator.given(control) for operator, control in pairs])
 
 
 @dataclass(frozen=True)
@@ -85,7 +80,7 @@ class ControlValues:
 
     Attributes:
         controls: The map that they came from.
-        adjoint: That adjoint, with ghosts.
+        adjoint: That adjoint.
         load: B u.
         norm: ‖u‖.
         sizes: For each control, the sizes of its sets.
@@ -97,20 +92,31 @@ class ControlValues:
     norm: float
     sizes: Array
 
+    def coefficients(self) -> Array:
+        """Those of all stand-ins, one after another."""
+        return np.concatenate([u.coefficients(self.adjoint) for u in self.controls.operators])
+
+    def load_sizes(self, coefficients: Array) -> Array:
+        """For each entry of the load, the size of its terms."""
+        operators = self.controls.operators
+        each = np.split(coefficients, np.cumsum([u.size for u in operators])[:-1])
+        return np.sum([u.load_sizes(c) for u, c in zip(operators, each, strict=True)], axis=0)
+
     def derivative(self) -> Derivative:
         """D = B χ B* / alpha, where χ marks the inactive set."""
-        matrix = self.controls.pattern.duplicate()
-        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-        rows = [kind.add_derivative(self.adjoint, matrix) for kind in self.controls.operators]
-        matrix.assemble()
-        return Derivative(self.controls.layout, matrix, np.concatenate(rows))
+        comm, parts = (
+            self.controls.comm,
+            [u.derivative(self.adjoint) for u in self.controls.operators],
+        )
+        matrix = summed(part[0] for part in parts) or diagonal_matrix(0 * self.adjoint, comm)
+        return Derivative(comm, matrix, np.concatenate([part[1] for part in parts]))
 
     def defect_energy(self, produced: Array) -> float:
         """Σ ‖ζ_i‖² / alpha_i, given the adjoint that u produces."""
-        layout, operators = self.controls.layout, self.controls.operators
-        local = layout.to_local(produced)
-        energy = sum(kind.alpha * kind.defect_squared(self.adjoint, local) for kind in operators)
-        return float(total(layout.comm, energy))
+        energy = sum(
+            u.alpha * u.defect_squared(self.adjoint, produced) for u in self.controls.operators
+        )
+        return float(total(self.controls.comm, energy))
 
     def error_bound(self, produced: Array) -> float:
         """‖ζ‖ / alpha ≥ ‖u - ū_h‖, given the adjoint that u produces.
@@ -121,5 +127,5 @@ class ControlValues:
 
     def in_control_norm(self, energy: float) -> float:
         """A bound of ‖w‖, given Σ alpha_i ‖w_i‖²."""
-        alpha = min(kind.alpha for kind in self.controls.operators)
+        alpha = min(u.alpha for u in self.controls.operators)
         return self.controls.gains[1] * float(np.sqrt(abs(energy) / alpha))

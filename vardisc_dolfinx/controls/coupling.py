@@ -1,99 +1,102 @@
-"""B* on one patch: from the adjoint's coefficients to a polynomial on each entity."""
+"""The matrix P = M⁻¹Bᵀ, which takes an adjoint to the nodal values of B*p.
 
+DOLFINx assembles B on the moment space, and M is that space's mass matrix, with one block for
+each entity. The rows of P run through the patches, the components, the nodes and the entities.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import ufl
+from dolfinx import fem
 from petsc4py import PETSc
+from ufl.algorithms.apply_restrictions import apply_restrictions
 
 from ..arrays import Array, Indices
-from ..quadrature.element import Element, select
-from ..spatial.components import Component
-from ..spatial.patch import Patch
+from ..matrices import absolute, from_rows, joined, multiply, zero_matrix
+from ..pde.assembly import Assembler
+from ..pde.blocks import Place, substituted
+from ..spatial.density import Density
+from .moment_space import MomentSpace
 
-
-@dataclass(frozen=True)
-class Term:
-    """A weight times one scalar component of the adjoint.
-
-    Attributes:
-        dofs: Where each entity finds its coefficients, of shape `(dofs, n)`.
-        to_nodes: Maps those to values at the control's nodes; `None` for the identity.
-        weight: A field in the control's basis.
-    """
-
-    dofs: Indices
-    to_nodes: Array | None
-    weight: Array
-
-
-def make_term(patch: Patch, element: Element, component: Component, weight: Array) -> Term:
-    """The term `weight * component`, as a polynomial of `element`."""
-    table = component.tabulate(patch, element.nodes)
-    used = np.flatnonzero(table.any(axis=0))
-    table = table[:, used]
-    dofs = np.ascontiguousarray(component.dofmap.take(patch.cells, axis=0)[:, used].T)
-    return Term(dofs, None if np.array_equal(table, np.eye(element.size)) else table, weight)
+# A nodal value of B*φ counts as zero at this size, relative to the others on the same entity. The
+# inverse of M leaves such rounding errors where B*φ is itself a basis function.
+_ROUNDING = 5e-14
 
 
 @dataclass(frozen=True)
 class Coupling:
-    """The sum of some terms. Vectors are local: they include ghosts."""
+    """P, and for each entry of a load the size of its terms, if the control has size 1."""
 
-    terms: list[Term]
+    matrix: PETSc.Mat
+    sizes: Array
 
-    def apply(self, vector: Array) -> Array:
-        """The field B* vector."""
-        fields = []
-        for term in self.terms:
-            values = vector.take(term.dofs)
-            values = values if term.to_nodes is None else term.to_nodes @ values
-            values *= term.weight
-            fields.append(values)
-        return sum(fields[1:], fields[0])
+    @staticmethod
+    def beside(parts: Sequence["Coupling"]) -> "Coupling":
+        """The coupling to several adjoints, one after another."""
+        if len(parts) == 1:
+            return parts[0]
+        matrix = joined([[part.matrix for part in parts]], parts[0].matrix.comm)
+        return Coupling(matrix, np.concatenate([part.sizes for part in parts]))
 
-    def add_load(self, moments: Array, vector: Array) -> None:
-        """Add B u to `vector`, given the moments ∫ u φ_i of shape `(nodes, n)`."""
-        for term in self.terms:
-            values = term.weight * moments
-            values = values if term.to_nodes is None else term.to_nodes.T @ values
-            np.add.at(vector, term.dofs.ravel(), values.ravel())
 
-    def add_matrix(self, entities: Indices, masses: Array, scale: float, matrix: PETSc.Mat) -> None:
-        """Add scale B χ B*, given ∫ χ φ_i φ_j on `entities`, of shape `(m, nodes, nodes)`."""
-        if not len(entities):
-            return
-        for row in self.terms:
-            left = select(row.weight, entities).T[:, :, None] * scale
-            for column in self.terms:
-                block = masses * (left * select(column.weight, entities).T[:, None, :])
-                block = block if row.to_nodes is None else row.to_nodes.T @ block
-                block = block if column.to_nodes is None else block @ column.to_nodes
-                matrix.setValuesLocalRCV(
-                    np.ascontiguousarray(row.dofs.take(entities, axis=1).T, dtype=PETSc.IntType),
-                    np.ascontiguousarray(column.dofs.take(entities, axis=1).T, dtype=PETSc.IntType),
-                    block.reshape(len(entities), -1),
-                    PETSc.InsertMode.ADD_VALUES,
+class CouplingForm:
+    """The form <B u, v>, where `u` is a Function of the moment space."""
+
+    def __init__(
+        self, action: ufl.Form, u: fem.Function, space: MomentSpace, assembler: Assembler
+    ) -> None:
+        trials = {v: Place.of(v).argument(v.ufl_function_space(), 1) for v in action.arguments()}
+        test, integrals = ufl.TestFunction(space.Q), []
+        for integral in action.integrals():
+            if integral.integral_type() == "interior_facet":  # UFL wants a side for an argument.
+                integral = apply_restrictions(integral)
+                sided = ufl.replace(
+                    integral.integrand(), dict.fromkeys((u, u("+"), u("-")), u("+"))
                 )
+                integral = integral.reconstruct(sided)
+            integrals.append(integral)
+        self._space, self._layout = space, assembler.layout
+        self.compiled = assembler.compile(substituted(ufl.Form(integrals), trials | {u: test}), "F")
+
+    def assemble(self, densities: Sequence[Density]) -> Coupling:
+        """The coupling for the present data. Each patch has a density, which gives M."""
+        layout, space = self._layout, self._space
+        height = space.Q.dofmap.index_map.size_local * space.size
+        B = self.compiled.matrix(height) or zero_matrix(height, layout.owned_size, layout.comm)
+        transposed = B.getValuesCSR()
+        B.destroy()
+        counts, columns, entries = [np.zeros(0, int)], [np.zeros(0, PETSc.IntType)], [np.zeros(0)]
+        volumes = [np.zeros(0)]
+        for nodes, density in zip(space.nodes, densities, strict=True):
+            for k in range(space.size):
+                dofs, moments = _dense(*transposed, nodes * space.size + k)
+                values = density.solve(space.element, moments)
+                size = np.abs(values)
+                kept = size > _ROUNDING * size.max(axis=0)
+                counts.append((kept @ np.ones(kept.shape[2], dtype=np.int32)).ravel())
+                columns.append(np.broadcast_to(dofs, kept.shape)[kept])
+                entries.append(values[kept])
+                volumes.append(np.tile(density.volumes(), len(nodes)))
+        csr = np.concatenate(counts), np.concatenate(columns), np.concatenate(entries)
+        matrix = from_rows(*csr, layout.owned_size, layout.comm)
+        magnitudes = absolute(matrix)
+        sizes = multiply(magnitudes, np.concatenate(volumes), transpose=True)
+        magnitudes.destroy()
+        return Coupling(matrix, sizes)
 
 
-@dataclass(frozen=True)
-class MeanCoupling:
-    """A coupling followed by the mean over each entity, whose nodal weights are `mean`."""
+def _dense(
+    starts: Indices, columns: Indices, values: Array, rows: Indices
+) -> tuple[Indices, Array]:
+    """Each entity's columns, of shape `(n, w)`, and its block, of shape `(nodes, n, w)`.
 
-    coupling: "Coupling | MeanCoupling"
-    mean: Array
-
-    def apply(self, vector: Array) -> Array:
-        """The means of B* vector."""
-        return (self.mean * self.coupling.apply(vector)).sum(axis=0, keepdims=True)
-
-    def add_load(self, moments: Array, vector: Array) -> None:
-        """Add B u to `vector`, given ∫ u."""
-        self.coupling.add_load(self.mean * moments, vector)
-
-    def add_matrix(self, entities: Indices, masses: Array, scale: float, matrix: PETSc.Mat) -> None:
-        """Add scale B χ B*, given the volumes of the inactive `entities`."""
-        mean = self.mean[:, entities].T
-        self.coupling.add_matrix(
-            entities, masses * mean[:, :, None] * mean[:, None, :], scale, matrix
-        )
+    The `rows` of one entity all have the same columns. Short rows are filled with zeros.
+    """
+    counts = starts[rows[0] + 1] - starts[rows[0]]
+    steps = np.arange(counts.max())
+    at = starts[rows][..., None] + steps
+    block = values.take(at, mode="clip")
+    block[:, steps >= counts[:, None]] = 0.0
+    return columns.take(at[0], mode="clip"), block

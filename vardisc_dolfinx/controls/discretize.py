@@ -1,86 +1,105 @@
-"""From a control as the user declared it to its law for the present data."""
+"""From a control as the user declared it to its operator for the present data."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..declared.controls import Amplitudes, Control, ControlSymbol, positive
+from ..declared.controls import Amplitudes, Control, positive
 from ..errors import InputError
+from ..laws.box import Box
 from ..laws.sparse import Sparse
+from ..parallel import anywhere
 from ..pde.assembly import Assembler
+from ..pde.blocks import substituted
 from ..spatial.data import UserField
-from .action import read_action
-from .amplitudes import AmplitudeMap, amplitude_bounds
+from .amplitudes import AmplitudeMap, amplitude_bounds, finite_numbers
 from .bounds import Bounds
-from .field import make_field
-from .protocol import ControlOperator
-
-Reader = Callable[[], ControlOperator]
-
-
-def check_controls(u: Any) -> list[ControlSymbol]:
-    """The argument `u` as a list."""
-    symbols = list(u) if isinstance(u, list | tuple) else [u]
-    if not symbols or not all(isinstance(symbol, ControlSymbol) for symbol in symbols):
-        raise InputError(
-            "`u` must be a vd.Control, vd.Amplitudes or a list of them: a control is no Function."
-        )
-    if len(set(map(id, symbols))) < len(symbols):
-        raise InputError("`u` lists a control twice: list each once.")
-    return symbols
+from .coupling import Coupling, CouplingForm
+from .field import Field, component_patches
+from .moment_space import MomentSpace
 
 
-def make_readers(
-    symbols: list[ControlSymbol],
-    actions: list[ufl.Form],
-    assembler: Assembler,
-    y: fem.Function,
-    bounded: Any = None,
-) -> list[Reader]:
-    """For each control, with its part of the state equation, a function that reads its data.
+class DiscreteAmplitudes:
+    """Assembles each amplitude's load. `forms` are the action, and perhaps the cross action."""
 
-    `bounded` is an object whose `lower` and `upper` stand in for those of the control.
-    """
-    return [_reader(*pair, assembler, y, bounded) for pair in zip(symbols, actions, strict=True)]
+    def __init__(
+        self, u: Amplitudes, stand_in: fem.Constant, forms: Sequence[ufl.Form], assembler: Assembler
+    ) -> None:
+        self._u, self._comm = u, assembler.comm
+        self._unit = fem.Constant(u.msh, np.zeros(u.ufl_shape))
+        self._loads = [
+            assembler.compile(substituted(f, {stand_in: self._unit}), "F") for f in forms
+        ]
 
-
-def _reader(
-    u: ControlSymbol, action: ufl.Form, assembler: Assembler, y: fem.Function, bounded: Any
-) -> Reader:
-    if isinstance(u, Control):
-        return lambda: _field(u, action, y, bounded or u)
-    assert isinstance(u, Amplitudes)
-    unit = fem.Constant(u.msh, np.zeros(u.ufl_shape))
-    load = assembler.compile(ufl.replace(action, {u: unit}), "F")
-
-    def read() -> ControlOperator:
-        (m,), alpha = u.ufl_shape, positive(u.alpha, "alpha")
-        bounds, rows = (
-            amplitude_bounds(u.lower, u.upper, m),
-            np.empty((m, assembler.layout.owned_size)),
-        )
+    def read(self) -> AmplitudeMap:
+        """The operator for the present data."""
+        u, (m,), rows = self._u, self._u.ufl_shape, []
+        alpha, reference = positive(u.alpha, "alpha"), finite_numbers(u.reference, "reference", m)
+        bounds = amplitude_bounds(u.lower, u.upper, m)
         for i in range(m):
-            unit.value = np.arange(m) == i
-            rows[i] = load.vector()
-        return AmplitudeMap(assembler.comm, alpha, rows, bounds)
-
-    return read
+            self._unit.value = np.arange(m) == i
+            rows.append(np.concatenate([load.vector() for load in self._loads]))
+        return AmplitudeMap(self._comm, alpha, np.array(rows), reference, bounds)
 
 
-def _field(u: Control, action: ufl.Form, y: fem.Function, bounded: Any) -> ControlOperator:
-    bounds = Bounds(bounded.lower, bounded.upper, u.msh, u.ufl_shape)
-    reference = UserField(u.reference, "reference", u.msh, u.ufl_shape, missing=0.0).compile()
-    for given in (bounds.lower, bounds.upper, reference):
-        if any(terminal is y for terminal in given.terminals()):
-            raise InputError(
-                f"`{given.name}` depends on the state `y`: for fixed data use y.copy(), and for a "
-                "bound on the state use vd.Lavrentiev."
-            )
-    alpha, sparsity = positive(u.alpha, "alpha"), positive(u.sparsity, "sparsity", or_zero=True)
-    field = make_field(y.function_space, read_action(u, action), alpha, bounds, reference, "y")
-    # The margin keeps the control exactly zero where sparsity equals |p| up to rounding.
-    return replace(field, law=Sparse(sparsity / alpha * (1 + 1e-13))) if sparsity else field
+class DiscreteField:
+    """Samples the data of a field, and assembles its coupling whenever that has changed.
+
+    Attributes:
+        bounded: The object whose `lower` and `upper` are the bounds.
+    """
+
+    def __init__(
+        self,
+        u: Control,
+        space: MomentSpace,
+        forms: Sequence[CouplingForm],
+        states: Sequence[fem.Function],
+    ) -> None:
+        """`states` are the user's, on which no data of the control may depend."""
+        self._u, self._space, self._forms, self._states = u, space, forms, states
+        self.bounded: Any = u
+        self._compiled: dict[str, tuple[Any, UserField]] = {}
+        self._last: Field | None = None
+
+    def _data(self, name: str, value: Any, shape: tuple[int, ...], missing: float) -> UserField:
+        known, field = self._compiled.get(name, (None, None))
+        if field is None or known is not value or not isinstance(value, ufl.core.expr.Expr):
+            field = UserField(value, name, self._u.msh, shape, missing).compile()
+            if any(terminal is y for terminal in field.terminals() for y in self._states):
+                raise InputError(
+                    f"`{name}` depends on the state `y`: for fixed data use y.copy(), and for a "
+                    "bound on the state use vd.Lavrentiev."
+                )
+            self._compiled[name] = value, field
+        return field
+
+    def read(self) -> Field:
+        """The operator for the present data."""
+        u, space, shape = self._u, self._space, self._u.ufl_shape
+        alpha, sparsity = positive(u.alpha, "alpha"), positive(u.sparsity, "sparsity", or_zero=True)
+        bounds = Bounds(
+            self._data("lower", self.bounded.lower, shape, -np.inf),
+            self._data("upper", self.bounded.upper, shape, np.inf),
+        )
+        weight = None if u.cost_weight is None else self._data("cost_weight", u.cost_weight, (), 1)
+        reference = self._data("reference", u.reference, shape, 0.0)
+        parts = component_patches(space, bounds, reference, weight)
+        last, self._last = self._last, None
+        changed = last is None or not all(
+            np.array_equal(new.density.field, old.density.field)
+            for new, old in zip(parts, last.parts, strict=True)
+        )
+        if anywhere(u.msh.comm, changed) or any(form.compiled.stale() for form in self._forms):
+            densities = [part.density for part in parts[:: space.size]]
+            coupling = Coupling.beside([form.assemble(densities) for form in self._forms])
+        else:
+            assert last is not None and last.coupling is not None
+            coupling = last.coupling
+        # The margin keeps the control exactly zero where sparsity equals |p| up to rounding.
+        law = Sparse(sparsity / alpha * (1 + 1e-13)) if sparsity else Box()
+        self._last = Field(space, alpha, law, parts, coupling)
+        return self._last

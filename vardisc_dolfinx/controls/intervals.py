@@ -13,6 +13,8 @@ from .combined import Controls, ControlValues, Derivative
 
 def shared(new: Any, old: Any) -> Any:
     """`new`, made of the parts of `old` wherever they are equal. Most data repeats in time."""
+    if new is old:
+        return old
     if isinstance(new, np.ndarray):
         return old if isinstance(old, np.ndarray) and np.array_equal(new, old) else new
     if isinstance(new, list) and isinstance(old, list) and len(new) == len(old):
@@ -35,7 +37,7 @@ class TimeControls:
 
     def rows(self, vector: Array) -> Array:
         """The vector with one row for each interval."""
-        return vector.reshape(len(self.steps), self.each[0].layout.owned_size)
+        return vector.reshape(len(self.steps), len(vector) // len(self.steps))
 
     def at(self, adjoint: Array) -> "TimeValues":
         """The controls that `adjoint` defines."""
@@ -93,6 +95,15 @@ class TimeValues:
     load: Array
     norm: float
     sizes: Array
+
+    def coefficients(self) -> Array:
+        """Those of all intervals, one after another."""
+        return np.concatenate([value.coefficients() for value in self.each])
+
+    def load_sizes(self, coefficients: Array) -> Array:
+        """For each entry of the load, the size of its terms."""
+        rows = zip(self.controls.steps, self.each, self.controls.rows(coefficients), strict=True)
+        return np.concatenate([step * value.load_sizes(c) for step, value, c in rows])
 
     def derivative(self) -> TimeDerivative:
         """D."""

@@ -1,7 +1,8 @@
 """The controls of a problem with the constraint lower ≤ epsilon u + y ≤ upper."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import ufl
@@ -11,15 +12,19 @@ from ..arrays import Array
 from ..declared.controls import Control, ControlSymbol
 from ..errors import InputError
 from ..laws.box import UNBOUNDED, Excess
+from ..parallel import dot, largest
+from ..spatial.data import UserField
+from ..spatial.layout import Layout, as_list
 from .combined import Controls
-from .coupling import Coupling
 from .field import Field
 
 
-def check_supported(controls: list[ControlSymbol], actions: list[ufl.Form], y: Any) -> None:
-    """Raise unless a state constraint can go with these controls."""
+def check_supported(
+    controls: Sequence[ControlSymbol], actions: list[ufl.Form], scalar: bool
+) -> None:
+    """Raise unless a state constraint can go with these controls, and a state that is `scalar`."""
     u = controls[0]
-    if len(controls) > 1 or not isinstance(u, Control) or u.ufl_shape or y.ufl_shape:
+    if len(controls) > 1 or not isinstance(u, Control) or u.ufl_shape or not scalar:
         raise InputError(
             "`state_constraint` is supported only with a scalar state and one scalar Control."
         )
@@ -44,42 +49,49 @@ class Substitution:
         reference_load: B times the reference.
     """
 
-    def __init__(self, plain: Controls, boundary_values: Array) -> None:
+    def __init__(self, plain: Controls, layout: Layout, boundary_values: Array) -> None:
         self._plain, self._field = plain, cast(Field, plain.operators[0])
-        layout, self.alpha = plain.layout, self._field.alpha
-        terms = [term for part in self._field.parts for term in cast(Coupling, part.coupling).terms]
-        extremes = [float(f(term.weight)) for term in terms for f in (np.min, np.max)]
-        weights = set().union(*layout.comm.allgather(set(extremes)))
-        if len(weights) > 1 or not all(weights):
+        self.alpha, self._zeros = self._field.alpha, np.zeros(layout.owned_size)
+        self.weight = self._constant_weight(layout)
+        self._boundary = self._on_parts(boundary_values)
+        self.reference_load = self._load([part.reference for part in self._field.parts])
+
+    def _constant_weight(self, layout: Layout) -> float:
+        """c, from the image of a random state under B*."""
+        state, comm = np.random.default_rng(0).uniform(1, 2, layout.owned_size), layout.comm
+        function = as_list(layout.for_user(layout.to_local(state), "state"))[0]
+        sampled = UserField(function, "y", self._field.space.msh, ()).compile()
+        nodal = [sampled.sample(p.patch, p.element.nodes[:, None])[0] for p in self._field.parts]
+        pairs = [
+            np.broadcast_arrays(*pair)
+            for pair in zip(self._field.coupled(state), nodal, strict=True)
+        ]
+        image, values = np.hstack(
+            [np.zeros((2, 0)), *(np.reshape(pair, (2, -1)) for pair in pairs)]
+        )
+        weight = dot(comm, image, values) / dot(comm, values, values)
+        if not largest(comm, image - weight * values) < 1e-10 * abs(weight):
             raise InputError(
                 "`state_constraint` needs a constant, nonzero weight on the control in `F`."
             )
-        (self.weight,) = weights
-        self._boundary = self._on_parts(boundary_values)
-        self.reference_load = self._load([part.reference for part in self._field.parts])
+        return weight
 
     def mass(self) -> PETSc.Mat:
         """E, the matrix of B, by the rule of the cuts: the derivative for absent bounds."""
         free = [np.full((1, 1), sign * UNBOUNDED) for sign in (-1, 1)]
-        parts = [replace(part, law_fields=free) for part in self._field.parts]
-        controls = replace(self._plain, operators=[replace(self._field, parts=parts)])
-        matrix = controls.at(np.zeros(controls.layout.owned_size)).derivative().matrix
-        matrix.scale(self.alpha / self.weight)
-        return matrix
+        parts = [replace(part, bounds=free) for part in self._field.parts]
+        return replace(self._field, alpha=self.weight, parts=parts).derivative(self._zeros)[0]
 
     def mass_times(self, state: Array) -> Array:
         """E y, without the matrix."""
         return self._load(self._on_parts(state))
 
     def _load(self, fields: list[Array]) -> Array:
-        vector = self._plain.layout.zeros()
-        for part, field in zip(self._field.parts, fields, strict=True):
-            part.coupling.add_load(part.density.moments(part.element, field), vector)
-        return self._plain.layout.to_owned(vector)
+        pairs = zip(self._field.parts, fields, strict=True)
+        return self._field.load_of_moments([p.density.moments(p.element, f) for p, f in pairs])
 
-    def _on_parts(self, owned: Array) -> list[Array]:
-        local = self._plain.layout.to_local(owned)
-        return [part.coupling.apply(local) / self.weight for part in self._field.parts]
+    def _on_parts(self, state: Array) -> list[Array]:
+        return self._field.coupled(state / self.weight)
 
     def for_w(self, epsilon: float, norm: float) -> Controls:
         """The map to w = epsilon u + y, which reports norms and bounds for u, given ‖S‖.
@@ -98,9 +110,7 @@ class Substitution:
     def for_u(self, epsilon: float, state: Array) -> Controls:
         """The map to u, whose bounds depend on the state."""
         parts = [
-            replace(
-                part, law_fields=[(bound - (y + boundary)) / epsilon for bound in part.law_fields]
-            )
+            replace(part, bounds=[(bound - (y + boundary)) / epsilon for bound in part.bounds])
             for part, y, boundary in zip(
                 self._field.parts, self._on_parts(state), self._boundary, strict=True
             )
@@ -114,7 +124,7 @@ class Substitution:
             replace(
                 part,
                 reference=scale * part.reference,
-                law_fields=[scale * f for f in part.law_fields],
+                bounds=[scale * f for f in part.bounds],
             )
             for part in field.parts
         ]

@@ -10,27 +10,38 @@ from ..arrays import Array
 
 @dataclass(frozen=True)
 class Load:
-    """This rank's shares of ‖u‖² and of the sizes of the control's sets."""
+    """B u, with this rank's shares of ‖u‖² and of the sizes of the control's sets."""
 
+    vector: Array
     norm_squared: float
     sizes: Array
 
 
 class ControlOperator(Protocol):
-    """The map from an adjoint p to a control u. Vectors are local: they include ghosts."""
+    """The map from an adjoint p to a control u. Every method is collective."""
 
     @property
     def alpha(self) -> float:
         """The weight of the control's cost."""
 
-    def add_load(self, adjoint: Array, vector: Array) -> Load:
-        """Add B u to `vector`."""
+    @property
+    def size(self) -> int:
+        """The number of coefficients."""
 
-    def add_given_load(self, control: Any, vector: Array) -> None:
-        """Add the load of a control that the user gave. Does not communicate."""
+    def load(self, adjoint: Array) -> Load:
+        """B u."""
 
-    def add_derivative(self, adjoint: Array, matrix: PETSc.Mat) -> Array:
-        """Give -d(B u)/dp as a part added to `matrix`, plus RᵀR for the returned owned rows R."""
+    def coefficients(self, adjoint: Array) -> Array:
+        """Those of the control's stand-in in the forms."""
+
+    def given(self, control: Any) -> Array:
+        """The coefficients for a control that the user gave."""
+
+    def load_sizes(self, coefficients: Array) -> Array:
+        """For each entry of the load, the size of its terms."""
+
+    def derivative(self, adjoint: Array) -> tuple[PETSc.Mat | None, Array]:
+        """-d(B u)/dp, as a new sparse matrix plus RᵀR for the owned rows R."""
 
     def defect_squared(self, adjoint: Array, produced: Array) -> float:
         """This rank's share of ‖ζ / alpha‖², where u has produced the adjoint `produced`."""

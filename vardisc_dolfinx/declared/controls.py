@@ -44,7 +44,7 @@ class Control(ControlSymbol):
     """A control field with the cost `alpha/2 ‖u - reference‖²` and `lower ≤ u ≤ upper`.
 
     It acts, and its cost is integrated, where it stands in the state equation: `u*v*dx`,
-    `c*u*v*dx(3)`, `u*v*ds(7)`, `inner(u, v)*dx`.
+    `c*u*v*dx(3)`, `u*v*ds(7)`, `inner(u, grad(v))*dx`, `u*y*v*dx`, or in a `dirichletbc`.
 
     Args:
         msh: The mesh of the state.
@@ -55,9 +55,11 @@ class Control(ControlSymbol):
         shape: The shape of the control's values, such as `(2,)` for a force in the plane.
         reference: The control that costs nothing, of the same types as a bound.
         sparsity: The weight of a further cost ‖u‖₁, summed over components; a number or Constant.
+        cost_weight: A factor inside the integrals of both costs, positive inside each cell, such
+            as `x[0]` for an axisymmetric problem. Norms and the error bound carry it too.
     """
 
-    _settable = ("alpha", "lower", "upper", "reference", "sparsity")
+    _settable = ("alpha", "lower", "upper", "reference", "sparsity", "cost_weight")
 
     def __init__(
         self,
@@ -69,18 +71,19 @@ class Control(ControlSymbol):
         shape: tuple[int, ...] = (),
         reference: Any = 0.0,
         sparsity: Any = 0.0,
+        cost_weight: Any = None,
     ) -> None:
         if not isinstance(shape, tuple | list) or not all(map(is_count, shape)):
             raise InputError(f"`shape` must be a tuple of positive integers, not {shape!r}.")
         super().__init__(msh, tuple(map(int, shape)), alpha, lower, upper)
-        self.reference, self.sparsity = reference, sparsity
+        self.reference, self.sparsity, self.cost_weight = reference, sparsity, cost_weight
         positive(sparsity, "sparsity", or_zero=True)
 
 
 class Amplitudes(ControlSymbol):
-    """`m` real numbers with the cost `alpha/2 Σ u[i]²` and `lower ≤ u ≤ upper`.
+    """`m` real numbers with the cost `alpha/2 Σ (u[i] - reference[i])²` and `lower ≤ u ≤ upper`.
 
-    Each `u[i]` multiplies any linear functional in the state equation, such as `f*v*dx(3)`.
+    Each `u[i]` may multiply any term of the state equation, such as `f*v*dx(3)` or `y*v*ds`.
 
     Args:
         msh: The mesh of the state.
@@ -88,16 +91,37 @@ class Amplitudes(ControlSymbol):
         alpha: A positive number, or a `fem.Constant`.
         lower: `None`, one number or `m` numbers, which may be `fem.Constant`s.
         upper: As `lower`.
+        reference: The amplitudes that cost nothing, of the same types.
     """
 
-    _settable = ("alpha", "lower", "upper")
+    _settable = ("alpha", "lower", "upper", "reference")
 
     def __init__(
-        self, msh: mesh.Mesh, m: int, *, alpha: Any, lower: Any = None, upper: Any = None
+        self,
+        msh: mesh.Mesh,
+        m: int,
+        *,
+        alpha: Any,
+        lower: Any = None,
+        upper: Any = None,
+        reference: Any = 0.0,
     ) -> None:
         if not is_count(m):
             raise InputError(f"`m` must be a positive integer, not {m!r}.")
         super().__init__(msh, (int(m),), alpha, lower, upper)
+        self.reference = reference
+
+
+def check_controls(u: Any) -> list[ControlSymbol]:
+    """The argument `u` as a list."""
+    symbols = list(u) if isinstance(u, list | tuple) else [u]
+    if not symbols or not all(isinstance(symbol, ControlSymbol) for symbol in symbols):
+        raise InputError(
+            "`u` must be a vd.Control, vd.Amplitudes or a list of them: a control is no Function."
+        )
+    if len(set(map(id, symbols))) < len(symbols):
+        raise InputError("`u` lists a control twice: list each once.")
+    return symbols
 
 
 def is_count(value: Any) -> bool:

@@ -1,17 +1,13 @@
 """A linear parabolic state equation with a convex quadratic cost."""
 
 from collections.abc import Sequence
-from typing import Any, cast, overload
+from typing import Any, cast
 
 import numpy as np
-from dolfinx import fem
-from petsc4py import PETSc
 
 from ..arrays import Array
 from ..controls.combined import Controls
-from ..controls.discretize import Reader
 from ..controls.intervals import TimeControls, shared
-from ..controls.protocol import ControlOperator
 from ..errors import InputError
 from ..optimize.iterate import Iterate
 from ..optimize.loop import Observer
@@ -19,66 +15,48 @@ from ..optimize.methods import METHODS
 from ..pde.clock import Clock
 from ..pde.time_stepping import TimeStepping
 from ..results.solution import Outcome, ParabolicSolution, Step
-from ..spatial.layout import new_function
-from .linear import given_controls, public
+from ..spatial.layout import Layout
+from .discretization import Discretization
 from .run import Request
 
 
-class Trajectory(Sequence[fem.Function]):
-    """Makes a new Function for each access, so that the solution keeps its own data."""
+class Trajectory(Sequence[Any]):
+    """Makes a new state for each access, so that the solution keeps its own data."""
 
-    def __init__(self, V: fem.FunctionSpace, rows: list[Array], name: str) -> None:
-        self._V, self._rows, self._name = V, rows, name
+    def __init__(self, layout: Layout, rows: list[Array], name: str) -> None:
+        self._layout, self._rows, self._name = layout, rows, name
 
     def __len__(self) -> int:
         return len(self._rows)
 
-    @overload
-    def __getitem__(self, n: int) -> fem.Function: ...
-    @overload
-    def __getitem__(self, n: slice) -> "Trajectory": ...
     def __getitem__(self, n: int | slice) -> Any:
         if isinstance(n, slice):
-            return Trajectory(self._V, self._rows[n], self._name)
-        row = self._rows[n]
-        function = new_function(self._V, self._name)
-        function.x.array[:] = row
-        return function
+            return Trajectory(self._layout, self._rows[n], self._name)
+        return self._layout.for_user(self._rows[n], self._name)
 
 
 class InTime:
     """The `Driver` of parabolic problems."""
 
-    def __init__(
-        self,
-        model: TimeStepping,
-        readers: Sequence[Reader],
-        clock: Clock,
-    ) -> None:
-        self._model, self._readers, self._clock = model, readers, clock
-        self._layout = model.assembler.layout
-        self.comm = model.comm
+    def __init__(self, model: TimeStepping, discretization: Discretization, clock: Clock) -> None:
+        self._model, self._discretization, self._clock = model, discretization, clock
+        self._layout, self.comm = discretization.layout, model.comm
 
     def kind(self) -> tuple[Any, ...]:
         """What must be equal for one run to go on from the notes of another."""
-        return self._layout.V, self._model.assembler.fixed.tobytes(), self._clock.times.tobytes()
+        fixed, times = self._model.assembler.fixed, self._clock.times
+        return *self._layout.spaces, fixed.tobytes(), times.tobytes()
 
     def _read(self) -> TimeControls:
-        PETSc.garbage_cleanup(self._model.comm)
-        operators: list[list[ControlOperator]] = []
+        each: list[Controls] = []
         for t in self._clock.midpoints:
             self._clock.set(t)
-            repeat = operators and self._clock.constant
-            operators.append(
-                operators[-1]
-                if repeat
-                else shared([read() for read in self._readers], operators and operators[-1])
-            )
+            if each and self._clock.constant:
+                each.append(each[-1])
+            else:
+                each.append(shared(self._discretization.read(), each and each[-1]))
         self._model.update()
-        return TimeControls(
-            [Controls(self._layout, k, self._model.assembler.mass) for k in operators],
-            self._clock.steps,
-        )
+        return TimeControls(each, self._clock.steps)
 
     def _start(self, controls: TimeControls, initial: Any) -> Iterate:
         model, clock = self._model, self._clock
@@ -91,10 +69,10 @@ class InTime:
             return Iterate.of_adjoint(model, controls, scale * np.concatenate(rows))
         if isinstance(initial, Outcome):
             raise InputError("`initial` is a stationary solution: pass its control instead.")
-        given, loads = given_controls(initial, len(self._readers)), []
+        loads = []
         for t, step, each in zip(clock.midpoints, clock.steps, controls.each, strict=True):
             clock.set(t)
-            loads.append(step * each.given_load(given))
+            loads.append(step * self._discretization.given_load(each, initial))
         return Iterate.of_load(model, controls, np.concatenate(loads))
 
     def iterate(self, request: Request, observe: Observer) -> Iterate:
@@ -111,7 +89,7 @@ class InTime:
         """For each control, its values on all intervals."""
         controls = cast(TimeControls, iterate.control_map)
         rows = [
-            public(*pair)
+            self._discretization.public(*pair)
             for pair in zip(controls.each, controls.rows(iterate.adjoint), strict=True)
         ]
         return tuple(
@@ -124,9 +102,9 @@ class InTime:
         states = controls.rows(iterate.produced_state) + self._model.offsets
         return ParabolicSolution(
             times=self._clock.times.copy(),
-            state=Trajectory(layout.V, [layout.to_local(row) for row in states], "state"),
+            state=Trajectory(layout, [layout.to_local(row) for row in states], "state"),
             adjoint=Trajectory(
-                layout.V,
+                layout,
                 [layout.to_local(row) for row in controls.rows(iterate.adjoint)],
                 "adjoint",
             ),

@@ -1,31 +1,25 @@
 """The constraint lower ≤ epsilon u + y ≤ upper, as bounds on the control w = epsilon u + y."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
-from dolfinx import fem
-
 from ..arrays import Array
 from ..controls.combined import Controls
-from ..controls.discretize import Reader
+from ..controls.discretize import DiscreteField
 from ..controls.lavrentiev import Substitution, check_supported
-from ..declared.controls import ControlSymbol, positive
+from ..declared.controls import positive
 from ..declared.lavrentiev import Lavrentiev
-from ..errors import InputError
 from ..optimize.continuation import falling, follow
 from ..optimize.iterate import Iterate
 from ..optimize.loop import Loop, Observer, exact
 from ..optimize.step_sizes import dual_search
-from ..pde.assembly import Assembler
-from ..pde.forms import Forms
-from ..pde.options import Options
 from ..pde.stationary import Stationary
 from ..pde.substituted import Substituted, solution_norm
 from ..results.projection import Projection
 from ..results.solution import Solution, Step
-from .linear import Linear, public
+from .discretization import Discretization
+from .linear import Linear
 from .run import Request
 
 
@@ -33,39 +27,38 @@ class Constrained(Linear):
     """Newton's method for w, along a falling sequence of epsilons."""
 
     def __init__(
-        self,
-        forms: Forms,
-        assembler: Assembler,
-        options: Options,
-        readers: Sequence[Reader],
-        y: fem.Function,
-        constraint: Lavrentiev,
-        symbols: list[ControlSymbol],
+        self, model: Stationary, discretization: Discretization, constraint: Lavrentiev
     ) -> None:
-        if not isinstance(constraint, Lavrentiev):
-            raise InputError("`state_constraint` must be a vd.Lavrentiev, or None.")
-        if not forms.linear_quadratic:
-            raise InputError("`state_constraint` is not supported with a nonlinear `F` or `J`.")
-        self._check = partial(check_supported, symbols, forms.actions, y)
+        super().__init__(model, discretization)
+        statement, field = discretization.statement, discretization.controls[0]
+        scalar = len(statement.states) == 1 and not statement.states[0].ufl_shape
+        self._check = partial(check_supported, statement.controls, model.equation.actions, scalar)
         self._check()
-        super().__init__(Stationary(forms, assembler, options), readers, y)
-        self._constraint = constraint
+        assert isinstance(field, DiscreteField)
+        field.bounded = self._constraint = constraint
 
     def iterate(self, request: Request, observe: Observer) -> Iterate:
         """Follow epsilon down from ‖S‖, where the constraint is nearly one on the control."""
         request.require_newton("a state constraint")
         self._check()  # The control may have been given bounds since.
         final, plain = positive(self._constraint.epsilon, "epsilon"), self.read()
-        self._mixed = mixed = Substitution(plain, self.model.offset)
-        mass, settings = mixed.mass(), request.settings_for(mixed.alpha)
-        norm = solution_norm(self.model, mass, mixed.weight)
+        self._substitution = substitution = Substitution(
+            plain, self.model.layout, self.model.offset
+        )
+        mass, settings = substitution.mass(), request.settings_for(substitution.alpha)
+        norm = solution_norm(self.model, mass, substitution.weight)
 
         def start(epsilon: float, previous: Iterate | None) -> Iterate:
-            coupling = mixed.alpha / (mixed.weight * epsilon)
+            coupling = substitution.alpha / (substitution.weight * epsilon)
             model = Substituted(
-                self.model, mass, mixed.mass_times, coupling, epsilon, mixed.reference_load
+                self.model,
+                mass,
+                substitution.mass_times,
+                coupling,
+                epsilon,
+                substitution.reference_load,
             )
-            controls = mixed.for_w(epsilon, norm)
+            controls = substitution.for_w(epsilon, norm)
             if previous is None and settings.notes.get("stage") == epsilon:
                 return Iterate.resumed(model, controls, settings.notes)
             if previous is None:
@@ -78,24 +71,27 @@ class Constrained(Linear):
     def _first_state(self, plain: Controls, initial: Any) -> Array:
         if isinstance(initial, Solution):
             return self.model.assembler.homogeneous(initial.state)
-        load = self._mixed.reference_load if initial is None else self.first_load(plain, initial)
+        load = (
+            self._substitution.reference_load
+            if initial is None
+            else self.first_load(plain, initial)
+        )
         return self.model.solve(self.model.state_defect(self.model.zeros(), load))
 
     def _original(self, iterate: Iterate) -> tuple[Controls, Array, Array]:
         """The controls u, the state and the adjoint of the problem as the user stated it."""
         model, state = cast(Substituted, iterate.model), iterate.produced_state
         adjoint = model.original_adjoint(state, iterate.adjoint)
-        return self._mixed.for_u(model.epsilon, state), state, adjoint
+        return self._substitution.for_u(model.epsilon, state), state, adjoint
 
     def controls(self, iterate: Iterate) -> tuple[Any, ...]:
         """u = clip(-p / alpha, (lower - y) / epsilon, (upper - y) / epsilon)."""
         controls, _, adjoint = self._original(iterate)
-        return public(controls, adjoint)
+        return self.discretization.public(controls, adjoint)
 
     def solution(self, iterate: Iterate, history: tuple[Step, ...]) -> Solution:
         """The solution, with the constraint's multiplier."""
         controls, state, adjoint = self._original(iterate)
-        layout = self.model.layout
-        field = self._mixed.multiplier(cast(Substituted, iterate.model).epsilon, controls)
-        multiplier = Projection(field, layout.V, layout.to_local(adjoint))
+        field = self._substitution.multiplier(cast(Substituted, iterate.model).epsilon, controls)
+        multiplier = Projection(field, self.model.layout, adjoint)
         return replace(self.packed(controls, state, adjoint, history), multiplier=multiplier)

@@ -1,12 +1,13 @@
 """A stationary problem whose state equation is not linear, or whose cost is not quadratic."""
 
 import math
-from typing import cast
+from typing import Any, cast
 
 from ..arrays import Array
+from ..optimize.cross_term import padded
 from ..optimize.iterate import Iterate
 from ..optimize.loop import Observer
-from ..optimize.sqp import Start, sqp
+from ..optimize.sqp import SQP, Point
 from ..pde.nonlinear import Relinearized
 from ..results.solution import Solution
 from .linear import Linear
@@ -18,27 +19,27 @@ class Nonlinear(Linear):
 
     certified = False
 
-    def guess(self) -> Array:
-        """The user's `y`."""
-        return self.y.x.array[: self.model.layout.owned_size].copy()
+    def guess(self, initial: Any) -> Array:
+        """The user's `y`, or the state of a start whose control depends on it."""
+        if isinstance(initial, Solution) and self.model.equation.bilinear:
+            return self.model.assembler.nearest(initial.state)
+        return self.model.layout.joined([y.x.array for y in self.discretization.statement.given])
 
     def iterate(self, request: Request, observe: Observer) -> Iterate:
         """Run SQP."""
         request.require_newton("a nonlinear problem")
-        controls, initial = self.read(), request.initial
+        initial, bilinear = request.initial, self.model.equation.bilinear
+        controls = self.read(initial)
         settings = request.settings_for(controls.operators[0].alpha)
         if notes := settings.notes:
             self.model.offset = notes["offset"]
-            start = Start(notes["load"], notes["cost"], notes["adjoint"])
+            start = Point(notes["controls"], notes["cost"], notes["adjoint"])
         elif initial is None or isinstance(initial, Solution):
-            adjoint = (
-                self.model.zeros() if initial is None else self.warm_adjoint(controls, initial)
-            )
-            start = Start(
-                controls.at(adjoint).load,
-                controls.cost(adjoint),
-                None if initial is None else adjoint,
-            )
+            adjoint = None if initial is None else self.warm_adjoint(controls, initial)
+            first = self.model.zeros() if adjoint is None else adjoint
+            first = padded(first) if bilinear else first
+            start = Point(controls.at(first).coefficients(), controls.cost(first), adjoint)
         else:
-            start = Start(self.first_load(controls, initial), math.inf, None)
-        return sqp(cast(Relinearized, self.model), controls, start, settings, observe)
+            start = Point(self.discretization.given(controls, initial), math.inf, None)
+        read = self.discretization.read if bilinear else lambda: controls
+        return SQP(cast(Relinearized, self.model), read)(start, settings, observe)

@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..arrays import Array
-from ..matrices import multiply, solve_with
+from ..matrices import joined, multiply, solve_with
 from ..parallel import anywhere, total
 from ..pde.defaults import has_package
 from ..pde.hierarchy import Level
@@ -41,8 +41,7 @@ class CoarseInverse:
         self._scale = math.sqrt(sizes[0] / sizes[1]) if all(sizes) else 1.0
         D.scale(1 / self._scale)
         M.scale(-self._scale)
-        nest = PETSc.Mat().createNest([[K, D], [M, transposed]], comm=K.comm)
-        coupled = nest.convert("aij", PETSc.Mat())
+        coupled = joined([[K, D], [M, transposed]], K.comm)
         self._ksp = PETSc.KSP().create(K.comm)
         self._ksp.setOptionsPrefix(options.prefix)
         self._ksp.setOperators(coupled)
@@ -52,7 +51,7 @@ class CoarseInverse:
             self.destroy()
             raise
         finally:
-            for petsc_object in (D, M, transposed, nest, coupled):
+            for petsc_object in (D, M, transposed, coupled):
                 petsc_object.destroy()
         # The low-rank part RᵀR of D enters by Woodbury's formula.
         rows = derivative.rows
@@ -79,7 +78,8 @@ class CoarseInverse:
     def _response(self, load: Array) -> Array:
         coarse = self._level.restrict(load) / self._scale
         both = solve_with(self._ksp, np.concatenate([coarse, np.zeros_like(coarse)]))
-        return self._level.prolong(both[len(coarse) :])
+        fine = self._level.prolong(both[len(coarse) :])
+        return np.pad(fine, (0, len(load) - len(fine))) if len(fine) < len(load) else fine
 
     def __call__(self, s: Array) -> Array:
         z, rows = s - self._response(multiply(self._derivative.matrix, s)), self._derivative.rows

@@ -73,8 +73,8 @@ class Model(Protocol):
     def adjoint_defect(self, adjoint: Array, state: Array) -> Array:
         """M y + g - Kᵀp."""
 
-    def fresh_defects(self, state: Array, adjoint: Array, load: Array) -> tuple[Array, Array]:
-        """Both defects, assembled from the user's forms with no stored matrix."""
+    def fresh_defects(self, state: Array, adjoint: Array, controls: Array) -> tuple[Array, Array]:
+        """Both defects for the controls' `coefficients`, assembled with no stored matrix."""
 
     def term_sizes(self, state: Array, adjoint: Array) -> TermScales:
         """The sizes of the terms in both equations, for vectors of at most these entries."""
@@ -84,7 +84,10 @@ class Model(Protocol):
 
 
 class NonlinearModel(Model, Protocol):
-    """The quadratic model of a nonlinear problem, for the change of the state from `offset`."""
+    """The quadratic model of a nonlinear problem, for the change of the state from `offset`.
+
+    It takes controls by their `coefficients`.
+    """
 
     offset: Array
     slope: Array
@@ -92,14 +95,21 @@ class NonlinearModel(Model, Protocol):
     def cost(self, state: Array) -> float:
         """The true cost of the state `offset + state`."""
 
-    def start(self, load: Array) -> None:
+    def start(self, controls: Array) -> None:
         """Solve the state equation from the first guess, and expand around the solution."""
 
-    def solve_state(self, load: Array, guess: Array) -> Array | None:
+    def solve_state(self, controls: Array, guess: Array) -> Array | None:
         """The change that solves the true state equation; `None` if none was found."""
 
-    def move(self, change: Array) -> None:
-        """Expand around `offset + change` instead."""
+    def move(self, change: Array, controls: Array) -> None:
+        """Expand around `offset + change` and these controls instead."""
+
+    @property
+    def bilinear(self) -> bool:
+        """Whether a control multiplies the state."""
+
+    def cross_load(self) -> Array:
+        """C u at the point of the last Hessian."""
 
     def update_hessian(self, adjoint: Array | None = None, shift: float = 0.0) -> None:
         """Make M the Hessian of the Lagrangian, or zero. A `shift` of 1 makes it convex."""
@@ -119,6 +129,12 @@ class Values(Protocol):
     @property
     def sizes(self) -> Array:
         """For each control, the sizes of its sets. The second is the inactive one."""
+
+    def coefficients(self) -> Array:
+        """What the forms need of u: those of the Functions with its moments, and the amplitudes."""
+
+    def load_sizes(self, coefficients: Array) -> Array:
+        """For each entry of the load, the size of its terms."""
 
     def derivative(self) -> Operator:
         """D = B χ B* / alpha, where χ marks the inactive set."""

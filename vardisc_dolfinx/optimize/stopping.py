@@ -49,7 +49,7 @@ class Stopping:
         self._largest_norm = 0.0
         self._seen: list[tuple[float, float]] = []
         self._on_floor = 0
-        self._waited = False
+        self._unsettled = math.inf
 
     def target(self, iterate: Iterate) -> float:
         """The bound to reach."""
@@ -62,13 +62,17 @@ class Stopping:
             EPS**2 * self._largest_norm,
         )
 
-    def observe(self, iterate: Iterate, derivative: Operator | None, change: float) -> float:
+    def observe(
+        self, iterate: Iterate, derivative: Operator | None, change: float, resting: bool = False
+    ) -> float:
         """The iterate's error bound, with the noise added.
 
         Args:
             iterate: The new iterate.
             derivative: D of the step that led to it, if there was one.
             change: The size of the full step, in the control's norm; infinite if it was damped.
+            resting: Whether the model was assembled anew at nearly the same state. A bound that
+                does not fall then shows the rounding error of that assembly.
         """
         norm = iterate.controls.norm
         self._largest_norm = max(self._largest_norm, norm)
@@ -81,6 +85,8 @@ class Stopping:
             # One sample may be small by chance, so on the floor the last one counts too.
             least = max(EPS * norm, 0.5 * self.noise if self._on_floor else 0.0)
             self.noise = max(self._measure(iterate, derivative), least)
+        if resting and iterate.bound > 0.9 * self._seen[-1][0]:
+            self.noise = max(self.noise, iterate.bound / _FLOOR)
         self._seen.append(
             (iterate.bound, dot(iterate.model.comm, iterate.adjoint, iterate.adjoint))
         )
@@ -100,10 +106,7 @@ class Stopping:
         reached = iterate.bound + self.noise <= self.target(iterate)
         if may_end and (reached or (self._on_floor and self._tol is None)):
             out_of_steps = len(self._seen) > self._settings.max_iterations
-            if self._waited or out_of_steps or self._adjoint_is_settled(iterate):
-                return True
-            self._waited = True
-            return False
+            return out_of_steps or self._adjoint_is_settled(iterate)
         if self._tol and (self._on_floor > 2 or (self._on_floor and self._tol < self.noise)):
             raise ConvergenceError(
                 f"`tol` = {self._tol:.3g} is below the rounding floor of this problem, about "
@@ -112,7 +115,10 @@ class Stopping:
         if not math.isfinite(iterate.bound):
             raise ConvergenceError('The iteration diverges: use method="newton".')
         if not self._on_floor and any(self._repeats(old) for old in self._seen[:-1]):
-            raise ConvergenceError('The iteration cycles: use method="newton", or raise `alpha`.')
+            raise ConvergenceError(
+                'The iteration cycles: use method="newton", raise `alpha`, or choose a more exact '
+                "solver in `petsc_options`."
+            )
         if len(self._seen) > self._settings.max_iterations:
             raise ConvergenceError(
                 "No convergence within `max_iterations` steps: raise it, or go on from here with "
@@ -124,7 +130,8 @@ class Stopping:
         """The bound does not see the adjoint where the control is active, or absent."""
         comm, norm = iterate.model.comm, iterate.controls.norm
         allowed = _SETTLED + (10 * self.target(iterate) / norm if norm else 0.0)
-        return largest(comm, iterate.residual.adjoint) <= allowed * largest(comm, iterate.adjoint)
+        before, self._unsettled = self._unsettled, largest(comm, iterate.residual.adjoint)
+        return not allowed * largest(comm, iterate.adjoint) < self._unsettled < before / 2
 
     def _repeats(self, old: tuple[float, float]) -> bool:
         return all(

@@ -16,7 +16,8 @@ _ROUNDS = 6
 
 def verified(iterate: Iterate) -> Iterate:
     """The iterate, with y(u) and p(u) refined until both equations hold when assembled afresh."""
-    model, load, before = iterate.model, iterate.controls.load, np.full(2, np.inf)
+    model, controls, before = iterate.model, iterate.controls.coefficients(), np.full(2, np.inf)
+    load_sizes = iterate.controls.load_sizes(controls)
     for _ in range(_ROUNDS):
         state, adjoint = iterate.produced_state, iterate.produced_adjoint
         # A sum has the rounding error of its larger term.
@@ -24,15 +25,15 @@ def verified(iterate: Iterate) -> Iterate:
             np.maximum(abs(state), abs(iterate.state)),
             np.maximum(abs(adjoint), abs(iterate.adjoint)),
         )
-        sizes.state_equation[:] += np.abs(load)
-        misfits = _relative(iterate, model.fresh_defects(state, adjoint, load), sizes)
+        sizes.state_equation[:] += load_sizes
+        misfits = _relative(iterate, model.fresh_defects(state, adjoint, controls), sizes)
         failing = misfits > LEVEL
         if not failing.any():
             return iterate
         if (misfits > before / 2)[failing].all():
             break
         iterate, before = iterate.refined(), misfits
-    failing &= misfits > 4 * _rounding(iterate, sizes)
+    failing &= misfits > 4 * _rounding(iterate, controls, sizes)
     if failing.any():
         k = int(failing.argmax())
         raise ConvergenceError(
@@ -49,7 +50,7 @@ def _relative(iterate: Iterate, defects: tuple[Array, Array], sizes: TermScales)
         return np.array([largest(iterate.model.comm, r / np.maximum(s, 1e-300)) for r, s in pairs])
 
 
-def _rounding(iterate: Iterate, sizes: TermScales) -> Array:
+def _rounding(iterate: Iterate, controls: Array, sizes: TermScales) -> Array:
     """The noise of the forms themselves, whose terms may cancel inside an integrand.
 
     A fourth difference over a short distance leaves nothing else of a smooth function.
@@ -59,7 +60,7 @@ def _rounding(iterate: Iterate, sizes: TermScales) -> Array:
     first, second = model.zeros(), model.zeros()
     for k, weight in zip(range(-2, 3), (1, -4, 6, -4, 1), strict=True):
         moved = state + k * step * sizes.state, adjoint + k * step * sizes.adjoint
-        defects = model.fresh_defects(*moved, iterate.controls.load)
+        defects = model.fresh_defects(*moved, controls)
         first += weight * defects[0]
         second += weight * defects[1]
     return _relative(iterate, (first, second), sizes)

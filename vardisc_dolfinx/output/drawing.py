@@ -83,8 +83,12 @@ def draw_graph(figure: Any, position: tuple[int, int, int], u: Refined) -> Any:
         return draw_map(figure, position, u)
     points, labels = np.concatenate([u.x[..., :2], u.values], axis=2), u.labels[:, 0]
     colours = [SETS[label][1] for label in labels]
-    if points.shape[2] == 2:
-        axes = figure.add_subplot(*position, xlabel="x", ylabel="control")
+    flat = u.x.reshape(-1, u.x.shape[2])
+    spans = np.linalg.svd(flat - flat.mean(axis=0), compute_uv=False)
+    if len(spans) == 1 or spans[1] <= 1e-9 * spans[0]:  # The control lives on a straight line.
+        along = int(np.ptp(flat, axis=0).argmax())
+        points = np.concatenate([u.x[..., [along]], u.values], axis=2)
+        axes = figure.add_subplot(*position, xlabel="xyz"[along], ylabel="control")
         axes.add_collection(LineCollection(points, colors=colours, linewidths=2))
         axes.scatter(*points[:, 0].T, c=colours, s=30 * (points.shape[1] == 1))
     else:

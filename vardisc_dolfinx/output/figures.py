@@ -42,23 +42,26 @@ def _grid(panels: int) -> tuple[int, int]:
 
 def control_figure(field: Field, adjoint: Array, path: PathLike | None, title: str) -> Any:
     """One panel for each component."""
-    shares, count = field.msh.comm.gather(refine(field, adjoint)), int(np.prod(field.shape))
+    shares, count = (
+        field.space.msh.comm.gather(refine(field, adjoint)),
+        int(np.prod(field.space.shape)),
+    )
 
     def draw(figure: Any) -> None:
         whole = Refined.joined(shares)
         section = ", section at half height" if whole.x.shape[1] == 4 else ""
         for k in range(count):
             axes = draw_map(figure, (*_grid(count), k + 1), component(whole, k))
-            axes.set_title(title + (f"[{k}]" if field.shape else "") + section)
+            axes.set_title(title + (f"[{k}]" if field.space.shape else "") + section)
 
-    return _figure(field.msh.comm, path, count, draw)
+    return _figure(field.space.msh.comm, path, count, draw)
 
 
 def iterates_figure(
     field: Field, adjoints: Sequence[Array], first: int, path: PathLike | None
 ) -> Any:
     """One panel for each step between two of the adjoints, numbered from `first`."""
-    comm, count = field.msh.comm, len(adjoints) - 1
+    comm, count = field.space.msh.comm, len(adjoints) - 1
     shares = [comm.gather(refine(field, *adjoints[i : i + 2])) for i in range(count)]
 
     def draw(figure: Any) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from functools import reduce
 from pathlib import Path
+from typing import Any
 
 import basix.ufl
 import numpy as np
@@ -11,6 +12,7 @@ from dolfinx import fem, graph, io, mesh
 
 from ..arrays import Array
 from ..controls.field import Field
+from ..parallel import first_index
 from ..spatial.components import nodal_space
 from .refined import refine
 
@@ -23,26 +25,28 @@ def write_control(path: Path, series: Iterable[tuple[float, Field, Array]], comm
 
 
 def _on_refined_mesh(field: Field, adjoint: Array) -> list[fem.Function]:
-    comm, refined = field.msh.comm, refine(field, adjoint)
+    comm, refined = field.space.msh.comm, refine(field, adjoint)
     x, values = refined.x, refined.values
     if x.shape[1] == 1:  # DOLFINx has no mesh of points: they become intervals of length zero.
         x, values = x.repeat(2, axis=1), values.repeat(2, axis=1)
     n, vertices, gdim = x.shape
-    first = comm.scan(n) - n
+    first = first_index(comm, n)
     cells = np.arange(first * vertices, (first + n) * vertices).reshape(n, vertices)
     cell = ["interval", "triangle", "tetrahedron"][vertices - 2]
     domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(gdim,)))
 
     def stay(comm: object, *_: object) -> object:
-        return graph.adjacencylist(np.full((n, 1), field.msh.comm.rank, dtype=np.int32))._cpp_object
+        return graph.adjacencylist(
+            np.full((n, 1), field.space.msh.comm.rank, dtype=np.int32)
+        )._cpp_object
 
     msh = mesh.create_mesh(comm, cells, domain, x.reshape(-1, gdim).copy(), partitioner=stay)
     nodes = msh.geometry.input_global_indices[msh.geometry.dofmaps[0]] - first * vertices
     count = values.shape[2]
     nodal, labels = values.reshape(-1, count)[nodes], refined.labels[nodes[:, :1] // vertices]
-    suffixes = [f"_{k}" for k in range(count)] if field.shape else [""]
+    suffixes = [f"_{k}" for k in range(count)] if field.space.shape else [""]
     functions = [_function(msh, "active" + s, labels[..., [k]]) for k, s in enumerate(suffixes)]
-    if field.shape == (gdim,):
+    if field.space.shape == (gdim,):
         return [_function(msh, "control", nodal), *functions]
     return [
         _function(msh, "control" + s, nodal[..., [k]]) for k, s in enumerate(suffixes)
@@ -59,22 +63,27 @@ def _function(msh: mesh.Mesh, name: str, values: np.ndarray) -> fem.Function:
     return function
 
 
-def write_functions(path: Path, times: Sequence[float], functions: Sequence[fem.Function]) -> None:
-    """Write Functions at some times; those on a mixed space go to one file for each part."""
+def write_functions(path: Path, times: Sequence[float], functions: Sequence[Any]) -> None:
+    """Write states at some times. Each block, and each part of a mixed space, gets a file."""
     _write_part(path, times, functions, ())
 
 
 def _write_part(
-    path: Path, times: Sequence[float], functions: Sequence[fem.Function], part: tuple[int, ...]
+    path: Path, times: Sequence[float], functions: Sequence[Any], part: tuple[int, ...]
 ) -> None:
-    def extract(function: fem.Function) -> fem.Function:
-        return reduce(lambda whole, i: whole.sub(i).collapse(), part, function)
+    def extract(state: Any) -> Any:
+        return reduce(
+            lambda f, i: f[i] if isinstance(f, list) else f.sub(i).collapse(), part, state
+        )
 
-    V = extract(functions[0]).function_space
-    if V.ufl_element().is_mixed:
-        for i in range(V.num_sub_spaces):
+    first = extract(functions[0])
+    if isinstance(first, list) or first.function_space.ufl_element().is_mixed:
+        for i in range(
+            len(first) if isinstance(first, list) else first.function_space.num_sub_spaces
+        ):
             _write_part(path.with_stem(f"{path.stem}_{i}"), times, functions, (*part, i))
         return
+    V = first.function_space
     named = fem.Function(nodal_space(V), name=path.stem)
     with io.VTKFile(V.mesh.comm, path, "w") as file:
         for time, function in zip(times, functions, strict=True):

@@ -43,23 +43,28 @@ def refine(field: Field, adjoint: Array, following: Array | None = None) -> Refi
     With `following`, the next adjoint, it is the Newton iterate instead: q of that adjoint on
     the inactive set of this one.
     """
-    tdim, count = field.msh.topology.dim - (field.kind != "cell"), int(np.prod(field.shape))
-    topology = field.msh.topology
+    tdim, count = (
+        field.space.msh.topology.dim - (not field.space.on_cells),
+        int(np.prod(field.space.shape)),
+    )
+    topology = field.space.msh.topology
     across = topology.index_map(topology.dim).size_global ** (1 / topology.dim)
-    fineness = int(np.clip((300 if tdim < 3 else 50) / across, field.degree, 3 * field.degree))
+    fineness = int(
+        np.clip((300 if tdim < 3 else 50) / across, field.space.degree, 3 * field.space.degree)
+    )
     parts = [
         Refined(
-            np.zeros((0, tdim + 1, field.msh.geometry.dim)),
+            np.zeros((0, tdim + 1, field.space.msh.geometry.dim)),
             np.zeros((0, tdim + 1, count)),
             np.zeros((0, tdim + 1, count, len(field.law.thresholds))),
             np.zeros((0, count), dtype=np.int8),
         )
     ]
-    for _, group in groupby(field.clipped(adjoint), key=lambda pair: pair[0].patch):
+    after = field.arguments(adjoint if following is None else following)
+    controls = zip((u for _, u in field.clipped(adjoint)), after, strict=True)
+    for _, group in groupby(controls, key=lambda pair: pair[0].patch):
         pairs = list(group)
-        after = adjoint if following is None else following
-        changes = [field.argument(part, after) - u.fields[0] for part, u in pairs]
-        parts.append(_cut([u for _, u in pairs], changes, fineness))
+        parts.append(_cut([u for u, _ in pairs], [q - u.fields[0] for u, q in pairs], fineness))
     return Refined.joined(parts)
 
 

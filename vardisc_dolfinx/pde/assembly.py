@@ -1,7 +1,6 @@
-"""Assemble forms into the vectors and matrices of a problem with zero boundary values."""
+"""The boundary conditions of a state, and the compiler of its forms."""
 
-import hashlib
-from collections.abc import Iterable
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,140 +11,124 @@ from petsc4py import PETSc
 
 from ..arrays import Array
 from ..errors import InputError
-from ..interrupts import poll
 from ..matrices import multiply
-from ..parallel import anywhere, dot, largest, total
-from ..spatial.layout import Layout
+from ..parallel import anywhere, dot
+from ..spatial.layout import Layout, as_list
 from ..spatial.transfer import transferred
+from .blocks import ALL, TRACE, Place, added, split
+from .compiled import Compiled, Piece
 from .rules import pieces, with_cheapest_rules
 
 
 class Assembler:
-    """The space, its boundary conditions and the compiler's options.
+    """The spaces, their boundary conditions and the compiler's options.
 
     Attributes:
         fixed: The owned entries that a boundary condition sets.
         free: 0 at those entries, and 1 at the other owned ones.
+        trace: 1 at the free entries that a Dirichlet control sets; `None` without one.
     """
 
     def __init__(
         self,
-        V: fem.FunctionSpace,
-        bcs: Iterable[fem.DirichletBC] | None,
-        form_compiler_options: dict[str, Any] | None,
-        jit_options: dict[str, Any] | None,
+        layout: Layout,
+        bcs: Sequence[fem.DirichletBC] = (),
+        trace: Array | None = None,
+        entity_maps: Sequence[Any] = (),
+        form_compiler_options: dict[str, Any] | None = None,
+        jit_options: dict[str, Any] | None = None,
     ) -> None:
-        self.layout = Layout(V)
-        self.comm = self.layout.comm
-        self._bcs = list(bcs) if isinstance(bcs, Iterable) else [] if bcs is None else [bcs]
-        marks = self.layout.zeros()
-        for bc in self._bcs:
-            if not isinstance(bc, fem.DirichletBC) or not V._cpp_object.contains(bc.function_space):
-                raise InputError(
-                    "`bcs` must be a list of fem.DirichletBC on the space of `y` or its subspaces: "
-                    "create them with that very space."
-                )
-            marks[bc.dof_indices()[0]] = 1.0  # They need not be sorted, nor the owned ones first.
-        self._marks = marks
-        self._owners_mark = marks[: self.layout.owned_size] > 0
-        self.free = (self.layout.to_owned(marks) == 0).astype(np.float64)
+        self.layout, self.comm, self._entity_maps = layout, layout.comm, list(entity_maps)
+        self._bcs = [(k, bc) for bc in bcs for k in self._blocks_of(bc)]
+        self._marks = layout.zeros()
+        for k, bc in self._bcs:  # The entries need not be sorted, nor the owned ones first.
+            layout.split(self._marks)[k][bc.dof_indices()[0]] = 1.0
+        self.free = (layout.to_owned(self._marks) == 0).astype(np.float64)
         self.fixed = np.flatnonzero(self.free == 0)
-        self._options = dict(form_compiler_options or {}), dict(jit_options or {})
+        self.trace = None
+        if trace is not None and anywhere(self.comm, trace.any()):
+            self.trace = self.free * (layout.to_owned(trace) > 0)
+            layout.split_fields(self.trace)
+        self._compiler_options = dict(form_compiler_options or {})
+        self.jit_options = dict(jit_options or {})
+
+    def _blocks_of(self, bc: Any) -> list[int]:
+        blocks = [
+            k
+            for k, V in enumerate(self.layout.spaces)
+            if isinstance(bc, fem.DirichletBC) and V._cpp_object.contains(bc.function_space)
+        ]
+        if not blocks:
+            raise InputError(
+                "`bcs` must be a list of fem.DirichletBC on the space of `y` or its subspaces, or "
+                "of vd.dirichletbc: create them with that very space."
+            )
+        return blocks
+
+    def on_rows(self, x: Array, rows: int) -> Array:
+        """x on these rows, and zero on the others."""
+        if rows == ALL or self.trace is None:
+            return x
+        return x * (self.trace if rows == TRACE else 1 - self.trace)
 
     def boundary_values(self) -> Array:
         """The owned vector that holds the present boundary values, and zero elsewhere."""
-        local = self.layout.zeros()
-        for bc in self._bcs:
-            bc.set(local)
+        layout, local = self.layout, self.layout.zeros()
+        for k, bc in self._bcs:
+            bc.set(layout.split(local)[k])
         if anywhere(self.comm, not np.isfinite(local).all()):
             raise InputError("A value in `bcs` is NaN or infinite: give finite boundary values.")
         # A condition may name a node only on ranks that have it as a ghost.
-        ghosts = self.layout.to_owned(local) / np.maximum(self.layout.to_owned(self._marks), 1)
-        return np.where(self._owners_mark, local[: self.layout.owned_size], ghosts)
+        ghosts = layout.to_owned(local) / np.maximum(layout.to_owned(self._marks), 1)
+        marks, own = (layout.joined(layout.split(x)) for x in (self._marks, local))
+        return np.where(marks > 0, own, ghosts)
 
-    def homogeneous(self, function: fem.Function) -> Array:
-        """The owned vector nearest to a Function of `initial`, with zero boundary values."""
-        vector = transferred(function, self.layout.V, "initial")[: self.layout.owned_size].copy()
-        vector[self.fixed] = 0.0
-        return vector
+    def nearest(self, state: Any) -> Array:
+        """The owned vector nearest to a state or an adjoint of `initial`."""
+        functions, spaces = as_list(state), self.layout.spaces
+        if len(functions) != len(spaces):
+            raise InputError("`initial` belongs to another kind of problem: its blocks differ.")
+        pairs = zip(functions, spaces, strict=True)
+        return self.layout.joined([transferred(f, V, "initial") for f, V in pairs])
+
+    def homogeneous(self, state: Any) -> Array:
+        """The same with zero boundary values."""
+        return self.free * self.nearest(state)
 
     @cached_property
-    def mass(self) -> PETSc.Mat:
-        """The matrix of the L² inner product."""
-        V = self.layout.V
-        return self.compile(
-            ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx, "y"
-        ).matrix()
+    def _mass(self) -> PETSc.Mat:
+        forms = [
+            ufl.inner(Place(k).argument(V, 1), Place(k).argument(V)) * ufl.dx(V.mesh)
+            for k, V in enumerate(self.layout.spaces)
+        ]
+        return self.compile(added(forms), "y").matrix()
 
     def l2_norm_squared(self, x: Array) -> float:
         """‖x‖² in L²."""
-        return dot(self.comm, x, multiply(self.mass, x))
+        return dot(self.comm, x, multiply(self._mass, x))
 
-    def compile(self, form: ufl.Form, name: str) -> "Compiled":
+    def compile(self, form: ufl.Form, name: str) -> Compiled:
         """Compile a form that derives from the argument `name`."""
-        compiled = []
-        for piece in pieces(with_cheapest_rules(form)):
-            compiler, jit = map(dict, self._options)  # DOLFINx writes into them.
-            compiled.append(fem.form(piece, form_compiler_options=compiler, jit_options=jit))
-        return Compiled(self.layout, compiled, [*form.coefficients(), *form.constants()], name)
+        compiled = [
+            Piece(self._compiled(piece, name), places)
+            for places, block in split(form)
+            for piece in pieces(with_cheapest_rules(block))
+        ]
+        data = [*form.coefficients(), *form.constants()]
+        return Compiled(self.layout, compiled, data, name, self.on_rows)
 
-
-class Compiled:
-    """A sum of forms of any one rank, perhaps of none. Assembly raises unless it is finite."""
-
-    def __init__(self, layout: Layout, pieces: list[fem.Form], data: list[Any], name: str) -> None:
-        self._layout, self._pieces, self._data, self._name = layout, pieces, data, name
-        self._seen = b""
-
-    def _arrays(self) -> list[Array]:
-        return [f.x.array if isinstance(f, fem.Function) else f.value for f in self._data]
-
-    def stale(self) -> bool:
-        """Whether the data or the mesh have changed since the last call of `matrix`."""
-        return anywhere(self._layout.comm, self._fingerprint() != self._seen)
-
-    def version(self) -> bytes:
-        """Names the data of the last call of `matrix`, alike on all ranks."""
-        return hashlib.sha256(b"".join(self._layout.comm.allgather(self._seen))).digest()
-
-    def _fingerprint(self) -> bytes:
-        digest = hashlib.sha256(self._layout.V.mesh.geometry.x.tobytes())
-        for array in self._arrays():
-            digest.update(array.tobytes())
-        return digest.digest()
-
-    def _check(self, size: float) -> None:
-        poll(self._layout.comm)
-        bad = [not np.isfinite(array).all() for array in self._arrays()]
-        culprits = np.flatnonzero(total(self._layout.comm, bad))
-        if len(culprits) or not np.isfinite(size):
-            what = f"The coefficient {self._data[culprits[0]]} in " if len(culprits) else ""
-            raise InputError(
-                f"{what}`{self._name}` is NaN or infinite somewhere: make all its data finite."
+    def _compiled(self, form: ufl.Form, name: str) -> fem.Form:
+        try:
+            return fem.form(  # DOLFINx writes into the options, so it gets copies.
+                form,
+                form_compiler_options=dict(self._compiler_options),
+                jit_options=dict(self.jit_options),
+                entity_maps=self._entity_maps,
             )
-
-    def scalar(self) -> float:
-        """The value of a functional."""
-        value = float(total(self._layout.comm, sum(map(fem.assemble_scalar, self._pieces))))
-        self._check(value)
-        return value
-
-    def vector(self) -> Array:
-        """The owned entries of a linear form."""
-        local = self._layout.zeros()
-        for piece in self._pieces:
-            fem.assemble_vector(local, piece)
-        owned = self._layout.to_owned(local)
-        self._check(largest(self._layout.comm, owned))
-        return owned
-
-    def matrix(self) -> PETSc.Mat | None:
-        """The matrix of a bilinear form, without boundary conditions; `None` if it is zero."""
-        matrix, *others = [self._layout.assemble_matrix(p) for p in self._pieces] or [None]
-        for other in others:
-            assert matrix is not None and other is not None
-            matrix.axpy(1.0, other, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-            other.destroy()
-        self._check(0.0 if matrix is None else matrix.norm(PETSc.NormType.FROBENIUS))
-        self._seen = self._fingerprint()
-        return matrix
+        except RuntimeError as error:
+            if "mesh" not in str(error).lower():
+                raise
+            raise InputError(
+                f"`{name}` holds an object on another mesh than its measure, and no entry of "
+                f"`entity_maps` links the two: add it. ({error})"
+            ) from None

@@ -4,13 +4,15 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
 
 from ..arrays import Array
 from ..errors import InputError
 from ..matrices import diagonal
 from ..parallel import anywhere
-from ..spatial.layout import new_function
-from .assembly import Assembler, Compiled
+from .assembly import Assembler
+from .blocks import ALL, INTERIOR, Place, added
+from .compiled import Compiled
 from .rules import with_fixed_rules
 
 
@@ -22,24 +24,30 @@ class Capacity:
         initial: The form of C times the initial state.
     """
 
-    def __init__(
-        self, capacity: ufl.core.expr.Expr, start: ufl.core.expr.Expr, assembler: Assembler
-    ) -> None:
-        V, self._layout = assembler.layout.V, assembler.layout
-        self._x, v = new_function(V), ufl.TestFunction(V)
-        whole = ufl.inner(capacity * (self._x - start), v) * ufl.dx(V.mesh)
-        rule = with_fixed_rules(expand_derivatives(whole)).integrals()[0].metadata()
+    def __init__(self, capacities: list[Expr], starts: list[Expr], assembler: Assembler) -> None:
+        """Each list has an entry for each block of the state."""
+        self._assembler, self._layout = assembler, assembler.layout
+        spaces, self._x = self._layout.spaces, self._layout.functions("state")
 
-        def compiled(trial: ufl.core.expr.Expr, test: ufl.core.expr.Expr, name: str) -> Compiled:
-            form = ufl.inner(capacity * trial, test) * ufl.dx(V.mesh, metadata=rule)
-            return assembler.compile(expand_derivatives(form), name)
+        def arguments(rows: int, number: int = 0) -> list[Expr]:
+            return [Place(k, rows).argument(V, number) for k, V in enumerate(spaces)]
 
-        self.form = compiled(ufl.TrialFunction(V), v, "capacity")
-        self.initial = compiled(start, v, "initial_state")
-        forwards = compiled(self._x, v, "capacity")
+        measures = []
+        for c, x, start, v in zip(capacities, self._x, starts, arguments(ALL), strict=True):
+            dx = ufl.dx(x.function_space.mesh)
+            whole = with_fixed_rules(expand_derivatives(ufl.inner(c * (x - start), v) * dx))
+            measures.append(dx(metadata=whole.integrals()[0].metadata()))
+
+        def compiled(trials: list[Expr], tests: list[Expr], name: str) -> Compiled:
+            terms = zip(capacities, trials, tests, measures, strict=True)
+            forms = [expand_derivatives(ufl.inner(c * y, v) * dx) for c, y, v, dx in terms]
+            return assembler.compile(added(forms), name)
+
+        self.form = compiled(arguments(ALL, 1), arguments(INTERIOR), "capacity")
+        self.initial = compiled(starts, arguments(INTERIOR), "initial_state")
         self._products = (
-            forwards,
-            compiled(v, self._x, "capacity") if capacity.ufl_shape else forwards,
+            compiled(self._x, arguments(INTERIOR), "capacity"),
+            compiled(arguments(ALL), self._x, "capacity"),
         )
 
     def matrix(self) -> PETSc.Mat:
@@ -54,5 +62,5 @@ class Capacity:
 
     def times(self, x: Array, transpose: bool = False) -> Array:
         """C x or Cᵀx, assembled without the matrix."""
-        self._x.x.array[:] = self._layout.to_local(x)
+        self._layout.put(self._assembler.on_rows(x, INTERIOR if transpose else ALL), self._x)
         return self._products[transpose].vector()

@@ -42,6 +42,7 @@ class Clock:
             raise InputError("`update` must be a function of the time, or None.")
         self._comm, self._time, self._update = comm, time, update
         self._copies: dict[Any, Any] = {}
+        self.now = float(t[0])
         self.midpoints, lengths = (t[:-1] + t[1:]) / 2, np.diff(t)
         distinct = np.unique(lengths)
         firsts = distinct[np.r_[True, np.diff(distinct) > 16 * EPS * np.abs(t).max()]]
@@ -52,8 +53,14 @@ class Clock:
         """Whether no data depends on time."""
         return self._time is None and self._update is None
 
+    @property
+    def interval(self) -> int:
+        """The interval that the present time lies in."""
+        return int(np.searchsorted(self.times[1:-1], self.now))
+
     def set(self, t: float) -> None:
         """Make all data that of time t."""
+        self.now = float(t)
         if self._time is not None:
             self._time.value = t
         if self._update is not None:
@@ -63,6 +70,8 @@ class Clock:
     def at_start(self, expr: ufl.core.expr.Expr, msh: mesh.Mesh) -> ufl.core.expr.Expr:
         """`expr` in terms of copies of its data, which `start` fills."""
         for f in traverse_unique_terminals(expr):
+            if f in self._copies:
+                continue
             if isinstance(f, fem.Function):
                 self._copies[f] = fem.Function(f.function_space, name=f.name)
             elif isinstance(f, fem.Constant):

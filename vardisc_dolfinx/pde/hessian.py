@@ -16,14 +16,18 @@ _NOT_CONVEX = "`J` is not convex in the state: check the signs of its quadratic 
 
 
 class Hessian:
-    """The matrix M. If it is said to be `convex`, it must be positive semidefinite.
+    """The matrix M, which is `convex` if we know or demand that it is positive semidefinite.
 
     A full test would cost a factorization. We test the diagonal and every vector that we meet.
     """
 
-    def __init__(self, matrix: PETSc.Mat | None, assembler: Assembler, convex: bool = True) -> None:
-        self.matrix, self._layout, self.convex = matrix, assembler.layout, convex
-        if matrix is not None and convex:
+    def __init__(
+        self, matrix: PETSc.Mat | None, assembler: Assembler, convex: bool | None = None
+    ) -> None:
+        """Without a verdict on `convex`, the matrix must be so, and is tested."""
+        self.matrix, self._layout = matrix, assembler.layout
+        self.convex, self._tested = convex is not False, convex is None
+        if matrix is not None and self._tested:
             self._diagonal = diagonal(matrix) * assembler.free
             rounding = 1e-12 * self._layout.spread(self._layout.field_maxima(self._diagonal))
             if anywhere(self._layout.comm, (self._diagonal < -rounding).any()):
@@ -34,7 +38,7 @@ class Hessian:
         if self.matrix is None:
             return np.zeros_like(x)
         product = multiply(self.matrix, x)
-        if not self.convex:
+        if not self._tested:
             return product
         curvature, scale = total(self._layout.comm, [x @ product, x @ (self._diagonal * x)])
         if curvature < -1e-12 * scale - 1e-280:

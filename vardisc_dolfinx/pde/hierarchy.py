@@ -6,25 +6,32 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..arrays import Array
-from ..matrices import add_diagonal, diagonal_matrix, multiply, scaled
-from .solver import Solver
+from ..matrices import add_diagonal, diagonal_matrix, leading, multiply, scaled
+from .operator import StateOperator
 
 
 class Level:
     """The Galerkin matrices PᵀK P and PᵀM P, for the solver's scaled states and adjoints.
 
-    P is kept as a product of `stages`, the finest first: multiplied out, it is much denser.
+    P is kept as a product of `stages`, the finest first: multiplied out, it is much denser. Where
+    vectors have further entries, as under a `CrossTerm`, P is zero on those.
     """
 
-    def __init__(self, stages: list[PETSc.Mat], solver: Solver, hessian: PETSc.Mat) -> None:
+    def __init__(self, stages: list[PETSc.Mat], solver: StateOperator, hessian: PETSc.Mat) -> None:
         self._stages, self._left, right = stages, solver.scaling.left, solver.scaling.right
+        self._shape = solver.matrix.size
         self.operator = self._project(solver.scaled())
         self.hessian = self._project(scaled(hessian, right, right))
         _fill_empty_rows(self.operator)
 
     def project(self, derivative: PETSc.Mat) -> PETSc.Mat:
         """PᵀD P, for a map D from adjoints to loads."""
-        return self._project(scaled(derivative, self._left, self._left))
+        if derivative.size == self._shape:
+            return self._project(scaled(derivative, self._left, self._left))
+        part = leading(derivative, len(self._left))
+        result = self.project(part)
+        part.destroy()
+        return result
 
     def _project(self, matrix: PETSc.Mat) -> PETSc.Mat:
         for stage in self._stages:
@@ -34,7 +41,7 @@ class Level:
 
     def restrict(self, x: Array) -> Array:
         """Pᵀx, for a load x."""
-        x = self._left * x
+        x = self._left * x[: len(self._left)]
         for stage in self._stages:
             x = multiply(stage, x, transpose=True)
         return x
@@ -54,10 +61,10 @@ class Level:
 class Hierarchy:
     """Levels from the coarsest up to the mesh itself, each built when it is first needed."""
 
-    def __init__(self, solver: Solver, hessian: PETSc.Mat, tdim: int, coarse: bool = True) -> None:
+    def __init__(self, solver: StateOperator, hessian: PETSc.Mat, coarse: bool = True) -> None:
         """Without `coarse`, the mesh itself is the only level, and is used from the start."""
         self.immediate, self._coarse = not coarse, coarse and solver.elliptic
-        self._solver, self._hessian, self._tdim = solver, hessian, tdim
+        self._solver, self._hessian, self._tdim = solver, hessian, solver.layout.tdim
         self._levels: dict[int, Level] = {}
 
     @cached_property
@@ -65,9 +72,7 @@ class Hierarchy:
         """The interpolations, the finest first. It leaves the boundary conditions at zero."""
         if not self._coarse:
             return []
-        with self._solver.aggregation() as pc:
-            stages = [pc.getMGInterpolation(k) for k in range(pc.getMGLevels() - 1, 0, -1)]
-        if stages:
+        if stages := self._solver.interpolations():
             first = stages[0]
             stages[0] = scaled(first, self._solver.free, np.ones(first.getLocalSize()[1]))
             first.destroy()

@@ -13,8 +13,13 @@ from ..spatial.layout import Layout, new_function
 
 def rigid_motions(layout: Layout) -> list[Array]:
     """The coefficients of the translations and rotations; none if the state is no vector field."""
-    V, dim = layout.V, layout.V.mesh.geometry.dim
-    if dim == 1 or V.dofmap.index_map_bs != dim or V.value_shape != (dim,):
+    V, dim = layout.spaces[0], layout.spaces[0].mesh.geometry.dim
+    if (
+        len(layout.spaces) > 1
+        or dim == 1
+        or V.dofmap.index_map_bs != dim
+        or V.value_shape != (dim,)
+    ):
         return []
     nodes = V.mesh.geometry.x
     sums = total(layout.comm, [*nodes.sum(axis=0), len(nodes)])

@@ -5,8 +5,8 @@ from contextlib import suppress
 from ..arrays import Array
 from ..errors import ConvergenceError, InputError, VardiscError
 from .hessian import Hessian, convexified
+from .operator import StateOperator
 from .snes import Strategy, solve_equation
-from .solver import Solver
 from .stationary import Stationary
 
 
@@ -17,10 +17,16 @@ class Relinearized(Stationary):
         """Read the boundary values. There is no model until `start` has found a state."""
         self.counter.solves, self.offset = 0, guess
         self._values, self._shift = self.assembler.boundary_values(), -1.0
+        self.equation.put(guess, self.zeros())
 
-    def start(self, load: Array) -> None:
+    def _load_of(self, controls: Array) -> Array:
+        """Set the controls, and return their load, unless it changes with the state."""
+        self.equation.put_controls(controls)
+        return self.zeros() if self.equation.bilinear else self.equation.action.vector()
+
+    def start(self, controls: Array) -> None:
         """Solve the state equation from the first guess, and expand around the solution."""
-        guess, free, errors = self.offset, self.assembler.free, []
+        guess, free, errors, load = self.offset, self.assembler.free, [], self._load_of(controls)
         attempts = (
             (guess, Strategy(scaled=False)),  # This is what DOLFINx's NonlinearProblem does.
             (guess, Strategy(scaled=True)),
@@ -43,8 +49,9 @@ class Relinearized(Stationary):
             "guess into `y`, give another `initial`, or change the `snes_` keys of `petsc_options`."
         )
 
-    def solve_state(self, load: Array, guess: Array) -> Array | None:
+    def solve_state(self, controls: Array, guess: Array) -> Array | None:
         """The change from `offset` that solves the state equation; `None` if Newton fails."""
+        load = self._load_of(controls)
         for lagged in (True, False):
             with suppress(VardiscError):  # The guess is outside the domain of `F`.
                 first, strategy = self.offset + guess, Strategy(scaled=True, lagged=lagged)
@@ -54,14 +61,16 @@ class Relinearized(Stationary):
 
     def residual_at(self, state: Array, lift: Array | None = None) -> Array:
         """F(y), plus F_y(y) `lift`."""
-        self.forms.put(state)
-        residual = self.forms.residual.vector()
-        return residual if lift is None else residual + self.forms.operator_times(lift)
+        self.equation.put(state)
+        residual = self.equation.uncontrolled.vector()
+        if self.equation.bilinear:
+            residual -= self.equation.action.vector()
+        return residual if lift is None else residual + self.equation.operator_times(lift)
 
-    def solver_at(self, state: Array | None) -> Solver:
+    def solver_at(self, state: Array | None) -> StateOperator:
         """F_y at this state; for `None`, at the state where it was last factored."""
         if state is not None:
-            self.forms.put(state)
+            self.equation.put(state)
             self.update_operator()
         return self.solver
 
@@ -69,17 +78,27 @@ class Relinearized(Stationary):
         """M = J_yy - pᵀF_yy at `offset`, moved towards convexity by a `shift` from 0 to 1."""
         matrix = None
         if adjoint is not None:
-            self.forms.put(self.offset, adjoint)
-            if shift == self._shift and not self.forms.curvature.stale():
+            self.equation.put(self.offset, adjoint)
+            if shift == self._shift and not self.objective.stale():
                 return
             self._shift = -1.0
-            matrix = convexified(self.forms.curvature.matrix(), shift, self.solver.scaling.right)
+            matrix = convexified(self.objective.hessian(), shift, self.solver.scaling.right)
         self._release("hessian")
-        self.hessian = Hessian(matrix, self.assembler, convex=False)
+        self.hessian = Hessian(matrix, self.assembler, convex=shift == 1)
         self._valid.add("hessian")
         self._shift = -1.0 if adjoint is None else shift
 
-    def move(self, change: Array) -> None:
-        """Expand around `offset + change` instead."""
+    @property
+    def bilinear(self) -> bool:
+        """Whether a control multiplies the state."""
+        return self.equation.bilinear
+
+    def cross_load(self) -> Array:
+        """C u at the point of the last Hessian."""
+        return self.equation.cross.vector()
+
+    def move(self, change: Array, controls: Array) -> None:
+        """Expand around `offset + change` and these controls instead."""
         self.offset = self.offset + change
+        self.equation.put_controls(controls)
         self.expand()

@@ -8,8 +8,8 @@ from ..arrays import Array
 from .assembly import Assembler
 from .hessian import Hessian
 from .hierarchy import Hierarchy
+from .operator import StateOperator
 from .scaling import TermScales
-from .solver import Solver
 
 
 @dataclass
@@ -30,7 +30,7 @@ class Quadratic:
         offset: What the user's state has on top of y.
     """
 
-    solver: Solver
+    solver: StateOperator
     hessian: Hessian
     source: Array
     slope: Array
@@ -55,9 +55,7 @@ class Quadratic:
     def hierarchy(self) -> Hierarchy | None:
         """The coarse levels. Without curvature in the cost, CG needs none."""
         if self._hierarchy is None and self.hessian.matrix is not None:
-            self._hierarchy = Hierarchy(
-                self.solver, self.hessian.matrix, self.layout.V.mesh.topology.dim
-            )
+            self._hierarchy = Hierarchy(self.solver, self.hessian.matrix)
         return self._hierarchy
 
     def drop_hierarchy(self) -> None:

@@ -13,7 +13,7 @@ from ufl.algorithms import estimate_total_polynomial_degree, extract_elements
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 from ufl.utils.sorting import canonicalize_metadata
 
-from .degree import degree_in_space
+from .degree import degree_in_space, polynomial_degree
 
 
 def with_fixed_rules(form: ufl.Form) -> ufl.Form:
@@ -48,6 +48,21 @@ def _rule(integrals: list[ufl.Integral]) -> dict[str, Any]:
         volume = np.max(compute_integrand_scaling_factor(integrals[0])[1])
         metadata["quadrature_degree"] = int(estimate + volume)
     return metadata
+
+
+def with_exact_rules(form: ufl.Form) -> ufl.Form:
+    """The form with fixed rules, raised where they are not exact for its polynomial factors."""
+    raised = []
+    for integral in form.integrals():
+        metadata = dict(integral.metadata())
+        if not any(element.has_custom_quadrature for element in extract_elements(integral)):
+            volume = np.max(compute_integrand_scaling_factor(integral)[1])
+            needed = polynomial_degree(integral.integrand(), integral.ufl_domain()) + int(volume)
+            named = metadata.get("quadrature_rule") in ("vertex", "custom")
+            if named or metadata["quadrature_degree"] < needed:
+                metadata = {"quadrature_degree": needed}
+        raised.append(integral.reconstruct(metadata=metadata))
+    return ufl.Form(raised)
 
 
 def with_cheapest_rules(form: ufl.Form) -> ufl.Form:

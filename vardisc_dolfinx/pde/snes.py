@@ -12,8 +12,8 @@ from ..interrupts import unwrapped
 from ..matrices import wrap
 from ..parallel import anywhere, dot, largest
 from .assembly import Assembler
+from .operator import StateOperator
 from .options import Options
-from .solver import Solver
 
 # Residuals of this size, relative to the terms of their rows, are at rounding.
 _ROUNDING = 1e-14
@@ -24,7 +24,7 @@ _CONTRACTION = 0.1
 _DEFAULTS = {"snes_max_it": 100}
 
 
-class Equation(Protocol):
+class StateEquation(Protocol):
     """F(y) = load, for whole states, with boundary values."""
 
     assembler: Assembler
@@ -33,7 +33,7 @@ class Equation(Protocol):
     def residual_at(self, state: Array, lift: Array | None = None) -> Array:
         """F(y), plus F_y(y) `lift`."""
 
-    def solver_at(self, state: Array | None) -> Solver:
+    def solver_at(self, state: Array | None) -> StateOperator:
         """F_y at this state; for `None`, at the state where it was last factored."""
 
     def solve(self, load: Array) -> Array:
@@ -56,7 +56,7 @@ class Strategy:
 
 
 def solve_equation(
-    equation: Equation, load: Array, guess: Array, values: Array, strategy: Strategy
+    equation: StateEquation, load: Array, guess: Array, values: Array, strategy: Strategy
 ) -> Array | None:
     """The state with the boundary `values`; `None` if Newton's method does not find it.
 
@@ -77,7 +77,7 @@ class _Newton:
     """The callbacks. As in DOLFINx, a fixed entry has the equation y = g, which is lifted."""
 
     def __init__(
-        self, equation: Equation, load: Array, guess: Array, values: Array, strategy: Strategy
+        self, equation: StateEquation, load: Array, guess: Array, values: Array, strategy: Strategy
     ) -> None:
         self._equation, self._load, self._values, self._strategy = equation, load, values, strategy
         self._layout, self._fixed = equation.assembler.layout, equation.assembler.fixed

@@ -1,49 +1,43 @@
 """Solve with the state operator and its transpose."""
 
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cached_property
 
+import basix
 import numpy as np
 from petsc4py import PETSc
 
 from ..arrays import Array
 from ..errors import ConvergenceError, InputError, VardiscError
 from ..interrupts import poll
-from ..matrices import diagonal, multiply, scaled
+from ..matrices import diagonal, multiply
 from ..parallel import anywhere
-from .assembly import Assembler
+from ..spatial.layout import Layout
 from .defaults import AGGREGATION, Traits, default_solvers
 from .inverse import Inverse
 from .motions import rigid_motions, set_near_null_space
+from .operator import StateOperator
 from .options import Options
-from .scaling import Scaling
 
 _log = logging.getLogger("vardisc_dolfinx")
 
 
-class Solver:
-    """An operator K on the vectors that vanish at the boundary conditions, set up once.
-
-    PETSc sees the scaled matrix `left` K `right`, with the identity for the fixed entries.
+class Solver(StateOperator):
+    """An operator with one of PETSc's solvers, set up once.
 
     Attributes:
-        matrix: K without boundary conditions.
-        scaling: Its symmetry, its sizes, and the factors `left` and `right`.
-        free: 0 at the owned entries that a boundary condition sets, and 1 at the others.
-        elliptic: Whether multigrid has a chance: one element, and a positive diagonal.
+        elliptic: Whether multigrid has a chance: one nodal element, and a positive diagonal.
     """
 
-    def __init__(self, matrix: PETSc.Mat, assembler: Assembler, options: Options) -> None:
-        """The solver owns `matrix` from now on."""
-        self.matrix, self._options, self._layout = matrix, options, assembler.layout
-        self._comm, self._fixed, self.free = assembler.comm, assembler.fixed, assembler.free
-        self.scaling, V = Scaling(matrix, self._layout, self.free), self._layout.V
-        lacking = (self.scaling.left * diagonal(matrix) <= 0) & (self.free > 0)
-        self.elliptic = not V.ufl_element().is_mixed and not anywhere(self._comm, lacking.any())
+    def __init__(self, matrix: PETSc.Mat, layout: Layout, free: Array, options: Options) -> None:
+        super().__init__(matrix, layout, free)
+        self._options, self._comm, (V, *others) = options, layout.comm, layout.spaces
+        element = V.ufl_element()
+        nodal = not others and not element.is_mixed and element.map_type == basix.MapType.identity
+        lacking = (self.scaling.left * diagonal(matrix) <= 0) & (free > 0)
+        self.elliptic = nodal and not anywhere(self._comm, lacking.any())
         traits = Traits(
-            V.mesh.topology.dim,
+            layout.tdim,
             matrix.size[0],
             self._comm.size,
             self.scaling.symmetric,
@@ -72,9 +66,7 @@ class Solver:
     def _tried_inverse(self) -> Inverse:
         inverse = None
         try:
-            inverse = Inverse(
-                self.scaled, self._apply_scaled, self.scaling.symmetric, self._options
-            )
+            inverse = Inverse(self._copy, self._apply_scaled, self.scaling.symmetric, self._options)
             inverse.try_out(self._row_sums)
             return inverse
         except BaseException as error:
@@ -88,26 +80,15 @@ class Solver:
         if self._comm.rank == 0:
             _log.info("Trying the next default solver, after this: %s", error)
 
-    def _sides(self, transpose: bool) -> tuple[Array, Array]:
-        left, right = self.scaling.left, self.scaling.right
-        return (right, left) if transpose else (left, right)
-
-    def scaled(self, transpose: bool = False, for_multigrid: bool = False) -> PETSc.Mat:
-        """A new copy of the scaled matrix."""
-        matrix = scaled(self.matrix, *self._sides(False))
-        rows = (self._fixed + matrix.getOwnershipRange()[0]).astype(PETSc.IntType)
-        matrix.zeroRowsColumns(rows, 1.0)
-        if transpose:
-            original, matrix = matrix, matrix.transpose(PETSc.Mat())
-            original.destroy()
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.scaling.symmetric)
+    def _copy(self, transpose: bool, for_multigrid: bool) -> PETSc.Mat:
+        matrix = self.scaled(transpose)
         if for_multigrid:
             set_near_null_space(matrix, [x / self._sides(transpose)[1] for x in self._motions])
         return matrix
 
     @cached_property
     def _motions(self) -> list[Array]:
-        return rigid_motions(self._layout)
+        return rigid_motions(self.layout)
 
     def _apply_scaled(self, x: Array, transpose: bool) -> Array:
         left, right = self._sides(transpose)
@@ -117,13 +98,9 @@ class Solver:
 
     def _row_sums(self, transpose: bool) -> Array:
         left, right = self._sides(transpose)
-        sums = np.abs(left) * self.scaling.sizes(self._layout.field_maxima(right), transpose)
+        sums = np.abs(left) * self.scaling.sizes(self.layout.field_maxima(right), transpose)
         sums[self._fixed] = 1.0
         return sums
-
-    def apply(self, x: Array, transpose: bool = False) -> Array:
-        """K x, or Kᵀ x. The result's fixed entries mean nothing."""
-        return multiply(self.matrix, x, transpose)
 
     def solve(self, load: Array, transpose: bool = False) -> Array:
         """K⁻¹ load, or K⁻ᵀ load. The load's fixed entries count as zero."""
@@ -147,13 +124,14 @@ class Solver:
                 failed, self._inverse = self._inverse, self._next_inverse()
                 failed.destroy()
 
-    @contextmanager
-    def aggregation(self) -> Iterator[PETSc.PC]:
-        """Smoothed aggregation for the scaled matrix: the solver's own, if it has one."""
+    def interpolations(self) -> list[PETSc.Mat]:
+        """Those of smoothed aggregation: the solver's own, if it has some."""
+        if not self.elliptic:
+            return []
         pc = self._inverse.preconditioner
         try:
             if pc.getType() != "gamg":
-                pc, matrix = PETSc.PC().create(self._comm), self.scaled(for_multigrid=True)
+                pc, matrix = PETSc.PC().create(self._comm), self._copy(False, True)
                 options = self._options.below("coarse_")
                 with options.defaults(AGGREGATION):
                     pc.setOptionsPrefix(options.prefix)
@@ -161,11 +139,11 @@ class Solver:
                     matrix.destroy()
                     pc.setFromOptions()
                     pc.setUp()
-            yield pc
+            return [pc.getMGInterpolation(k) for k in range(pc.getMGLevels() - 1, 0, -1)]
         finally:
             pc.destroy()
 
     def destroy(self) -> None:
         """Free the factors and the matrix."""
         self._inverse.destroy()
-        self.matrix.destroy()
+        super().destroy()

@@ -1,20 +1,20 @@
 """The user's stationary forms, expanded around a state."""
 
 from ..arrays import Array
-from .assembly import Assembler
-from .forms import CompiledForms, Forms
+from .elimination import state_operator
+from .equation import Equation
 from .hessian import Hessian
+from .objective import Objective
 from .options import Options
 from .quadratic import Quadratic, SolveCounter
-from .solver import Solver
 
 
 class Stationary(Quadratic):
     """The model for the state minus `offset`, which has the boundary values."""
 
-    def __init__(self, forms: Forms, assembler: Assembler, options: Options) -> None:
-        super().__init__(assembler, SolveCounter())
-        self.options, self.forms = options, CompiledForms(forms, assembler)
+    def __init__(self, equation: Equation, objective: Objective, options: Options) -> None:
+        super().__init__(equation.assembler, SolveCounter())
+        self.options, self.equation, self.objective = options, equation, objective
         self._valid: set[str] = set()
 
     def update(self, guess: Array) -> None:
@@ -27,22 +27,23 @@ class Stationary(Quadratic):
 
     def expand(self) -> None:
         """Get f, g and K at `offset`. Factors stay if their operator has not changed."""
-        self.forms.put(self.offset)
-        self.source, self.slope = -self.forms.residual.vector(), self.forms.gradient.vector()
+        self.equation.put(self.offset)
+        self.source, self.slope = -self.equation.uncontrolled.vector(), self.objective.gradient()
         self.update_operator()
 
     def update_operator(self) -> None:
         """Get K at the state that the forms hold."""
-        if self.forms.operator.stale() or "solver" not in self._valid:
+        if self.equation.operator.stale() or "solver" not in self._valid:
             self._release("solver")
-            self.solver = Solver(self.forms.operator.matrix(), self.assembler, self.options)
+            matrix = self.equation.operator.matrix()
+            self.solver = state_operator(matrix, self.assembler, self.options)
             self._valid.add("solver")
 
     def update_hessian(self) -> None:
         """Get M."""
-        if self.forms.curvature.stale() or "hessian" not in self._valid:
+        if self.objective.stale() or "hessian" not in self._valid:
             self._release("hessian")
-            self.hessian = Hessian(self.forms.curvature.matrix(), self.assembler)
+            self.hessian = Hessian(self.objective.hessian(), self.assembler)
             self._valid.add("hessian")
 
     def _release(self, name: str) -> None:
@@ -51,14 +52,15 @@ class Stationary(Quadratic):
             self._valid.remove(name)
             getattr(self, name).destroy()
 
-    def fresh_defects(self, state: Array, adjoint: Array, load: Array) -> tuple[Array, Array]:
-        """load - F(y) and J_y - F_yᵀp, assembled from the forms."""
-        forms, free = self.forms, self.assembler.free
-        forms.put(state + self.offset)
-        slope = forms.gradient.vector() - forms.operator_times(adjoint, transpose=True)
-        return free * (load - forms.residual.vector()), free * slope
+    def fresh_defects(self, state: Array, adjoint: Array, controls: Array) -> tuple[Array, Array]:
+        """-F(y, u) and J_y - F_yᵀp, assembled from the forms."""
+        equation, free = self.equation, self.assembler.free
+        equation.put(state + self.offset)
+        equation.put_controls(controls)
+        slope = self.objective.gradient() - equation.operator_times(adjoint, transpose=True)
+        return free * (equation.action.vector() - equation.uncontrolled.vector()), free * slope
 
     def cost(self, state: Array) -> float:
         """The value of `J`."""
-        self.forms.put(state + self.offset)
-        return self.forms.cost.scalar()
+        self.equation.put(state + self.offset)
+        return self.objective.value()

@@ -13,11 +13,11 @@ from petsc4py import PETSc
 from ..arrays import Array
 from ..matrices import combination, multiply
 from ..parallel import dot
+from .elimination import state_operator
 from .hessian import Hessian
 from .hierarchy import Hierarchy
 from .quadratic import Quadratic
 from .scaling import TermScales
-from .solver import Solver
 from .stationary import Stationary
 
 
@@ -43,7 +43,9 @@ class Substituted(Quadratic):
         self._base, self._fresh_mass, self._reference_load = base, fresh_mass, reference_load
         K = base.solver.matrix
         transposed = K.copy().transpose()
-        self.solver = Solver(combination([(epsilon, K), (1.0, mass)]), base.assembler, base.options)
+        self.solver = state_operator(
+            combination([(epsilon, K), (1.0, mass)]), base.assembler, base.options
+        )
         terms = [
             (-coupling, K),
             (-coupling, transposed),
@@ -55,18 +57,18 @@ class Substituted(Quadratic):
         self.source = epsilon * base.source - multiply(mass, base.offset)
         self.slope = base.slope + self._coupling * (base.source + reference_load)
         # The Newton system is ill-conditioned on all scales, so no coarse space would do.
-        self._hierarchy = Hierarchy(
-            self.solver, self.hessian.matrix, self.layout.V.mesh.topology.dim, coarse=False
-        )
+        self._hierarchy = Hierarchy(self.solver, self.hessian.matrix, coarse=False)
 
     def original_adjoint(self, state: Array, adjoint: Array) -> Array:
         """The adjoint of the problem for u."""
         return self._coupling * state + self.epsilon * adjoint
 
-    def fresh_defects(self, state: Array, adjoint: Array, load: Array) -> tuple[Array, Array]:
+    def fresh_defects(self, state: Array, adjoint: Array, controls: Array) -> tuple[Array, Array]:
         """The defects of both equations, from the user's forms."""
         original, free = self.original_adjoint(state, adjoint), self.assembler.free
-        minus_F, slope = self._base.fresh_defects(state, original, self.zeros())
+        minus_F, slope = self._base.fresh_defects(state, original, 0 * controls)
+        self._base.equation.put_controls(controls)
+        load = self._base.equation.action.vector()
         slope += self._coupling * (minus_F + self._reference_load)
         return (
             free * (load + self.epsilon * minus_F - self._fresh_mass(state + self.offset)),

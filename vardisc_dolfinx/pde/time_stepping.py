@@ -7,14 +7,15 @@ from petsc4py import PETSc
 
 from ..arrays import Array
 from ..matrices import combination, multiply
-from .assembly import Assembler
 from .capacity import Capacity
 from .clock import Clock
-from .forms import CompiledForms
+from .elimination import state_operator
+from .equation import Equation
 from .hessian import Hessian
+from .objective import Objective
+from .operator import StateOperator
 from .options import Options
 from .scaling import TermScales
-from .solver import Solver
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class _Interval:
 
     step: float
     capacity: PETSc.Mat
-    solver: Solver
+    solver: StateOperator
     hessian: Hessian
 
 
@@ -38,42 +39,43 @@ class TimeStepping:
 
     def __init__(
         self,
-        forms: CompiledForms,
-        final: CompiledForms | None,
+        equation: Equation,
+        objective: Objective,
+        final: Objective | None,
         capacity: Capacity,
         clock: Clock,
-        assembler: Assembler,
         options: Options,
     ) -> None:
-        self._forms, self._final, self._capacity, self._clock = forms, final, capacity, clock
-        self.assembler, self._options = assembler, options
+        self._equation, self._objective, self._final = equation, objective, final
+        self._capacity, self._clock, self._options = capacity, clock, options
+        self.assembler = assembler = equation.assembler
         self.comm, self.solves = assembler.comm, 0
         self._shape = len(clock.steps), assembler.layout.owned_size
-        self._solvers: dict[tuple[bytes, bytes, float], Solver] = {}
+        self._solvers: dict[tuple[bytes, bytes, float], StateOperator] = {}
 
     def update(self) -> None:
         """Read the data of all steps."""
-        self.solves, forms, clock = 0, self._forms, self._clock
+        self.solves, equation, clock = 0, self._equation, self._clock
         self.offsets, self._sources, self._slopes = (np.empty(self._shape) for _ in range(3))
         self._intervals, known, self._solvers = [], self._solvers, {}
         clock.start()
         for n, (t, step) in enumerate(zip(clock.midpoints, clock.steps, strict=True)):
             clock.set(t)
             self.offsets[n] = self.assembler.boundary_values()
-            forms.put(self.offsets[n])
+            equation.put(self.offsets[n])
             if not n or self._capacity.form.stale():
                 capacity = self._capacity.matrix()
                 capacity_version = self._capacity.form.version()
-            if not n or forms.operator.stale():
-                operator = forms.operator.matrix()
-                operator_version = forms.operator.version()
-            if not n or forms.curvature.stale():
-                hessian = Hessian(forms.curvature.matrix(), self.assembler)
+            if not n or equation.operator.stale():
+                operator = equation.operator.matrix()
+                operator_version = equation.operator.version()
+            if not n or self._objective.stale():
+                hessian = Hessian(self._objective.hessian(), self.assembler)
             key = capacity_version, operator_version, step
             if key in known:
                 self._solvers[key] = known.pop(key)
             elif key not in self._solvers:
-                self._solvers[key] = Solver(
+                self._solvers[key] = state_operator(
                     combination([(1.0, capacity), (step, operator)]), self.assembler, self._options
                 )
             self._intervals.append(_Interval(step, capacity, self._solvers[key], hessian))
@@ -81,16 +83,16 @@ class TimeStepping:
                 multiply(capacity, self.offsets[n - 1]) if n else self._capacity.initial.vector()
             )
             self._sources[n] = (
-                before - multiply(capacity, self.offsets[n]) - step * forms.residual.vector()
+                before - multiply(capacity, self.offsets[n]) - step * equation.uncontrolled.vector()
             )
-            self._slopes[n] = step * forms.gradient.vector()
+            self._slopes[n] = step * self._objective.gradient()
         for unused in known.values():
             unused.destroy()
         self._final_hessian = Hessian(None, self.assembler)
         if self._final is not None:
             clock.set(clock.times[-1])
-            self._slopes[-1] += self._final.gradient.vector()
-            self._final_hessian = Hessian(self._final.curvature.matrix(), self.assembler)
+            self._slopes[-1] += self._final.gradient()
+            self._final_hessian = Hessian(self._final.hessian(), self.assembler)
 
     def zeros(self) -> Array:
         """A new state or adjoint."""
@@ -142,24 +144,29 @@ class TimeStepping:
             result[n] += self._backflow(p, n) - interval.solver.apply(p[n], transpose=True)
         return result.ravel()
 
-    def fresh_defects(self, state: Array, adjoint: Array, load: Array) -> tuple[Array, Array]:
+    def fresh_defects(self, state: Array, adjoint: Array, controls: Array) -> tuple[Array, Array]:
         """The defects of both equations, assembled from the forms."""
         y, p = state.reshape(self._shape) + self.offsets, adjoint.reshape(self._shape)
-        forms, capacity, clock = self._forms, self._capacity, self._clock
-        first, second = load.reshape(self._shape).copy(), np.zeros(self._shape)
+        equation, capacity, clock = self._equation, self._capacity, self._clock
+        first, second = np.zeros(self._shape), np.zeros(self._shape)
+        each = np.split(controls, len(y))
         for n, (t, step) in enumerate(zip(clock.midpoints, clock.steps, strict=True)):
             clock.set(t)
-            forms.put(y[n])
-            first[n] -= step * forms.residual.vector() + capacity.times(y[n] - (n and y[n - 1]))
+            equation.put(y[n])
+            equation.put_controls(each[n])
+            first[n] = step * equation.action.vector()
+            first[n] -= step * equation.uncontrolled.vector() + capacity.times(
+                y[n] - (n and y[n - 1])
+            )
             first[n] += 0.0 if n else capacity.initial.vector()
             stored = capacity.times(p[n], transpose=True)
             second[n] += (
-                step * (forms.gradient.vector() - forms.operator_times(p[n], True)) - stored
+                step * (self._objective.gradient() - equation.operator_times(p[n], True)) - stored
             )
             second[n - 1] += stored if n else 0.0
         if self._final is not None:
             clock.set(clock.times[-1])
-            second[-1] += self._final.gradient.vector()
+            second[-1] += self._final.gradient()
         return (self.assembler.free * first).ravel(), (self.assembler.free * second).ravel()
 
     def term_sizes(self, state: Array, adjoint: Array) -> TermScales:
@@ -188,9 +195,9 @@ class TimeStepping:
         value = 0.0
         for t, step, state in zip(self._clock.midpoints, self._clock.steps, states, strict=True):
             self._clock.set(t)
-            self._forms.put(state)
-            value += step * self._forms.cost.scalar()
+            self._equation.put(state)
+            value += step * self._objective.value()
         if self._final is not None:
             self._clock.set(self._clock.times[-1])
-            value += self._final.cost.scalar()
+            value += self._final.value()
         return float(value)

@@ -1,67 +1,82 @@
 """A control as a UFL expression of Functions of its own."""
 
-from collections import defaultdict
 from functools import partial
 
 import basix
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 
-from ..arrays import Array
-from ..controls.clipped import Clipped
+from ..arrays import Array, Indices
 from ..controls.field import Field
 from ..laws.box import Box
 from ..parallel import anywhere
+from ..spatial.layout import new_function
+from ..spatial.patch import Patch
+
+# A patch, with the nodal values of q and of both bounds on it.
+Values = tuple[Patch, list[Array]]
 
 
 def expression(field: Field, adjoint: Array) -> ufl.core.expr.Expr:
     """The control, exact at every point where it acts, and zero in all other cells."""
-    msh = field.msh
-    variant = basix.LagrangeVariant.gll_warped
-    element = basix.ufl.element("DG", msh.basix_cell(), field.degree, lagrange_variant=variant)
-    space = fem.functionspace(msh, element)
-    controls: dict[int, list[Clipped]] = defaultdict(list)
-    for part, control in field.clipped(adjoint):
-        controls[part.component].append(control)
-    scalars = [_scalar(space, field.law, controls[k]) for k in range(int(np.prod(field.shape)))]
-    nested = np.empty(len(scalars), dtype=object)
-    for k, scalar in enumerate(scalars):
-        nested[k] = scalar
-    return ufl.as_tensor(nested.reshape(field.shape).tolist()) if field.shape else scalars[0]
+    space, variant = field.space, basix.LagrangeVariant.gll_warped
+    element = basix.ufl.element(
+        "DG", space.msh.basix_cell(), space.degree, lagrange_variant=variant
+    )
+    V, controls = fem.functionspace(space.msh, element), list(field.clipped(adjoint))
+    values: list[list[Values]] = [[] for _ in range(space.size)]
+    for part, u in controls:
+        values[part.component].append((u.patch, list(u.fields[:3])))
+    if space.two_sided:
+        stored = [field.in_space([u.fields[i] for _, u in controls]) for i in range(3)]
+        for patch in space.seen_from(1):
+            nodes = space.nodes_of(patch, space.Q.dofmap.list) * space.size
+            for k, component in enumerate(values):
+                component.append((patch, [array[nodes + k] for array in stored]))
+    nested = np.empty(space.size, dtype=object)
+    for k, component in enumerate(values):
+        nested[k] = _scalar(V, field.law, component, space.two_sided)
+    return ufl.as_tensor(nested.reshape(space.shape).tolist()) if space.shape else nested[0]
 
 
-def _scalar(space: fem.FunctionSpace, law: Box, controls: list[Clipped]) -> ufl.core.expr.Expr:
-    value, clash = _clip(space, law, controls)
-    if not anywhere(space.mesh.comm, clash):
+def _scalar(
+    V: fem.FunctionSpace, law: Box, values: list[Values], two_sided: bool
+) -> ufl.core.expr.Expr:
+    value, clash = _clip(V, law, values)
+    if not anywhere(V.mesh.comm, clash or two_sided):
         return value
-    # Two facets of one cell differ at a shared node. Each local facet gets its own Functions,
+    # Two facets of one cell may differ at a shared node. Each local facet gets its own Functions,
     # which ties the expression to facet integrals.
-    normal = ufl.classes.ReferenceNormal(space.mesh.ufl_domain())
+    normal = ufl.classes.ReferenceNormal(V.mesh.ufl_domain())
     value = ufl.zero()
-    for f, n in enumerate(basix.cell.facet_outward_normals(space.mesh.basix_cell())):
-        on_facet, _ = _clip(space, law, [u for u in controls if u.patch.facet == f])
+    for f, n in enumerate(basix.cell.facet_outward_normals(V.mesh.basix_cell())):
+        on_facet, _ = _clip(V, law, [pair for pair in values if pair[0].facet == f])
         value = ufl.conditional(ufl.dot(normal, ufl.as_vector(n.tolist())) > 0.99, on_facet, value)
     return value
 
 
-def _clip(
-    space: fem.FunctionSpace, law: Box, controls: list[Clipped]
-) -> tuple[ufl.core.expr.Expr, bool]:
+def _clip(V: fem.FunctionSpace, law: Box, values: list[Values]) -> tuple[ufl.core.expr.Expr, bool]:
     """The law applied to Functions that hold the fields, and whether two patches disagreed."""
-    functions = [fem.Function(space, name=name) for name in ("q", "lower", "upper")]
+    functions = [new_function(V, name) for name in ("q", "lower", "upper")]
     written = np.zeros(len(functions[0].x.array), dtype=bool)
     clash = False
-    for u in controls:
-        table = space.element.basix_element.tabulate(0, u.patch.to_cell(u.element.nodes))
-        dofs = space.dofmap.list[u.patch.cells][:, table[0, :, :, 0].argmax(axis=1)].T
-        for function, field in zip(functions, u.fields[:3], strict=True):
+    for patch, fields in values:
+        dofs = _dofs_on(patch, V)
+        for function, field in zip(functions, fields, strict=True):
             array = function.x.array
             clash |= bool((~np.isclose(array[dofs], field, 1e-12, 0.0) & written[dofs]).any())
             array[dofs] = field
         written[dofs] = True
-    for function in functions:
+    for function in functions:  # A facet's cell may belong to another rank.
+        function.x.scatter_reverse(la.InsertMode.add)
         function.x.scatter_forward()
     q, lower, upper = functions
-    return law.expr(q, lower, upper, partial(fem.Constant, space.mesh)), clash
+    return law.expr(q, lower, upper, partial(fem.Constant, V.mesh)), clash
+
+
+def _dofs_on(patch: Patch, V: fem.FunctionSpace) -> Indices:
+    element = V.element.basix_element
+    table = element.tabulate(0, patch.to_cell(patch.element(element.degree).nodes))
+    return V.dofmap.list[patch.cells][:, table[0, :, :, 0].argmax(axis=1)].T

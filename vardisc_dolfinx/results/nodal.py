@@ -15,9 +15,9 @@ from .pointwise import values_at
 def interpolant(field: Field, adjoint: Array, V: fem.FunctionSpace) -> fem.Function:
     """The Function that equals the control at the nodes where it lives, and is zero elsewhere."""
     scalars = components(V) if isinstance(V, fem.FunctionSpace) and not V.component() else [None]
-    if None in scalars or V.ufl_element().is_mixed or tuple(V.value_shape) != field.shape:
+    if None in scalars or V.ufl_element().is_mixed or tuple(V.value_shape) != field.space.shape:
         raise InputError(
-            f"`space` must be a Lagrange or DG space with values of shape {field.shape}."
+            f"`space` must be a Lagrange or DG space with values of shape {field.space.shape}."
         )
     function = new_function(V, "control")
     if (nodal := nodal_space(V)) is not V:
@@ -25,7 +25,7 @@ def interpolant(field: Field, adjoint: Array, V: fem.FunctionSpace) -> fem.Funct
         function.x.scatter_forward()
         return function
     array = function.x.array
-    if V.mesh is not field.msh:
+    if V.mesh is not field.space.msh:
         array[:] = values_at(field, adjoint, V.tabulate_dof_coordinates()).ravel()
         return function
     count, others = (la.vector(V.dofmap.index_map, V.dofmap.index_map_bs) for _ in range(2))

@@ -9,24 +9,23 @@ from ..arrays import Array
 from ..controls.field import Field
 from ..errors import InputError
 from ..parallel import collectively, total
-from ..spatial.data import real_array
-from ..spatial.locate import locate
+from ..spatial.locate import locate, padded
 from ..spatial.measures import owned_entities
 from ..spatial.patch import patches
 
 
 def values_at(field: Field, adjoint: Array, points: npt.ArrayLike) -> Array:
-    """The control at this rank's `points`, with shape `(n, *field.shape)`."""
-    msh, comm = field.msh, field.msh.comm
+    """The control at this rank's `points`, with shape `(n, *field.space.shape)`."""
+    msh, comm = field.space.msh, field.space.msh.comm
     with collectively(comm):
-        mine = _padded(points, msh.geometry.dim)
+        mine = padded(points, msh.geometry.dim)
     lists = comm.allgather(mine)
     shared = all(np.array_equal(other, mine) for other in lists)
     x = mine if shared else np.concatenate(lists)
     start = 0 if shared else sum(map(len, lists[: comm.rank]))
 
     # At a jump the larger value counts, so that the answer does not depend on the partition.
-    values = np.full((int(np.prod(field.shape)), len(x)), -np.inf)
+    values = np.full((int(np.prod(field.space.shape)), len(x)), -np.inf)
     found = locate(msh, [part.patch for part in field.parts], x)
     for (part, u), hits in zip(field.clipped(adjoint), found, strict=True):
         np.maximum.at(values[part.component], hits.rows, u.at(hits.entities, hits.points[None])[0])
@@ -36,27 +35,19 @@ def values_at(field: Field, adjoint: Array, points: npt.ArrayLike) -> Array:
     if missing.any():
         _check_in_mesh(field, x[missing])
         values[:, missing] = 0.0
-    return values.T[start : start + len(mine)].reshape(len(mine), *field.shape)
-
-
-def _padded(points: npt.ArrayLike, gdim: int) -> Array:
-    x = real_array(points, "points")
-    x = x.reshape(-1, gdim) if x.ndim == 1 and (gdim == 1 or x.size in (0, gdim)) else x
-    if x.ndim != 2 or x.shape[1] not in (gdim, 3) or not np.isfinite(x).all():
-        raise InputError(f"`points` must be finite and have shape (n, {gdim}), not {x.shape}.")
-    return np.pad(x, ((0, 0), (0, 3 - x.shape[1])))
+    return values.T[start : start + len(mine)].reshape(len(mine), *field.space.shape)
 
 
 def _check_in_mesh(field: Field, x: Array) -> None:
-    msh = field.msh
+    msh = field.space.msh
     inside = np.zeros(len(x))
-    if field.kind == "cell":
+    if field.space.on_cells:
         everywhere = patches(msh, owned_entities(msh, "cell", "everywhere", None, "points"))
         for hits in locate(msh, everywhere, x):
             inside[hits.rows] = 1.0
     outside = x[total(msh.comm, inside) == 0, : msh.geometry.dim]
     if len(outside):
-        place = "in the mesh" if field.kind == "cell" else "on the facets of this function"
+        place = "in the mesh" if field.space.on_cells else "on the facets of this function"
         raise InputError(
             f"{len(outside)} of the `points` are not {place}, such as {outside[0].tolist()}: "
             "leave them out."

@@ -1,6 +1,7 @@
 """The exact projection of a finite element function onto bounds."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI
@@ -13,18 +14,16 @@ from dolfinx import fem, mesh
 from petsc4py import PETSc
 
 from ..arrays import Array
-from ..controls.action import Action
-from ..controls.bounds import Bounds
-from ..controls.field import Field, make_field
+from ..controls.field import Field
 from ..errors import InputError
 from ..laws.box import SetSizes
+from ..matrices import leading
 from ..output.figures import control_figure, iterates_figure
 from ..output.paraview import write_control
 from ..output.paths import PathLike, writable
-from ..parallel import anywhere, collectively, total
+from ..parallel import collectively, total
 from ..spatial.data import UserField
-from ..spatial.measures import owned_entities
-from ..spatial.patch import check_mesh, patches
+from ..spatial.layout import Layout
 from .distance import largest_error, squared_error
 from .expression import expression
 from .nodal import interpolant
@@ -38,19 +37,32 @@ class Projection:
     run over the cells or facets where it is defined. Every method is collective.
     """
 
-    def __init__(self, field: Field, V: fem.FunctionSpace, adjoint: Array) -> None:
-        self._field, self._V, self._adjoint = field, V, adjoint
-        self._comm = field.msh.comm
+    def __init__(self, field: Field, layout: Layout, adjoint: Array) -> None:
+        self._field, self._layout, self._adjoint = field, layout, adjoint
+        self._comm = field.space.msh.comm
 
     @property
     def mesh(self) -> mesh.Mesh:
         """The mesh."""
-        return self._field.msh
+        return self._field.space.msh
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of the values."""
-        return self._field.shape
+        return self._field.space.shape
+
+    @property
+    def function(self) -> fem.Function:
+        """A new DG Function with the same moments, which gives the same state in your own solve.
+
+        It may pass the bounds. For facets it lives on a submesh, so a form needs `entity_maps`.
+        """
+        return self._field.space.function(self._field.coefficients(self._adjoint))
+
+    @property
+    def entity_maps(self) -> list[Any]:
+        """What `fem.form` needs for a form that holds `function`; empty for a function on cells."""
+        return self._field.space.entity_maps
 
     @property
     def expr(self) -> ufl.core.expr.Expr:
@@ -69,12 +81,12 @@ class Projection:
         """∫ u: a float, or an array for a vector or tensor function."""
         local = np.zeros(int(np.prod(self.shape)))
         for part, u in self._field.clipped(self._adjoint):
-            local[part.component] += u.moments()[0].sum()
+            local[part.component] += replace(u, density=part.volume).moments()[0].sum()
         result = total(self._comm, local)
         return result.reshape(self.shape) if self.shape else float(result[0])
 
     def norm(self) -> float:
-        """The L² norm."""
+        """The L² norm, with the control's `cost_weight`."""
         zero = np.zeros((1, 1))
         local = sum(u.distance_squared(zero) for _, u in self._field.clipped(self._adjoint))
         return float(np.sqrt(total(self._comm, local)))
@@ -93,16 +105,16 @@ class Projection:
 
     def _errors(self, measure: Any, expr: Any) -> list[float]:
         expr = expr.expr if isinstance(expr, Projection) else expr
+        parts = self._field.clipped(self._adjoint)
         with collectively(self._comm):
             other = UserField(expr, "expr", self.mesh, self.shape).compile()
-            parts = self._field.clipped(self._adjoint)
             errors = [measure(u, other, part.component) for part, u in parts]
         return errors
 
     def set_sizes(self) -> SetSizes:
         """The sizes of the lower-active, the inactive, the upper-active and the zero set."""
-        load = self._field.add_load(self._adjoint, np.zeros_like(self._adjoint))
-        return SetSizes(*total(self._comm, load.sizes).tolist())
+        sizes = sum((u.sizes() for _, u in self._field.clipped(self._adjoint)), np.zeros(4))
+        return SetSizes(*total(self._comm, sizes).tolist())
 
     def interpolate(self, space: fem.FunctionSpace) -> fem.Function:
         """The nodal interpolant in a Lagrange or DG space, which smears out the kinks.
@@ -131,12 +143,11 @@ class Projection:
 
         For a control it is B u on the state's space, without boundary conditions.
         """
-        vector = dolfinx.fem.petsc.create_vector(self._V)
-        local = np.zeros_like(self._adjoint)
-        self._field.add_load(self._adjoint, local)
-        with vector.localForm() as entries:
-            entries.array[:] = local
-        vector.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
+        layout, (field, adjoint) = self._layout, self._coupled()
+        vector = dolfinx.fem.petsc.create_vector(
+            layout.spaces if layout.blocked else layout.spaces[0]
+        )
+        vector.array[:] = field.load(adjoint).vector[: layout.owned_size]
         vector.ghostUpdate(PETSc.InsertMode.INSERT_VALUES, PETSc.ScatterMode.FORWARD)
         return vector
 
@@ -145,12 +156,15 @@ class Projection:
 
         For a control it is B χ B*, where χ marks the inactive set.
         """
-        pattern = ufl.inner(ufl.TrialFunction(self._V), ufl.TestFunction(self._V)) * ufl.dx
-        matrix = dolfinx.fem.petsc.create_matrix(fem.form(pattern))
-        self._field.add_derivative(self._adjoint, matrix)
-        matrix.assemble()
-        matrix.scale(self._field.alpha)
+        field, adjoint = self._coupled()
+        whole = field.derivative(adjoint)[0]
+        matrix = leading(whole, self._layout.owned_size)
+        whole.destroy()
+        matrix.scale(field.alpha)
         return matrix
+
+    def _coupled(self) -> tuple[Field, Array]:
+        return self._field, self._adjoint
 
 
 def write_series(path: PathLike, series: Sequence[tuple[float, Projection]]) -> None:
@@ -180,39 +194,3 @@ def plot_iterates(steps: Sequence[Any], path: PathLike | None = None) -> Any:
         )
     adjoints = [u._adjoint for u in controls]
     return iterates_figure(controls[0]._field, adjoints, steps[1].iteration, path)
-
-
-def clip(
-    q: fem.Function, lower: Any, upper: Any, *, measure: ufl.Measure | None = None
-) -> Projection:
-    """The function min(max(q, lower), upper), to be integrated exactly.
-
-    Args:
-        q: A Lagrange or DG Function, with values of any shape.
-        lower: A bound of any type that `Control` takes; `None` for no bound.
-        upper: As `lower`.
-        measure: Where the function lives, such as `dx(3)` or `ds`. The default is all cells.
-    """
-    if not isinstance(q, fem.Function):
-        raise InputError(f"`q` must be a fem.Function, not {type(q).__name__}: interpolate it.")
-    V, msh = q.function_space, q.function_space.mesh
-    check_mesh(msh, "q")
-    if V.component():
-        raise InputError("`q` is a view of a larger Function: pass q.collapse().")
-    if anywhere(msh.comm, not np.isfinite(q.x.array).all()):
-        raise InputError("`q` is NaN or infinite somewhere: give it finite values.")
-    measure = ufl.dx if measure is None else measure
-    kind = measure.integral_type() if isinstance(measure, ufl.Measure) else ""
-    if kind not in ("cell", "exterior_facet"):
-        raise InputError("`measure` must be ufl.dx or ufl.ds, with or without tags.")
-    if measure.ufl_domain() not in (None, msh.ufl_domain()):
-        raise InputError("`measure` is on another mesh than `q`: use the same mesh for both.")
-    entities = owned_entities(
-        msh, kind, measure.subdomain_id(), measure.subdomain_data(), "measure"
-    )
-    where = patches(msh, entities)
-    identity = {(k, k): np.ones((1, 1)) for k in range(int(np.prod(q.ufl_shape)))}
-    action = Action(kind, where, [identity] * len(where), degree=0)
-    bounds, zero = Bounds(lower, upper, msh, q.ufl_shape), UserField(0.0, "q", msh, q.ufl_shape)
-    # This is the control for alpha = 1 and the adjoint -q.
-    return Projection(make_field(V, action, 1.0, bounds, zero, "q"), V, -q.x.array)

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
 
 from ..arrays import Array
 from ..errors import InputError
@@ -14,6 +13,7 @@ from ..laws.box import SetSizes
 from ..output.paraview import write_functions
 from ..output.paths import PathLike, writable
 from ..parallel import collectively
+from ..spatial.layout import as_list
 from .projection import Projection, write_series
 
 
@@ -114,13 +114,13 @@ class Solution(Outcome):
     """The optimum of a stationary problem. A control is a `Projection`, or an array of amplitudes.
 
     Attributes:
-        state: The state that the controls produce.
+        state: The state that the controls produce; a list of Functions for a blocked one.
         adjoint: The adjoint that defines the controls.
         multiplier: That of a state constraint, -(alpha u + p) / epsilon; else `None`.
     """
 
-    state: fem.Function
-    adjoint: fem.Function
+    state: Any
+    adjoint: Any
     multiplier: Projection | None = None
 
     def write(self, path: PathLike) -> None:
@@ -146,8 +146,8 @@ class ParabolicSolution(Outcome):
     """
 
     times: Array
-    state: Sequence[fem.Function]
-    adjoint: Sequence[fem.Function]
+    state: Sequence[Any]
+    adjoint: Sequence[Any]
 
     def write(self, path: PathLike) -> None:
         """As `Solution.write`, with time series. Each interval is stamped with its end."""
@@ -157,12 +157,12 @@ class ParabolicSolution(Outcome):
 def _write(
     path: PathLike,
     times: Sequence[float],
-    states: Sequence[fem.Function],
-    adjoints: Sequence[fem.Function],
+    states: Sequence[Any],
+    adjoints: Sequence[Any],
     controls: Sequence[Sequence[Any]],
 ) -> None:
     """Write everything at these times into a folder."""
-    comm = states[0].function_space.mesh.comm
+    comm = as_list(states[0])[0].function_space.mesh.comm
     if str(path).endswith(".pvd"):
         raise InputError("`path` must name a folder: a solution has several .pvd files.")
     folder = writable(comm, path, [""])

@@ -8,10 +8,13 @@ import numpy as np
 from ..arrays import Array, Indices
 from ..errors import InputError
 from ..quadrature.element import Element, gauss_rule, select
+from .data import UserField
 from .patch import Patch
 
 # Curved surfaces have a square root in their volume element. It is interpolated up to this degree.
 _MAX_DEGREE = 12
+# By dimension, the highest degree to which a cost's weight is resolved.
+_WEIGHT_DEGREE = (0, 6, 5, 3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +48,29 @@ class Density:
             )
         return cls(element, field)
 
+    def weighted(self, patch: Patch, weight: UserField) -> "Density":
+        """The density times `weight`, projected to the lowest degree that fits.
+
+        The weight is sampled inside the entities only: it may jump or vanish on their borders.
+        """
+        most = self.element.degree + _WEIGHT_DEGREE[self.element.tdim]
+        points, weights = gauss_rule(self.element.cell, 2 * most + 2)
+        values = weight.finite_sample(patch, points[:, None])[0]
+        if not (values > 0).all():
+            raise InputError("`cost_weight` is not positive inside every cell: make it so.")
+        values = values * self.element.evaluate(self.field, points[:, None])
+        for degree in range(self.element.degree, most + 1):
+            element = patch.element(degree)
+            basis = element.tabulate(points)
+            samples = np.broadcast_to(values, (len(points), len(patch)))
+            field = np.linalg.solve(element.mass, basis.T * weights) @ samples
+            if (np.abs(basis @ field - samples) <= 1e-13 * samples.max(axis=0)).all():
+                return Density(element, field)
+        # Where the projection of a rough weight overshoots, it is drawn towards its mean.
+        mean = weights @ samples
+        least = np.minimum((basis @ field).min(axis=0), field.min(axis=0)).clip(max=0.0)
+        return Density(element, mean + (field - mean) * mean / (mean - least))
+
     def at(self, entities: Indices, points: Array) -> Array:
         """The values at points in these entities."""
         return self.element.evaluate(select(self.field, entities), points)
@@ -73,6 +99,13 @@ class Density:
         basis, to_weights = self._rule(element)
         tensor = np.einsum("pk,pi,pj->kij", to_weights, basis, basis)
         return np.tensordot(self.field[:, entities], tensor, (0, 0))
+
+    def solve(self, element: Element, moments: Array) -> Array:
+        """The nodal values of the functions with these moments, of shape `(nodes, n, count)`."""
+        if not self.element.degree:
+            return np.tensordot(np.linalg.inv(element.mass), moments, 1) / self.field[..., None]
+        masses = self.masses(element, np.arange(moments.shape[1]))
+        return np.linalg.solve(masses, moments.transpose(1, 0, 2)).transpose(1, 0, 2)
 
 
 def _sample(patch: Patch, points: Array) -> Array:

@@ -1,18 +1,19 @@
 """How the coefficients of a function space are spread over the ranks."""
 
 import weakref
+from collections.abc import Sequence
 from functools import cached_property
+from itertools import accumulate, pairwise
+from typing import Any
 
 from mpi4py import MPI
 
-import dolfinx
-import dolfinx.fem.petsc
 import numpy as np
 from dolfinx import fem, la
 from petsc4py import PETSc
 
 from ..arrays import Array, Indices
-from ..parallel import lasting_comm, total
+from ..parallel import first_index, lasting_comm, total
 
 _templates: dict[int, la.Vector] = {}
 
@@ -32,45 +33,94 @@ def new_function(V: fem.FunctionSpace, name: str | None = None) -> fem.Function:
 
 
 class Layout:
-    """Moves vectors between their *owned* entries and their *local* ones, ghosts included."""
+    """The coefficients of a state, which has one *block* for each of its `spaces`.
 
-    def __init__(self, V: fem.FunctionSpace) -> None:
-        self.V = V
-        self.comm = lasting_comm(V.mesh.comm)
-        index_map, bs = V.dofmap.index_map, V.dofmap.index_map_bs
-        self.owned_size: int = index_map.size_local * bs
-        self.global_size: int = index_map.size_global * bs
-        self._buffer = _new_vector(V)
+    A vector holds this rank's *owned* entries of all blocks, one block after another. Its
+    *local* form has each block's ghosts too.
+
+    Attributes:
+        blocked: Whether the user has given a list of Functions, and expects lists back.
+        owned: For each block, its place in a vector.
+        local: For each block, its place in a local vector.
+    """
+
+    def __init__(self, spaces: Sequence[fem.FunctionSpace], blocked: bool = False) -> None:
+        self.spaces, self.blocked = list(spaces), blocked
+        self.comm = lasting_comm(spaces[0].mesh.comm)
+        self.tdim: int = max(V.mesh.topology.dim for V in spaces)
+        self._buffers = [_new_vector(V) for V in spaces]
+        self.owned = _slices([b.index_map.size_local * b.block_size for b in self._buffers])
+        self.local = _slices([len(b.array) for b in self._buffers])
+        self.owned_size: int = self.owned[-1].stop
+        self.global_size: int = sum(b.index_map.size_global * b.block_size for b in self._buffers)
 
     def zeros(self) -> Array:
         """A new local vector."""
-        return np.zeros_like(self._buffer.array)
+        return np.zeros(self.local[-1].stop)
 
     def to_local(self, owned: Array) -> Array:
-        """A copy of `owned`, followed by the values of the ghosts."""
-        self._buffer.array[: self.owned_size] = owned
-        self._buffer.scatter_forward()
-        return self._buffer.array.copy()
+        """The local vector with these owned entries."""
+        for buffer, place in zip(self._buffers, self.owned, strict=True):
+            buffer.array[: place.stop - place.start] = owned[place]
+            buffer.scatter_forward()
+        return np.concatenate([buffer.array for buffer in self._buffers])
 
     def to_owned(self, local: Array) -> Array:
         """The owned entries of an assembled vector, with other ranks' shares added."""
-        self._buffer.array[:] = local
-        self._buffer.scatter_reverse(la.InsertMode.add)
-        return self._buffer.array[: self.owned_size].copy()
+        for buffer, place in zip(self._buffers, self.local, strict=True):
+            buffer.array[:] = local[place]
+            buffer.scatter_reverse(la.InsertMode.add)
+        return self.joined([buffer.array for buffer in self._buffers])
 
-    def function(self, owned: Array, name: str) -> fem.Function:
-        """A new Function with these coefficients."""
-        function = new_function(self.V, name)
-        function.x.array[:] = self.to_local(owned)
-        return function
+    def joined(self, arrays: Sequence[Array]) -> Array:
+        """The vector of the owned entries of each block's local array."""
+        pairs = zip(arrays, self.owned, strict=True)
+        return np.concatenate([array[: place.stop - place.start] for array, place in pairs])
+
+    def split(self, local: Array) -> list[Array]:
+        """Views of the blocks of a local vector."""
+        return [local[place] for place in self.local]
+
+    def put(self, owned: Array, functions: Sequence[fem.Function]) -> None:
+        """Give these coefficients to one Function for each block."""
+        for function, values in zip(functions, self.split(self.to_local(owned)), strict=True):
+            function.x.array[:] = values
+
+    def functions(self, name: str) -> list[fem.Function]:
+        """A new Function for each block."""
+        return [new_function(V, name) for V in self.spaces]
+
+    def for_user(self, local: Array, name: str) -> Any:
+        """A new Function with these coefficients, or a list of them. Does not communicate."""
+        functions = self.functions(name)
+        for function, values in zip(functions, self.split(local), strict=True):
+            function.x.array[:] = values
+        return functions if self.blocked else functions[0]
+
+    @cached_property
+    def global_indices(self) -> list[Indices]:
+        """For each block's local entries, their rows in a PETSc matrix."""
+        start = first_index(self.comm, self.owned_size)
+        local = self.to_local(np.arange(start, start + self.owned_size, dtype=np.float64))
+        return [block.astype(PETSc.IntType) for block in self.split(local)]
 
     @cached_property
     def fields(self) -> list[Indices]:
         """The owned entries of each *field*: a part of the state that may have its own unit."""
-        labels, parts = np.zeros(len(self._buffer.array), dtype=np.int16), _leaves(self.V)
-        for k, part in enumerate(parts[1:], start=1):
-            labels[part.dofmap.list] = k
-        return [np.flatnonzero(labels[: self.owned_size] == k) for k in range(len(parts))]
+        labels, count = self.split(self.zeros()), 0
+        for block, V in zip(labels, self.spaces, strict=True):
+            block[:] = count
+            for k, part in enumerate(leaves(V)[1:], start=1):
+                block[part.dofmap.list] = count + k
+            count += len(leaves(V))
+        owned = self.joined(labels)
+        return [np.flatnonzero(owned == k) for k in range(count)]
+
+    def split_fields(self, marks: Array) -> None:
+        """Make the marked entries of each field a field of their own."""
+        parts = [field[(marks[field] > 0) == side] for side in (0, 1) for field in self.fields]
+        sizes = total(self.comm, [len(part) for part in parts])
+        self.fields = [part for part, size in zip(parts, sizes, strict=True) if size]
 
     def field_maxima(self, x: Array) -> Array:
         """The maximum norm of each field; infinite if it holds a NaN."""
@@ -86,25 +136,16 @@ class Layout:
             result[field] = value
         return result
 
-    def assemble_matrix(self, form: fem.Form) -> PETSc.Mat:
-        """The matrix of a bilinear form, with a whole diagonal, on the lasting communicator."""
-        nodes = np.arange(self.V.dofmap.index_map.size_local, dtype=np.int32)
-        pattern = fem.create_sparsity_pattern(form)
-        pattern.insert_diagonal(nodes)
-        pattern.finalize()
-        matrix = dolfinx.cpp.la.petsc.create_matrix(self.comm, pattern)
-        if len(nodes):  # PETSc forgets the entries that nothing has written to.
-            rows = nodes.astype(PETSc.IntType)[:, None]
-            zeros = np.zeros((len(nodes), self.V.dofmap.index_map_bs**2))
-            matrix.setValuesBlockedLocalRCV(rows, rows, zeros, PETSc.InsertMode.ADD_VALUES)
-        dolfinx.fem.petsc.assemble_matrix(matrix, form)
-        matrix.assemble()
-        # DOLFINx's binding holds a reference to its matrix for ever, so we keep a copy instead.
-        copy = matrix.copy()
-        matrix.destroy()
-        return copy
+
+def _slices(sizes: list[int]) -> list[slice]:
+    return [slice(*pair) for pair in pairwise([0, *accumulate(sizes)])]
 
 
-def _leaves(V: fem.FunctionSpace) -> list[fem.FunctionSpace]:
+def leaves(V: fem.FunctionSpace) -> list[fem.FunctionSpace]:
     """The subspaces that have none of their own."""
-    return [leaf for i in range(V.num_sub_spaces) for leaf in _leaves(V.sub(i))] or [V]
+    return [leaf for i in range(V.num_sub_spaces) for leaf in leaves(V.sub(i))] or [V]
+
+
+def as_list(state: Any) -> list[Any]:
+    """The blocks of a state, or of any argument that has one entry for each block."""
+    return list(state) if isinstance(state, list | tuple) else [state]

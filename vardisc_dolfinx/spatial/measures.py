@@ -1,8 +1,10 @@
-"""The cells or boundary facets behind a UFL measure."""
+"""The cells or facets behind a UFL measure."""
 
 from typing import Any
 
+import basix
 import numpy as np
+import ufl
 from dolfinx import fem, mesh
 
 from ..arrays import Indices
@@ -20,7 +22,7 @@ _CODIMENSIONS = {"cell": 0, "exterior_facet": 1, "interior_facet": 1, "ridge": 2
 
 
 def owned_entities(msh: mesh.Mesh, kind: str, tag: Any, tags: Any, name: str) -> Indices:
-    """What `dx(tag)` or `ds(tag)` integrates over on this rank.
+    """The sorted cells or facets that `dx(tag)`, `ds(tag)` or `dS(tag)` covers on this rank.
 
     Args:
         msh: The mesh.
@@ -28,9 +30,6 @@ def owned_entities(msh: mesh.Mesh, kind: str, tag: Any, tags: Any, name: str) ->
         tag: UFL's subdomain id: a number, a tuple of numbers, or "everywhere".
         tags: UFL's subdomain data.
         name: The argument that holds the measure, for messages.
-
-    Returns:
-        Sorted cells, of shape `(n,)`, or pairs (cell, local facet), of shape `(n, 2)`.
     """
     topology, tdim = msh.topology, msh.topology.dim
     if kind != "cell":
@@ -38,12 +37,40 @@ def owned_entities(msh: mesh.Mesh, kind: str, tag: Any, tags: Any, name: str) ->
         topology.create_connectivity(tdim, tdim - 1)
     if not isinstance(tag, str):
         each = tag if isinstance(tag, tuple) else (tag,)
-        return np.unique(np.concatenate([_tagged(msh, kind, t, tags, name) for t in each]), axis=0)
+        return np.unique(np.concatenate([_tagged(msh, kind, t, tags, name) for t in each]))
     if kind == "cell":
         return np.arange(topology.index_map(tdim).size_local, dtype=np.int32)
-    facets = mesh.exterior_facet_indices(topology)
-    pairs = fem.compute_integration_domains(fem.IntegralType.exterior_facet, topology, facets)
-    return np.reshape(pairs, (-1, 2))
+    if kind == "exterior_facet":
+        return mesh.exterior_facet_indices(topology)
+    sides = np.diff(topology.connectivity(tdim - 1, tdim).offsets)
+    return np.flatnonzero(sides[: topology.index_map(tdim - 1).size_local] == 2).astype(np.int32)
+
+
+def mesh_of(domain: ufl.Mesh) -> mesh.Mesh:
+    """The mesh behind a domain of UFL."""
+    return mesh.Mesh(domain.ufl_cargo(), domain)
+
+
+def covered(integral: ufl.Integral, name: str) -> Indices:
+    """The `owned_entities` of an integral, on the mesh of its measure."""
+    where = integral.integral_type(), integral.subdomain_id(), integral.subdomain_data()
+    return owned_entities(mesh_of(integral.ufl_domain()), *where, name)
+
+
+def links(msh: mesh.Mesh, dim: int) -> Indices:
+    """For each cell, its entities of dimension `dim`."""
+    width = basix.cell.sub_entity_connectivity(msh.basix_cell())[msh.topology.dim][0][dim]
+    return msh.topology.connectivity(msh.topology.dim, dim).array.reshape(-1, len(width))
+
+
+def sides_of(msh: mesh.Mesh, facets: Indices, side: int) -> Indices:
+    """Pairs (cell, local facet), for the first or the second cell at each facet."""
+    tdim = msh.topology.dim
+    cells_at = msh.topology.connectivity(tdim - 1, tdim)
+    facets = facets[np.diff(cells_at.offsets)[facets] > side]
+    cells = cells_at.array[cells_at.offsets[facets] + side]
+    local = (links(msh, tdim - 1)[cells] == facets[:, None]).argmax(axis=1)
+    return np.column_stack([cells, local]).astype(np.int32)
 
 
 def _tagged(msh: mesh.Mesh, kind: str, tag: int, tags: Any, name: str) -> Indices:
@@ -68,4 +95,6 @@ def _tagged(msh: mesh.Mesh, kind: str, tag: int, tags: Any, name: str) -> Indice
             f"{what}, but the tag {tag} marks nothing there: use a value that the measure's "
             "subdomain_data holds."
         )
-    return entities if kind == "cell" else entities.reshape(-1, 2)
+    if not kind.endswith("facet"):
+        return entities
+    return links(msh, dim)[entities[::2], entities[1::2]]

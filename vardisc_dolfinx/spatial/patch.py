@@ -90,15 +90,15 @@ class Patch:
         return np.moveaxis(np.where(flat, normal[:1], normal), -1, 0)
 
 
-def patches(msh: mesh.Mesh, entities: Indices) -> list[Patch]:
+def patches(msh: mesh.Mesh, entities: Indices, size: int = PATCH_SIZE) -> list[Patch]:
     """Group cells, of shape `(n,)`, or pairs (cell, local facet), of shape `(n, 2)`."""
     groups: list[tuple[Indices, int | None]] = [(entities, None)]
     if entities.ndim == 2:
         groups = [(entities[entities[:, 1] == f, 0], int(f)) for f in np.unique(entities[:, 1])]
     return [
-        Patch(msh, cells[start : start + PATCH_SIZE], facet)
+        Patch(msh, cells[start : start + size], facet)
         for cells, facet in groups
-        for start in range(0, len(cells), PATCH_SIZE)
+        for start in range(0, len(cells), size)
     ]
 
 
@@ -106,10 +106,8 @@ def check_mesh(msh: mesh.Mesh, name: str) -> None:
     """Raise unless we can integrate exactly on the mesh of the argument `name`."""
     if msh.geometry.x.dtype != np.float64:
         raise InputError(f"The mesh of `{name}` is in single precision: create it with float64.")
-    degree = msh.geometry.cmaps[0].degree
-    if msh.basix_cell() in (basix.CellType.prism, basix.CellType.pyramid) or degree > 2:
+    if msh.basix_cell() in (basix.CellType.prism, basix.CellType.pyramid):
         raise InputError(
-            f"The mesh of `{name}` has {msh.topology.cell_name()} cells with geometry of degree "
-            f"{degree}, which is not supported: use simplices, quadrilaterals or hexahedra of "
-            "degree 1 or 2."
+            f"The mesh of `{name}` has {msh.topology.cell_name()} cells, which is not supported: "
+            "use simplices, quadrilaterals or hexahedra."
         )

@@ -1,0 +1,104 @@
+"""Controls that multiply the state."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from helpers import (
+    assert_solves,
+    boundary_dofs,
+    bubble,
+    clipped,
+    function,
+    needs_gmsh,
+    orders,
+    poisson,
+    tagged,
+    unit_mesh,
+)
+from ufl import div, ds, dx, grad, inner
+
+import vardisc_dolfinx as vd
+
+
+@pytest.mark.parametrize(("dim", "sizes"), [(1, (16, 32, 64)), (2, (8, 16, 32))])
+def test_the_closed_form_has_order_two_and_takes_few_steps(dim, sizes):
+    errors = []
+    for n in sizes:
+        msh = unit_mesh(dim, n)
+        V, x = fem.functionspace(msh, ("P", 1)), ufl.SpatialCoordinate(msh)
+        y, v = fem.Function(V), ufl.TestFunction(V)
+        u = vd.Control(msh, alpha=0.01, lower=0.1, upper=0.3)
+        state, adjoint = (
+            x[0] * (1 - x[0]) * (4 * x[1] * (1 - x[1]) if dim > 1 else 1),
+            0.05 * bubble(msh),
+        )
+        exact = clipped(state * adjoint / 0.01, 0.1, 0.3)
+        F = (inner(grad(y), grad(v)) + u * y * v) * dx
+        F -= (exact * state - div(grad(state))) * v * dx(degree=12)
+        J = 0.5 * (y - state + (dim * np.pi**2 + exact) * adjoint) ** 2 * dx(degree=12)
+        bcs = [fem.dirichletbc(0.0, boundary_dofs(V), V)]
+        solution = vd.ControlProblem(J, F, y, u, bcs=bcs).solve()
+        errors.append(solution.control.l2_error(exact))
+        assert solution.iterations <= 4
+    assert_solves(F, u, solution.control, bcs)
+    assert not solution.certified
+    assert orders(errors).mean() > 1.85
+
+
+@pytest.mark.short
+@pytest.mark.parametrize("kind", ["diffusion", "robin"])
+def test_the_optimality_system_and_a_warm_start(kind):
+    msh = unit_mesh(2, 6)
+    V, x = fem.functionspace(msh, ("P", 1)), ufl.SpatialCoordinate(msh)
+    y, v = fem.Function(V), ufl.TestFunction(V)
+    u = vd.Control(msh, alpha=1e-3, lower=0.0, upper=1.5, reference=0.2)
+    measure = dx if kind == "diffusion" else ds
+    term = (lambda y, v: inner(grad(y), grad(v))) if kind == "diffusion" else (lambda y, v: y * v)
+    F = (0.3 * inner(grad(y), grad(v)) + (y - 4 * x[0]) * v) * dx + u * term(y, v) * measure
+    J = (y - (2 if kind == "diffusion" else 1.5) * x[1] - x[0] ** 2) ** 2 * dx
+    problem = vd.ControlProblem(J, F, y, u)
+    solution = problem.solve()
+    law = clipped(0.2 + term(solution.state, solution.adjoint) / 1e-3, 0.0, 1.5)
+    assert solution.control.l2_error(law) < 1e-7
+    assert solution.control.set_sizes().inactive > 0
+    assert_solves(F, u, solution.control)
+    y.x.array[:] = 0.0
+    assert problem.solve(initial=solution).iterations <= 1
+
+
+def test_material_constants_from_a_state():
+    msh = unit_mesh(1, 8)
+    case = poisson(msh, 0.0, alpha=1.0)
+    y, v, u = (
+        case.y,
+        case.F.arguments()[0],
+        vd.Amplitudes(msh, 2, alpha=1e-14, lower=0.1, reference=1),
+    )
+    d = tagged(msh, 1, {1: lambda x: x[0] < 0.51, 2: lambda x: x[0] > 0.49})
+    F = sum(u[i] * inner(grad(y), grad(v)) * d(i + 1) for i in range(2)) - v * dx
+    k = np.array([1.0, 0.5]) * 3
+
+    def state(x):
+        # The flux is c - x, where c makes the state vanish at both ends.
+        c = (k[1] + 3 * k[0]) / (4 * (k[0] + k[1]))
+        return np.where(
+            x[0] < 0.5,
+            (c * x[0] - x[0] ** 2 / 2) / k[0],
+            (c * (x[0] - 1) + (1 - x[0] ** 2) / 2) / k[1],
+        )
+
+    solution = vd.ControlProblem(
+        (y - function(msh, state)) ** 2 * dx, F, y, u, bcs=case.bcs
+    ).solve()
+    assert solution.control == pytest.approx(k, rel=1e-6)
+
+
+@needs_gmsh
+def test_a_conductivity_from_sensors_takes_no_more_steps_on_a_graded_mesh():
+    import conductivity
+
+    runs = [conductivity.recover(16, grading) for grading in (1, 8, 64)]
+    steps = [solution.iterations for solution, _ in runs]
+    assert max(steps) <= steps[0] + 2
+    assert all(error < 0.5 for _, error in runs)

@@ -1,0 +1,45 @@
+"""Readings of the state at points."""
+
+from typing import Any
+
+import numpy.typing as npt
+import ufl
+
+from ..arrays import Array
+from ..errors import InputError
+from ..spatial.data import real_array
+from .attributes import Settable
+
+
+class Sensors(Settable):
+    """The cost `½ Σ weights[i] |field(points[i]) - values[i]|²`, as `J` or an entry of it.
+
+    All ranks pass the same arguments. Every solve reads `values` and `weights` anew.
+
+    Args:
+        field: The state, or a UFL expression that is linear in it, such as `y[0]` or `grad(y)`.
+        points: Their coordinates, of shape `(n, gdim)`.
+        values: The readings, of shape `(n, *field.ufl_shape)`. NaN is a missing one. In time,
+            they may have a row for each interval, or be a callable of the time.
+        weights: A number, one for each point, or one for each entry of a reading.
+    """
+
+    _settable = ("values", "weights")
+
+    def __init__(
+        self, field: ufl.core.expr.Expr, points: npt.ArrayLike, values: Any, *, weights: Any = 1.0
+    ) -> None:
+        if not isinstance(field, ufl.core.expr.Expr) or field.ufl_free_indices:
+            raise InputError("`field` must be the state or a UFL expression of it, such as y[0].")
+        self._field, self._points = field, real_array(points, "points")
+        self.values, self.weights = values, weights
+
+    @property
+    def field(self) -> ufl.core.expr.Expr:
+        """What is measured."""
+        return self._field
+
+    @property
+    def points(self) -> Array:
+        """Where it is measured."""
+        return self._points.copy()

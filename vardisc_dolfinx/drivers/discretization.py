@@ -1,0 +1,92 @@
+"""From a checked statement to compiled forms and discrete controls, for every kind of problem."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from ..arrays import Array
+from ..controls.action import space_of_action
+from ..controls.combined import Controls
+from ..controls.coupling import CouplingForm
+from ..controls.discretize import DiscreteAmplitudes, DiscreteField
+from ..controls.field import Field
+from ..declared.controls import Amplitudes, Control
+from ..errors import InputError
+from ..pde.assembly import Assembler
+from ..pde.equation import Equation, action_of
+from ..pde.statement import Statement
+from ..results.projection import Projection
+from ..spatial.layout import new_function
+
+
+class Discretization:
+    """The state equation with its controls.
+
+    Attributes:
+        equation: The compiled forms.
+        controls: For each control, what reads its data.
+    """
+
+    def __init__(
+        self,
+        statement: Statement,
+        form_compiler_options: dict[str, Any] | None,
+        jit_options: dict[str, Any] | None,
+    ) -> None:
+        self.statement, self.layout, maps = statement, statement.layout, statement.entity_maps
+        spaces = {
+            k: space_of_action(u, action_of(statement.residual, u), maps)
+            for k, u in enumerate(statement.controls)
+            if isinstance(u, Control)
+        }
+        stand_ins = [
+            new_function(spaces[k].Q) if k in spaces else fem.Constant(u.msh, np.zeros(u.ufl_shape))
+            for k, u in enumerate(statement.controls)
+        ]
+        maps = [*maps, *(m for space in spaces.values() for m in space.entity_maps)]
+        self.assembler = assembler = Assembler(
+            self.layout, statement.bcs, statement.trace, maps, form_compiler_options, jit_options
+        )
+        self.equation = equation = Equation(statement, stand_ins, assembler)
+        self.controls: list[DiscreteField | DiscreteAmplitudes] = []
+        for k, (u, stand_in) in enumerate(zip(statement.controls, stand_ins, strict=True)):
+            forms = [
+                equation.actions[k],
+                *([equation.cross_action(k)] if equation.bilinear else []),
+            ]
+            if isinstance(u, Control):
+                couplings = [CouplingForm(f, stand_in, spaces[k], assembler) for f in forms]
+                self.controls.append(DiscreteField(u, spaces[k], couplings, statement.given))
+            elif isinstance(u, Amplitudes):
+                self.controls.append(DiscreteAmplitudes(u, stand_in, forms, assembler))
+
+    def read(self) -> Controls:
+        """The controls' map for the present data."""
+        PETSc.garbage_cleanup(self.layout.comm)
+        return Controls(self.layout.comm, [control.read() for control in self.controls])
+
+    def public(self, controls: Controls, adjoint: Array) -> tuple[Any, ...]:
+        """The controls of an adjoint, as the user gets them."""
+        return tuple(
+            Projection(u, self.layout, adjoint) if isinstance(u, Field) else u.coefficients(adjoint)
+            for u in controls.operators
+        )
+
+    def given(self, controls: Controls, initial: Any) -> Array:
+        """The coefficients for the argument `initial`."""
+        count = len(self.controls)
+        # For a single control, a list of numbers or expressions holds its components.
+        listed = isinstance(initial, list | tuple) and (
+            count > 1 or any(isinstance(u, Projection | np.ndarray) for u in initial)
+        )
+        each = list(initial) if listed else [initial] * count
+        if len(each) != count:
+            raise InputError(f"`initial` has {len(each)} entries: give one for each control.")
+        return controls.given([u.expr if isinstance(u, Projection) else u for u in each])
+
+    def given_load(self, controls: Controls, initial: Any) -> Array:
+        """B u for the argument `initial`."""
+        self.equation.put_controls(self.given(controls, initial))
+        return self.equation.action.vector()

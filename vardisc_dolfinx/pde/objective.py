@@ -1,0 +1,41 @@
+"""The cost of the state and its derivatives, at the point that the equation holds."""
+
+from petsc4py import PETSc
+
+from ..arrays import Array
+from ..matrices import summed
+from .blocks import added, derivative
+from .clock import Clock
+from .equation import Equation
+from .observation import Observation
+from .statement import Cost
+
+
+class Objective:
+    """Integrals and sensors together."""
+
+    def __init__(self, cost: Cost, equation: Equation, clock: Clock | None = None) -> None:
+        """The Hessian is that of the Lagrangian J - F(y, u; p)."""
+        states, assembler = equation.states, equation.assembler
+        curved = [] if equation.curved.empty() else [-equation.curved]
+        second = derivative(derivative(added([cost.form, *curved]), states), states)
+        self._value = assembler.compile(cost.form, cost.name)
+        self._gradient = assembler.compile(derivative(cost.form, states), cost.name)
+        self._hessian = assembler.compile(second, cost.name)
+        self._sensors = [Observation(*pair, states, assembler, clock) for pair in cost.sensors]
+
+    def value(self) -> float:
+        """J."""
+        return self._value.scalar() + sum(sensors.scalar() for sensors in self._sensors)
+
+    def gradient(self) -> Array:
+        """J_y."""
+        return sum((sensors.vector() for sensors in self._sensors), self._gradient.vector())
+
+    def hessian(self) -> PETSc.Mat | None:
+        """A new matrix; `None` for zero."""
+        return summed([self._hessian.matrix(), *(sensors.matrix() for sensors in self._sensors)])
+
+    def stale(self) -> bool:
+        """Whether the Hessian may have changed since it was last assembled."""
+        return self._hessian.stale() or any(sensors.stale() for sensors in self._sensors)

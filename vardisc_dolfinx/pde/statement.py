@@ -1,0 +1,196 @@
+"""Check the user's state equation and costs, and restate them on Functions of our own."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import expand_derivatives, extract_coefficients
+
+from ..declared.controls import ControlSymbol
+from ..declared.dirichlet import ControlledBoundary
+from ..declared.sensors import Sensors
+from ..errors import InputError
+from ..parallel import anywhere
+from ..spatial.data import on_mesh
+from ..spatial.layout import Layout, as_list, new_function
+from ..spatial.measures import covered, mesh_of
+from ..spatial.patch import check_mesh
+from .blocks import INTERIOR, Place, added, isolated
+from .degree import degree
+from .rules import with_fixed_rules
+from .trace import trace_equation
+
+
+@dataclass(frozen=True)
+class Cost:
+    """A sum of integrals and of sensors, each with the field that it reads."""
+
+    name: str
+    form: ufl.Form
+    sensors: list[tuple[Sensors, ufl.core.expr.Expr]]
+
+
+class Statement:
+    """A state equation that we can solve, or an `InputError`.
+
+    Attributes:
+        given: The user's Functions, which change only after a success.
+        states: Our own in their place.
+        equations: Forms that add up to the residual, and get their quadrature rules one by one.
+        bcs: The ordinary boundary conditions.
+        trace: A local vector that marks the nodes of the Dirichlet controls.
+    """
+
+    def __init__(
+        self, F: Any, y: Any, controls: Sequence[ControlSymbol], bcs: Any, entity_maps: Any
+    ) -> None:
+        self.given, self.controls = _checked_states(y), controls
+        self.layout = Layout([f.function_space for f in self.given], isinstance(y, list | tuple))
+        self.states = [new_function(f.function_space, f.name) for f in self.given]
+        if not isinstance(entity_maps, list | tuple | None):
+            raise InputError("`entity_maps` must be a list of the maps from create_submesh.")
+        self.entity_maps = list(entity_maps or ())
+        self.equations = [self._restated(form, "F") for form in self._rows_of(F)]
+        if not degree(added(self.equations), self.states):
+            raise InputError("`F` does not depend on `y`: pass the Function that stands in `F`.")
+        listed = list(bcs) if isinstance(bcs, Iterable) else [] if bcs is None else [bcs]
+        self.bcs = [bc for bc in listed if not isinstance(bc, ControlledBoundary)]
+        self.trace = self.layout.zeros()
+        for bc in (bc for bc in listed if isinstance(bc, ControlledBoundary)):
+            form = trace_equation(bc, self.given, self.layout.split(self.trace))
+            self.equations.append(self._restated(form, "bcs"))
+        self.residual = added(self.equations)
+        if degree(self.residual, controls) > 1:
+            raise InputError(
+                "`F` and `bcs` must be linear in the control: make the nonlinear function itself "
+                "the control, such as w for exp(u) or u**2, with the bounds that follow, and "
+                "shape its cost by `reference` and `cost_weight`."
+            )
+        if not all(degree(self.residual, [u]) for u in controls):
+            raise InputError("A control in `u` is absent from `F`: add a term such as -u*v*dx.")
+
+    @property
+    def linear(self) -> bool:
+        """Whether the equation is linear in the state and the controls together."""
+        return degree(self.residual, [*self.states, *self.controls]) <= 1
+
+    def is_quadratic(self, cost: Cost) -> bool:
+        """Whether a cost is at most quadratic in the state."""
+        return degree(cost.form, self.states) <= 2
+
+    def cost(self, J: Any, name: str) -> Cost:
+        """The argument `name`, checked, with fixed rules."""
+        forms, sensors = [], []
+        for term in as_list(J):
+            if isinstance(term, Sensors):
+                sensors.append((term, self._sensed(term.field, name)))
+            elif isinstance(term, ufl.Form) and not term.arguments():
+                forms.append(with_fixed_rules(self._restated(term, name)))
+            else:
+                raise InputError(
+                    f"`{name}` must be a UFL form without test functions, such as (y - z)**2*dx, "
+                    "a vd.Sensors, or a list of these."
+                )
+        if degree(added(forms), self.controls):
+            raise InputError(
+                f"`{name}` contains a control: leave it out, and state its cost by `alpha`, "
+                "`reference`, `cost_weight` and `sparsity`."
+            )
+        return Cost(name, added(forms), sensors)
+
+    def hand_over(self, state: Any) -> None:
+        """Write the state of a solution into the user's Functions."""
+        for y, found in zip(self.given, as_list(state), strict=True):
+            y.x.array[:] = found.x.array
+
+    def warn_unless_observed(self, *costs: Cost) -> None:
+        """A cost without the state is legal, but far more often a slip."""
+        if not any(cost.sensors or degree(cost.form, self.states) for cost in costs):
+            warnings.warn(
+                "`J` does not depend on `y`, so the optimal control is merely the one that costs "
+                "least: write `J` in terms of the Function that you pass as `y`.",
+                stacklevel=3,
+            )
+
+    def _rows_of(self, F: Any) -> list[ufl.Form]:
+        """One form for each test function of `F`."""
+        rows, spaces = [], self.layout.spaces
+        for position, form in enumerate(as_list(F)):
+            if self.layout.blocked and (form is None or isinstance(form, ufl.ZeroBaseForm)):
+                continue
+            if not isinstance(form, ufl.Form) or not form.arguments():
+                raise InputError(
+                    "`F` must be a UFL form with a test function, or a list of them: write "
+                    "a(y, v) - L(v) - u*v*dx, not an equation."
+                )
+            for v in form.arguments():
+                if v.number() > 0:
+                    raise InputError("`F` contains a TrialFunction: put `y` in its place.")
+                k = position if v.part() is None else v.part()
+                if k >= len(spaces) or v.ufl_function_space() != spaces[k]:
+                    raise InputError(
+                        "`F` must have one test function for each Function in `y`, on its space "
+                        "and in its order: use ufl.TestFunction(y.function_space)."
+                    )
+                rows.append(isolated(form, {v: Place(k, INTERIOR).argument(spaces[k])}))
+        return rows
+
+    def _restated(self, form: ufl.Form, name: str) -> ufl.Form:
+        for integral in form.integrals():
+            host = mesh_of(integral.ufl_domain())
+            if not self.entity_maps and not on_mesh(integral.integrand(), host):
+                raise InputError(
+                    f"`{name}` holds an object on another mesh than its measure: interpolate it "
+                    "to that mesh, or pass the `entity_maps` of a submesh."
+                )
+            if not isinstance(integral.subdomain_id(), str):
+                covered(integral, name)
+        self._check_data([*form.coefficients(), *form.constants()], name)
+        return expand_derivatives(self._on_our_states(form))
+
+    def _on_our_states(self, form: Any) -> Any:
+        return ufl.replace(form, dict(zip(self.given, self.states, strict=True)))
+
+    def _sensed(self, field: ufl.core.expr.Expr, name: str) -> ufl.core.expr.Expr:
+        self._check_data(extract_coefficients(field), name)
+        field = expand_derivatives(self._on_our_states(field))
+        if degree(field, self.states) != 1 or degree(field, self.controls):
+            raise InputError(
+                "The `field` of Sensors must be linear in `y` and hold no control: pass the "
+                "state, a component, or a derivative of it."
+            )
+        return field
+
+    def _check_data(self, data: Sequence[Any], name: str) -> None:
+        for f in data:
+            if any(f is known for known in (*self.given, *self.controls)):
+                continue
+            if not isinstance(f, fem.Function | fem.Constant):
+                raise InputError(
+                    f"`{name}` contains the symbol {f}, which has no values: list every control "
+                    "in `u`."
+                )
+            shared = isinstance(f, fem.Function) and any(
+                np.shares_memory(f.x.array, y.x.array) for y in self.given
+            )
+            if anywhere(self.layout.comm, shared):
+                raise InputError(f"`{name}` uses y.sub(i) or y.split(): use ufl.split(y) instead.")
+
+
+def _checked_states(y: Any) -> list[fem.Function]:
+    states = as_list(y)
+    whole = all(isinstance(f, fem.Function) and not f.function_space.component() for f in states)
+    if not states or not whole or len(set(map(id, states))) < len(states):
+        raise InputError(
+            "`y` must be a whole fem.Function, or a list of different ones: pass the state as it "
+            "stands in `F`."
+        )
+    for f in states:
+        check_mesh(f.function_space.mesh, "y")
+        if f.dtype != np.float64:
+            raise InputError(f"`y` has values of type {f.dtype}: create it with float64.")
+    return states

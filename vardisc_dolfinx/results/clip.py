@@ -1,0 +1,91 @@
+"""The projection of any finite element function, without a solver."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import expand_derivatives
+
+from ..arrays import Array
+from ..controls.action import highest_degree
+from ..controls.bounds import Bounds
+from ..controls.coupling import CouplingForm
+from ..controls.field import Field, component_patches
+from ..controls.moment_space import moment_space
+from ..errors import InputError
+from ..laws.box import Box
+from ..parallel import anywhere
+from ..pde.assembly import Assembler
+from ..pde.rules import with_exact_rules, with_fixed_rules
+from ..spatial.components import components
+from ..spatial.data import UserField
+from ..spatial.layout import Layout, new_function
+from ..spatial.measures import owned_entities
+from ..spatial.patch import check_mesh
+from .projection import Projection
+
+
+class _Clip(Projection):
+    """A control whose reference is q, for the adjoint zero. Few need its coupling."""
+
+    def __init__(self, field: Field, layout: Layout, measure: ufl.Measure) -> None:
+        super().__init__(field, layout, np.zeros(0))
+        self._measure = measure
+
+    def _coupled(self) -> tuple[Field, Array]:
+        field, space = self._field, self._field.space
+        u, v = new_function(space.Q), ufl.TestFunction(self._layout.spaces[0])
+        action = ufl.inner(u, v)
+        action = (ufl.avg(action) if space.two_sided else action) * self._measure
+        assembler = Assembler(self._layout, entity_maps=space.entity_maps)
+        form = CouplingForm(
+            with_exact_rules(with_fixed_rules(expand_derivatives(action))), u, space, assembler
+        )
+        coupling = form.assemble([part.density for part in field.parts[:: space.size]])
+        return replace(field, coupling=coupling), np.zeros(self._layout.owned_size)
+
+
+def clip(
+    q: fem.Function, lower: Any, upper: Any, *, measure: ufl.Measure | None = None
+) -> Projection:
+    """The function min(max(q, lower), upper), to be integrated exactly.
+
+    Args:
+        q: A Lagrange or DG Function, with values of any shape.
+        lower: A bound of any type that `Control` takes; `None` for no bound.
+        upper: As `lower`.
+        measure: Where the function lives, such as `dx(3)` or `ds`. The default is all cells.
+    """
+    if not isinstance(q, fem.Function):
+        raise InputError(f"`q` must be a fem.Function, not {type(q).__name__}: interpolate it.")
+    V, msh = q.function_space, q.function_space.mesh
+    check_mesh(msh, "q")
+    if V.component():
+        raise InputError("`q` is a view of a larger Function: pass q.collapse().")
+    if anywhere(msh.comm, not np.isfinite(q.x.array).all()):
+        raise InputError("`q` is NaN or infinite somewhere: give it finite values.")
+    measure = ufl.dx if measure is None else measure
+    kind = measure.integral_type() if isinstance(measure, ufl.Measure) else ""
+    if kind not in ("cell", "exterior_facet", "interior_facet"):
+        raise InputError("`measure` must be ufl.dx, ufl.ds or ufl.dS, with or without tags.")
+    if measure.ufl_domain() not in (None, msh.ufl_domain()):
+        raise InputError("`measure` is on another mesh than `q`: use the same mesh for both.")
+    entities = owned_entities(
+        msh, kind, measure.subdomain_id(), measure.subdomain_data(), "measure"
+    )
+    element = V.ufl_element()
+    if None in components(V):
+        raise InputError(f"The element of `q`, {element}, is not supported: use Lagrange or DG.")
+    degree = max(1, element.embedded_superdegree)
+    highest_degree(msh.topology.cell_name(), degree, "q")
+    space, shape = moment_space(msh, kind == "cell", entities, degree, q.ufl_shape), q.ufl_shape
+    bounds = Bounds(
+        UserField(lower, "lower", msh, shape, -np.inf).compile(),
+        UserField(upper, "upper", msh, shape, np.inf).compile(),
+    )
+    field = Field(
+        space, 1.0, Box(), component_patches(space, bounds, UserField(q, "q", msh, shape).compile())
+    )
+    return _Clip(field, Layout([V]), measure(domain=msh))
