@@ -32,6 +32,11 @@ class Place(NamedTuple):
         return cls(*divmod(argument.part() or 0, 3))
 
 
+def arguments_of(form: ufl.Form) -> list[ufl.Argument]:
+    """The arguments in one order on all ranks. UFL leaves that of parts to their hashes."""
+    return sorted(form.arguments(), key=lambda a: (a.number(), a.part() or 0))
+
+
 def substituted(form: ufl.Form, mapping: dict[Any, Any]) -> ufl.Form:
     """`ufl.replace`, where `None` stands for zero, without the integrals that then vanish."""
     zeroed = {f: ufl.zero(*f.ufl_shape) if new is None else new for f, new in mapping.items()}
@@ -47,8 +52,8 @@ def isolated(form: ufl.Form, kept: dict[ufl.Argument, Any]) -> ufl.Form:
 
 def split(form: ufl.Form) -> Iterator[tuple[tuple[Place, ...], ufl.Form]]:
     """The blocks of a form, with arguments as DOLFINx takes them."""
-    arguments = sorted(form.arguments(), key=lambda a: (a.number(), a.part() or 0))
-    for chosen in product(*(list(g) for _, g in groupby(arguments, key=lambda a: a.number()))):
+    groups = groupby(arguments_of(form), key=lambda a: a.number())
+    for chosen in product(*(list(group) for _, group in groups)):
         plain = {a: ufl.Argument(a.ufl_function_space(), a.number()) for a in chosen}
         yield tuple(map(Place.of, chosen)), isolated(form, plain)
 

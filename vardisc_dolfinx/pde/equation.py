@@ -12,7 +12,7 @@ from ufl.algorithms import expand_derivatives
 from ..arrays import Array
 from ..spatial.layout import new_function
 from .assembly import Assembler
-from .blocks import Place, added, derivative, substituted
+from .blocks import Place, added, arguments_of, derivative, substituted
 from .compiled import Compiled
 from .degree import degree
 from .rules import with_exact_rules, with_fixed_rules
@@ -59,7 +59,7 @@ class Equation:
         free = substituted(whole, {fields.get(u, u): None for u in statement.controls})
         moving = [-action for action in self.actions if degree(action, self.states)]
         self.bilinear, self._varying = bool(moving), added([free, *moving])
-        tests = statement.residual.arguments()
+        tests = arguments_of(statement.residual)
         self._adjoints = {v: new_function(v.ufl_function_space(), "adjoint") for v in tests}
         self.uncontrolled = assembler.compile(free, "F")
         self.action = assembler.compile(added(self.actions), "F")

@@ -19,7 +19,7 @@ from ..spatial.data import on_mesh
 from ..spatial.layout import Layout, as_list, new_function
 from ..spatial.measures import covered, mesh_of
 from ..spatial.patch import check_mesh
-from .blocks import INTERIOR, Place, added, isolated
+from .blocks import INTERIOR, Place, added, arguments_of, isolated
 from .degree import degree
 from .rules import with_fixed_rules
 from .trace import trace_equation
@@ -127,7 +127,7 @@ class Statement:
                     "`F` must be a UFL form with a test function, or a list of them: write "
                     "a(y, v) - L(v) - u*v*dx, not an equation."
                 )
-            for v in form.arguments():
+            for v in arguments_of(form):
                 if v.number() > 0:
                     raise InputError("`F` contains a TrialFunction: put `y` in its place.")
                 k = position if v.part() is None else v.part()
