@@ -8,9 +8,9 @@ RUN apt-get update \
 
 ENV PATH=/opt/venv/bin:$PATH OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 WORKDIR /opt/vardisc
-COPY requirements-binary.txt requirements-plot.txt ./
+COPY requirements-binary.txt requirements-numba.txt requirements-plot.txt ./
 RUN python3 -m venv /opt/venv \
-    && pip install --no-cache-dir -r requirements-binary.txt -r requirements-plot.txt
+    && pip install --no-cache-dir -r requirements-binary.txt -r requirements-numba.txt -r requirements-plot.txt
 COPY pyproject.toml README.md LICENSE ./
 COPY vardisc_dolfinx vardisc_dolfinx
 RUN pip install --no-cache-dir --no-deps --no-build-isolation . \

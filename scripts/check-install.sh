@@ -15,7 +15,7 @@ else
     source="file://$(ls "$work"/dist/*.whl)"
 fi
 "$python" -m venv "$work/venv"
-"$work/venv/bin/pip" install -q -c requirements-binary.txt -c requirements-plot.txt \
+"$work/venv/bin/pip" install -q -c requirements-binary.txt -c requirements-numba.txt -c requirements-plot.txt \
     "vardisc-dolfinx[binary,plot] @ $source"
 awk '/^```python/ {on = 1; next} /^```/ && on {exit} on' README.md >"$work/example.py"
 cd "$work"

@@ -160,9 +160,14 @@ def assert_optimal(solution, J, F, y, u, bcs, law, tol=2e-4):
         vector(state, bcs, degree=degree).norm() < tol * vector(doubled, bcs, degree=degree).norm()
     )
     if all(isinstance(control, vd.Projection) for control in solution.controls):
+        functions = {s: c.function for s, c in zip(symbols, solution.controls, strict=True)}
+        maps = [m for c in solution.controls for m in c.entity_maps]
         load = sum((c.load_vector() for c in solution.controls[1:]), solution.control.load_vector())
-        free = ufl.replace(F, {s: 0 * s for s in symbols})
-        assert vector(free, bcs, load).norm() < 1e-8 * load.norm()
+        controlled = ufl.replace(F, functions)
+        assert vector(controlled, bcs, entity_maps=maps).norm() < 1e-8 * load.norm()
+        for f in functions.values():
+            f.x.array[:] = 0.0
+        assert vector(controlled, bcs, load, entity_maps=maps).norm() < 1e-8 * load.norm()
     v = F.arguments()[0]
     slope = ufl.derivative(J, y, v)
     adjoint = ufl.derivative(ufl.replace(state, {v: p}), y, v)

@@ -13,7 +13,7 @@ from .declared.lavrentiev import Lavrentiev
 from .declared.sensors import Sensors
 from .drivers.progress import monitor
 from .errors import ConvergenceError, InputError, VardiscError
-from .laws.box import SetSizes
+from .laws.law import SetSizes
 from .output.figures import plot_convergence
 from .parabolic import ParabolicControlProblem
 from .problem import ControlProblem

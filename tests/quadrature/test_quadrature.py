@@ -1,5 +1,6 @@
 """The cuts on reference cells, against closed forms and brute force."""
 
+import tracemalloc
 from fractions import Fraction
 from math import prod
 
@@ -7,26 +8,22 @@ import basix
 import numpy as np
 import pytest
 
+from vardisc_dolfinx.laws.law import Law
+from vardisc_dolfinx.laws.pointwise import control, defect
+from vardisc_dolfinx.quadrature.clipped import Clipped
+from vardisc_dolfinx.quadrature.density import Density
 from vardisc_dolfinx.quadrature.element import lagrange
-from vardisc_dolfinx.quadrature.partition import partition
+from vardisc_dolfinx.quadrature.whole import DEFECT
 
 pytestmark = pytest.mark.serial
-CELLS = [basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron]
-LEVELS = [(0, 1), (0, 2)]
+Cell = basix.CellType
+CELLS = [Cell.interval, Cell.triangle, Cell.tetrahedron]
 
 
-def cut(cell, q, lower=0.0, upper=1.0):
-    fields = [q, np.full((1, 1), lower), np.full((1, 1), upper)]
-    return partition(lagrange(cell, 1), fields, LEVELS, 2)
-
-
-def share(result, where):
-    """The part of each cell on which `where(signs)` holds."""
-    pieces = result.pieces
-    weights = pieces.weights.sum(axis=0) * where(pieces.signs)
-    return np.bincount(pieces.parent, weights, len(result.whole)) + result.whole * where(
-        result.signs
-    )
+def clipped(cell, q, lower=0.0, upper=1.0, degree=1, gamma=0.0):
+    unit = Density(lagrange(cell, 0), np.ones((1, q.shape[1])))
+    fields = [q, np.atleast_2d(lower), np.atleast_2d(upper)]
+    return Clipped(lagrange(cell, degree), unit, unit, Law(gamma), fields)
 
 
 def share_above(values, level):
@@ -40,7 +37,7 @@ def share_above(values, level):
 def test_inactive_share_has_its_closed_form(cell, scale):
     q = scale * np.random.default_rng(1).normal(size=(lagrange(cell, 1).size, 200))
     exact = [float(share_above(c, 0) - share_above(c, 1)) for c in q.T]
-    found = share(cut(cell, q), lambda s: (s[0] > 0) & (s[1] < 0))
+    found = [clipped(cell, c[:, None]).integrals().sizes[1] for c in q.T]
     np.testing.assert_allclose(found, exact, rtol=1e-11, atol=0)
 
 
@@ -49,30 +46,69 @@ def test_degenerate_cuts_keep_the_volume_and_the_moments(cell):
     element = lagrange(cell, 1)
     values = [0.0, 1.0, 0.0, 1.0, 0.5, -1.0, 2.0, 1e-17, -1e-300, 1 + 2e-16, 1e12, -1e12]
     q = np.random.default_rng(2).choice(values, size=(element.size, 3000))
-    result = cut(cell, q)
-    pieces = result.pieces
-    assert (pieces.weights >= 0).all()
-    np.testing.assert_allclose(share(result, lambda s: s[0] < 2), 1.0, rtol=1e-14)
-    basis = element.tabulate(pieces.points)
     masses = np.zeros((q.shape[1], element.size, element.size))
-    np.add.at(masses, pieces.parent, np.einsum("pm,pmi,pmj->mij", pieces.weights, basis, basis))
-    assert np.abs(masses[~result.whole] - element.mass).max() < 1e-15
-    for k, bound in enumerate((0.0, 1.0)):
-        assert ((pieces.values[0] - bound) * pieces.signs[k] >= -1e-15).all()
+    for cells, rule in clipped(cell, q).rules(np.arange(q.shape[1]), 2):
+        assert (rule.weights >= 0).all()
+        basis = element.tabulate(rule.points[: element.tdim].T)
+        parent = cells[rule.parent].repeat(len(basis) // len(rule.parent))
+        np.add.at(masses, parent, np.einsum("p,pi,pj->pij", rule.weights, basis, basis))
+    np.testing.assert_allclose(masses.sum(axis=(1, 2)), 1.0, rtol=1e-14)
+    assert np.abs(masses - element.mass).max() < 1e-15
 
 
 def test_a_sliver_keeps_its_relative_accuracy():
-    result = cut(basix.CellType.triangle, np.array([[-1e-20], [0.5], [0.25]]))
-    assert share(result, lambda s: s[0] < 0)[0] == pytest.approx(8e-40, rel=1e-14, abs=0)
+    found = clipped(Cell.triangle, np.array([[-1e-20], [0.5], [0.25]])).integrals()
+    assert found.sizes[0] == pytest.approx(8e-40, rel=1e-14, abs=0)
 
 
-def test_the_integral_agrees_with_brute_force():
-    n = 1500
+@pytest.mark.parametrize(("degree", "gamma"), [(1, 0.0), (1, 0.3), (3, 0.0), (2, 0.3)])
+def test_the_integrals_agree_with_brute_force(degree, gamma):
+    n, element, rng = 1000, lagrange(Cell.triangle, degree), np.random.default_rng(3)
     x, y = (np.mgrid[:n, :n].reshape(2, -1) + 0.5) / n
-    for q in np.random.default_rng(3).normal(0.5, 2.0, size=(5, 3)) - [9, 0, -9]:
-        # The square maps to the triangle by (x, y) -> (x, (1 - x) y).
-        values = q[0] + (q[1] - q[0]) * x + (q[2] - q[0]) * (1 - x) * y
-        brute = np.mean(2 * (1 - x) * np.clip(values, 0, 1) * x)
-        pieces = cut(basix.CellType.triangle, q[:, None]).pieces
-        found = (pieces.weights * np.clip(pieces.values[0], 0, 1) * pieces.points[..., 0]).sum()
-        assert found == pytest.approx(brute, abs=1e-6)
+    # The square maps to the triangle by (x, y) -> (x, (1 - x) y).
+    basis, weights = element.tabulate(np.c_[x, (1 - x) * y]), 2 * (1 - x) / n**2
+    for _ in range(5):
+        q, other, lower = rng.normal(size=(3, element.size, 1)) * [[[2]], [[2]], [[0.3]]]
+        u = clipped(Cell.triangle, q, lower, lower + 1, degree, gamma)
+        a, z = basis @ lower[:, 0], basis @ other[:, 0]
+        values, found = control(basis @ q[:, 0], a, a + 1, gamma), u.integrals()
+        assert found.moments[:, 0] == pytest.approx((weights * values) @ basis, abs=3e-6)
+        assert found.absolute == pytest.approx(weights @ abs(values), abs=3e-6)
+        assert u.integrals(other).distance == pytest.approx(weights @ (values - z) ** 2, abs=3e-5)
+        inside = weights * (values > a) * (values < a + 1) * (values != 0)
+        block = u.inactive_mass().all_blocks()[1].sum(axis=0)
+        assert block == pytest.approx((basis.T * inside) @ basis, abs=1e-4)
+        brute = weights @ defect(values, z, a, a + 1, gamma) ** 2
+        assert 0.998 * brute <= u.defect_squared(other) <= (1.002 if degree == 1 else 1.3) * brute
+
+
+@pytest.mark.parametrize(
+    ("cell", "degree"), [(Cell.tetrahedron, 2), (Cell.hexahedron, 1), (Cell.tetrahedron, 3)]
+)
+@pytest.mark.parametrize("steepness", [1.0, 1e3])
+@pytest.mark.parametrize("change", [1.0, 1e-6])
+def test_the_cheap_rule_of_the_bound_stays_above_the_fine_one(cell, degree, steepness, change):
+    element, rng = lagrange(cell, degree), np.random.default_rng(5)
+    for _ in range(12):  # Each is a few cells of a coarse mesh, with strongly curved levels.
+        plane = (element.nodes - 0.3) @ rng.normal(size=(3, 4))
+        q = steepness * (plane + 0.2 * rng.normal(size=plane.shape))
+        other = q + change * steepness * rng.normal(size=q.shape)
+        u = clipped(cell, q, degree=degree)
+        fine = u._integrals(DEFECT, other).square
+        assert fine <= u.defect_squared(other) <= 1.5 * fine
+
+
+def test_the_memory_does_not_grow_with_the_cut_cells():
+    element = lagrange(Cell.tetrahedron, 2)
+    q = (element.nodes @ [3.0, 1, 0.5] + element.nodes[:, 0] ** 2 - 1)[:, None]
+
+    def peak(n):
+        u = clipped(Cell.tetrahedron, q.repeat(n, axis=1), degree=2)
+        tracemalloc.start()
+        u.integrals()
+        size = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return size - 2 * u.fields[0].nbytes
+
+    peak(1)
+    assert peak(4000) < 1.2 * peak(400)

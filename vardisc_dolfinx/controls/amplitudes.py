@@ -7,10 +7,12 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..arrays import Array, Indices
+from ..arrays import Array
 from ..errors import InputError
-from ..laws.box import INACTIVE, LABELS, Box
+from ..laws.law import Law
+from ..laws.pointwise import INACTIVE, LABELS, defect
 from ..parallel import total
+from ..quadrature.cuts import Accuracy
 from ..spatial.data import numbers
 from .bounds import finite_bound
 from .protocol import Load
@@ -35,14 +37,11 @@ class AmplitudeMap:
     rows: Array
     reference: Array
     bounds: list[Array]
-    law = Box()
+    law = Law()
 
     def _fields(self, adjoint: Array) -> list[Array]:
         q = self.reference - total(self.comm, self.rows @ adjoint) / self.alpha
         return [q[None], *self.bounds]
-
-    def _signs(self, fields: list[Array]) -> Indices:
-        return np.concatenate([np.sign(fields[0] - b) for b in self.bounds]).astype(np.int8)
 
     def _share(self, value: Any) -> Any:
         return value * (self.comm.rank == 0)
@@ -59,9 +58,12 @@ class AmplitudeMap:
     def load(self, adjoint: Array) -> Load:
         """B u."""
         fields = self._fields(adjoint)
-        u, labels = self.law.value(fields)[0], self.law.label(self._signs(fields))
+        u, labels = self.law.value(fields)[0], self.law.label(fields)[0]
         sizes = np.array([np.sum(labels == label) for label in LABELS], float)
-        return Load(u @ self.rows, self._share(u @ u), self._share(sizes))
+        cost = 0.5 * self.alpha * np.sum((u - self.reference) ** 2)
+        return Load(
+            u @ self.rows, u.copy, self._share(cost), self._share(u @ u), self._share(sizes)
+        )
 
     def given(self, control: Any) -> Array:
         """The amplitudes that the user gave."""
@@ -71,25 +73,29 @@ class AmplitudeMap:
         """|B| |u|."""
         return np.abs(coefficients) @ np.abs(self.rows)
 
-    def derivative(self, adjoint: Array) -> tuple[None, Array]:
+    def derivative(self, adjoint: Array) -> Array:
         """All of the derivative is of low rank."""
-        inactive = self.law.label(self._signs(self._fields(adjoint))) == INACTIVE
-        return None, self.rows[inactive] / np.sqrt(self.alpha)
+        inactive = self.law.label(self._fields(adjoint))[0] == INACTIVE
+        return self.rows[inactive] / np.sqrt(self.alpha)
 
     def defect_squared(self, adjoint: Array, produced: Array) -> float:
         """This rank's share of ‖ζ / alpha‖²."""
-        fields = self._fields(adjoint)
-        defect = self.law.defect(fields, self._signs(fields), self._fields(produced)[0])
-        return self._share(np.sum(defect**2))
-
-    def cost(self, adjoint: Array) -> float:
-        """This rank's share of alpha/2 |u - reference|²."""
-        distance = self.coefficients(adjoint) - self.reference
-        return self._share(0.5 * self.alpha * distance @ distance)
+        lower, upper = self.bounds
+        zeta = defect(self.coefficients(adjoint), self._fields(produced)[0], lower, upper, 0.0)
+        return self._share(np.sum(zeta**2))
 
     def with_alpha_times(self, factor: float) -> "AmplitudeMap":
         """The map for a larger alpha."""
         return replace(self, alpha=factor * self.alpha)
+
+    @property
+    def curved(self) -> bool:
+        """Amplitudes need no quadrature."""
+        return False
+
+    def with_accuracy(self, accuracy: Accuracy) -> "AmplitudeMap":
+        """They are exact."""
+        return self
 
     def piecewise_constant(self) -> "AmplitudeMap":
         """Amplitudes are discrete already."""

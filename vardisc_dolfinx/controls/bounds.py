@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import EPS, Array
 from ..errors import InputError
-from ..laws.box import UNBOUNDED
+from ..laws.pointwise import UNBOUNDED
 from ..quadrature.element import Element
 from ..spatial.data import UserField
 from ..spatial.patch import Patch

@@ -7,31 +7,12 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from petsc4py import PETSc
 
 from ..arrays import Array
-from ..matrices import diagonal_matrix, multiply, summed
 from ..parallel import total
-from .protocol import ControlOperator
-
-
-@dataclass(frozen=True)
-class Derivative:
-    """D = -d(B u)/dp = `matrix` + RᵀR, with R = `rows`."""
-
-    comm: MPI.Comm
-    matrix: PETSc.Mat
-    rows: Array
-
-    def __call__(self, x: Array) -> Array:
-        result = multiply(self.matrix, x)
-        if len(self.rows):
-            result += total(self.comm, self.rows @ x) @ self.rows
-        return result
-
-    def destroy(self) -> None:
-        """Free the matrix."""
-        self.matrix.destroy()
+from ..quadrature.cuts import Accuracy
+from .derivative import Derivative
+from .protocol import ControlOperator, Load
 
 
 @dataclass(frozen=True)
@@ -51,18 +32,23 @@ class Controls:
     def at(self, adjoint: Array) -> "ControlValues":
         """The controls that `adjoint` defines."""
         loads = [operator.load(adjoint) for operator in self.operators]
-        sums = total(self.comm, [[load.norm_squared, *load.sizes] for load in loads])
+        sums = total(self.comm, [[load.norm_squared, load.cost, *load.sizes] for load in loads])
         norm = self.gains[0] * float(np.sqrt(sums[:, 0].sum()))
         vector = sum((load.vector for load in loads[1:]), loads[0].vector)
-        return ControlValues(self, adjoint, vector, norm, sums[:, 1:])
-
-    def cost(self, adjoint: Array) -> float:
-        """The controls' part of the objective."""
-        return float(total(self.comm, sum(operator.cost(adjoint) for operator in self.operators)))
+        return ControlValues(self, adjoint, vector, norm, sums[:, 1].sum(), sums[:, 2:], loads)
 
     def with_alpha_times(self, factor: float) -> "Controls":
         """The map for a larger alpha."""
         return replace(self, operators=[u.with_alpha_times(factor) for u in self.operators])
+
+    @property
+    def curved(self) -> bool:
+        """Whether a rough rule saves anything."""
+        return any(u.curved for u in self.operators)
+
+    def with_accuracy(self, accuracy: Accuracy) -> "Controls":
+        """The map whose loads have this accuracy."""
+        return replace(self, operators=[u.with_accuracy(accuracy) for u in self.operators])
 
     def piecewise_constant(self) -> "Controls":
         """The map for controls that are constant on each cell."""
@@ -83,18 +69,23 @@ class ControlValues:
         adjoint: That adjoint.
         load: B u.
         norm: ‖u‖.
+        cost: The controls' part of the objective.
         sizes: For each control, the sizes of its sets.
+        loads: Each control's own, with its moments. Where memory is short, there are none.
     """
 
     controls: Controls
     adjoint: Array
     load: Array
     norm: float
+    cost: float
     sizes: Array
+    loads: Sequence[Load]
 
     def coefficients(self) -> Array:
         """Those of all stand-ins, one after another."""
-        return np.concatenate([u.coefficients(self.adjoint) for u in self.controls.operators])
+        loads = self.loads or self.controls.at(self.adjoint).loads
+        return np.concatenate([load.coefficients() for load in loads])
 
     def load_sizes(self, coefficients: Array) -> Array:
         """For each entry of the load, the size of its terms."""
@@ -104,12 +95,8 @@ class ControlValues:
 
     def derivative(self) -> Derivative:
         """D = B χ B* / alpha, where χ marks the inactive set."""
-        comm, parts = (
-            self.controls.comm,
-            [u.derivative(self.adjoint) for u in self.controls.operators],
-        )
-        matrix = summed(part[0] for part in parts) or diagonal_matrix(0 * self.adjoint, comm)
-        return Derivative(comm, matrix, np.concatenate([part[1] for part in parts]))
+        terms = [u.derivative(self.adjoint) for u in self.controls.operators]
+        return Derivative(self.controls.comm, len(self.adjoint), terms)
 
     def defect_energy(self, produced: Array) -> float:
         """Σ ‖ζ_i‖² / alpha_i, given the adjoint that u produces."""

@@ -17,7 +17,7 @@ from ..arrays import Array, Indices
 from ..matrices import absolute, from_rows, joined, multiply, zero_matrix
 from ..pde.assembly import Assembler
 from ..pde.blocks import Place, substituted
-from ..spatial.density import Density
+from ..quadrature.density import Density
 from .moment_space import MomentSpace
 
 # A nodal value of B*φ counts as zero at this size, relative to the others on the same entity. The
@@ -65,20 +65,20 @@ class CouplingForm:
         layout, space = self._layout, self._space
         height = space.Q.dofmap.index_map.size_local * space.size
         B = self.compiled.matrix(height) or zero_matrix(height, layout.owned_size, layout.comm)
-        transposed = B.getValuesCSR()
+        starts, indices, data = B.getValuesCSR()
         B.destroy()
         counts, columns, entries = [np.zeros(0, int)], [np.zeros(0, PETSc.IntType)], [np.zeros(0)]
         volumes = [np.zeros(0)]
         for nodes, density in zip(space.nodes, densities, strict=True):
             for k in range(space.size):
-                dofs, moments = _dense(*transposed, nodes * space.size + k)
+                dofs, moments = _dense(starts, indices, data, nodes * space.size + k)
                 values = density.solve(space.element, moments)
                 size = np.abs(values)
                 kept = size > _ROUNDING * size.max(axis=0)
                 counts.append((kept @ np.ones(kept.shape[2], dtype=np.int32)).ravel())
                 columns.append(np.broadcast_to(dofs, kept.shape)[kept])
                 entries.append(values[kept])
-                volumes.append(np.tile(density.volumes(), len(nodes)))
+                volumes.append(np.tile(density.volumes, len(nodes)))
         csr = np.concatenate(counts), np.concatenate(columns), np.concatenate(entries)
         matrix = from_rows(*csr, layout.owned_size, layout.comm)
         magnitudes = absolute(matrix)

@@ -9,8 +9,7 @@ from dolfinx import fem
 
 from ..declared.controls import Amplitudes, Control, positive
 from ..errors import InputError
-from ..laws.box import Box
-from ..laws.sparse import Sparse
+from ..laws.law import Law
 from ..parallel import anywhere
 from ..pde.assembly import Assembler
 from ..pde.blocks import substituted
@@ -100,6 +99,6 @@ class DiscreteField:
             assert last is not None and last.coupling is not None
             coupling = last.coupling
         # The margin keeps the control exactly zero where sparsity equals |p| up to rounding.
-        law = Sparse(sparsity / alpha * (1 + 1e-13)) if sparsity else Box()
+        law = Law(sparsity / alpha * (1 + 1e-13))
         self._last = Field(space, alpha, law, parts, coupling)
         return self._last

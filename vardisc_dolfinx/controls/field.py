@@ -6,22 +6,26 @@ load is Pᵀb, and its derivative is -PᵀX P / alpha.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..arrays import Array
-from ..laws.box import LABELS, Box
-from ..laws.sparse import Sparse
+from ..laws.law import Law
+from ..laws.pointwise import LABELS
 from ..matrices import from_rows, multiply
 from ..parallel import collectively, largest
+from ..quadrature.clipped import Clipped
+from ..quadrature.cuts import Accuracy
+from ..quadrature.density import Density
 from ..quadrature.element import Element
 from ..spatial.data import UserField
-from ..spatial.density import Density
+from ..spatial.density import volume_of, weighted
 from ..spatial.patch import Patch
 from .bounds import Bounds
-from .clipped import Clipped
 from .coupling import Coupling
+from .derivative import FieldDerivative
 from .moment_space import MomentSpace
 from .protocol import Load
 
@@ -46,7 +50,7 @@ class ComponentPatch:
     @property
     def mean(self) -> Array:
         """The nodal weights of the mean over each entity."""
-        return self.density.moments(self.element, np.ones((1, 1))) / self.density.volumes()
+        return self.density.moments(self.element, np.ones((1, 1))) / self.density.volumes
 
     def averaged(self) -> "ComponentPatch":
         """The part with the reference and the bounds replaced by their means."""
@@ -67,13 +71,15 @@ class Field:
         law: The control as a function of q and the bounds.
         parts: This rank's share of the control, in the order of the rows of P.
         coupling: P. Without it, q is the reference.
+        accuracy: That of the loads.
     """
 
     space: MomentSpace
     alpha: float
-    law: Box
+    law: Law
     parts: list[ComponentPatch]
     coupling: Coupling | None = None
+    accuracy: Accuracy = Accuracy.FINE
 
     @property
     def _matrix(self) -> PETSc.Mat:
@@ -97,18 +103,14 @@ class Field:
             ]
         each = self.coupled(adjoint / -self.alpha)
         for part, q in zip(self.parts, each, strict=True):
-            q += part.reference
+            if part.reference.size > 1 or part.reference.any():
+                q += part.reference
         return each
 
     def clipped(self, adjoint: Array) -> Iterator[tuple[ComponentPatch, Clipped]]:
         """The control, part by part. The call is collective, and the iteration is not."""
         return (
-            (
-                p,
-                Clipped(
-                    p.patch, p.element, p.volume, p.density, self.law, self.law.fields(q, *p.bounds)
-                ),
-            )
+            (p, Clipped(p.element, p.volume, p.density, self.law, [q, *p.bounds], self.accuracy))
             for p, q in zip(self.parts, self.arguments(adjoint), strict=True)
         )
 
@@ -119,13 +121,16 @@ class Field:
 
     def load(self, adjoint: Array) -> Load:
         """B u."""
-        sizes, norm_squared, moments = np.zeros(len(LABELS)), 0.0, []
-        for _, control in self.clipped(adjoint):
-            b, square = control.moments()
-            moments.append(b)
-            sizes += control.sizes()
-            norm_squared += square
-        return Load(self.load_of_moments(moments), norm_squared, sizes)
+        each = [control.integrals(part.reference) for part, control in self.clipped(adjoint)]
+        moments = [found.moments for found in each]
+        return Load(
+            self.load_of_moments(moments),
+            partial(self._with_moments, moments),
+            self.alpha
+            * sum(found.distance / 2 + self.law.gamma * found.absolute for found in each),
+            sum(found.square for found in each),
+            sum((found.sizes for found in each), np.zeros(len(LABELS))),
+        )
 
     def in_space(self, nodal: Sequence[Array]) -> Array:
         """The coefficients in the moment space, given each part's nodal values."""
@@ -134,14 +139,13 @@ class Field:
             coefficients[nodes[k // self.space.size], part.component] = values
         return coefficients.ravel()
 
+    def _with_moments(self, moments: Sequence[Array]) -> Array:
+        pairs = zip(self.parts, moments, strict=True)
+        return self.in_space([p.density.solve(p.element, b[..., None])[..., 0] for p, b in pairs])
+
     def coefficients(self, adjoint: Array) -> Array:
         """M⁻¹b."""
-        return self.in_space(
-            [
-                part.density.solve(part.element, u.moments()[0][..., None])[..., 0]
-                for part, u in self.clipped(adjoint)
-            ]
-        )
+        return self._with_moments([u.integrals().moments for _, u in self.clipped(adjoint)])
 
     def given(self, control: object) -> Array:
         """The coefficients of the interpolant of a control that the user gave."""
@@ -164,43 +168,30 @@ class Field:
         assert self.coupling is not None
         return self.coupling.sizes * largest(self.space.msh.comm, coefficients)
 
-    def derivative(self, adjoint: Array) -> tuple[PETSc.Mat, Array]:
-        """PᵀX P / alpha. Nothing is left for the low-rank factor."""
-        P, start = self._matrix, self._matrix.getOwnershipRange()[0]
-        counts, columns, entries = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0)]
-        for part, control in self.clipped(adjoint):
-            (entities, masses), n, size = (
-                control.inactive_masses(),
-                len(part.patch),
-                part.element.size,
-            )
-            counts.append(np.tile(size * np.bincount(entities, minlength=n), size))
-            columns.append(np.tile((start + entities[:, None] + n * np.arange(size)).ravel(), size))
-            entries.append(masses.transpose(1, 0, 2).ravel())
-            start += n * size
-        csr = np.concatenate(counts), np.concatenate(columns), np.concatenate(entries) / self.alpha
-        X = from_rows(*csr, len(csr[0]), P.comm)
-        matrix = X.ptap(P)
-        X.destroy()
-        return matrix, np.empty((0, len(adjoint)))
+    def derivative(self, adjoint: Array, accuracy: Accuracy | None = None) -> FieldDerivative:
+        """PᵀX P / alpha. Newton's method needs fewer digits of it than of the load."""
+        field = self.with_accuracy(accuracy or self.accuracy.cheaper)
+        masses = [control.inactive_mass() for _, control in field.clipped(adjoint)]
+        return FieldDerivative(self._matrix, masses, self.alpha)
 
     def defect_squared(self, adjoint: Array, produced: Array) -> float:
         """This rank's share of ‖ζ / alpha‖²."""
         pairs = zip(self.clipped(adjoint), self.arguments(produced), strict=True)
         return sum(control.defect_squared(q) for (_, control), q in pairs)
 
-    def cost(self, adjoint: Array) -> float:
-        """This rank's share of alpha/2 ‖u - reference‖² + sparsity ‖u‖₁."""
-        gamma = self.law.gamma
-        return self.alpha * sum(
-            0.5 * u.distance_squared(part.reference) + (gamma and gamma * u.absolute_integral())
-            for part, u in self.clipped(adjoint)
-        )
-
     def with_alpha_times(self, factor: float) -> "Field":
         """The field for a larger alpha, with the same sparsity."""
-        law = Sparse(self.law.gamma / factor) if self.law.gamma else self.law
+        law = Law(self.law.gamma / factor)
         return replace(self, alpha=factor * self.alpha, law=law)
+
+    @property
+    def curved(self) -> bool:
+        """Whether the kinks are curved."""
+        return not self.space.element.linear
+
+    def with_accuracy(self, accuracy: Accuracy) -> "Field":
+        """The field whose loads have this accuracy."""
+        return replace(self, accuracy=accuracy)
 
     def piecewise_constant(self) -> "Field":
         """The field that is constant on each entity."""
@@ -225,8 +216,8 @@ def component_patches(
     parts, element = [], space.element
     with collectively(space.msh.comm):
         for patch in space.patches:
-            volume = Density.of(patch)
-            density = volume if weight is None else volume.weighted(patch, weight)
+            volume = volume_of(patch)
+            density = volume if weight is None else weighted(volume, patch, weight)
             references = reference.finite_sample(patch, element.nodes[:, None])
             for k, pair in enumerate(bounds.interpolate(patch, element)):
                 parts.append(

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from .combined import Controls, ControlValues, Derivative
+from ..quadrature.cuts import Accuracy
+from .combined import Controls, ControlValues
+from .derivative import Derivative
 
 
 def shared(new: Any, old: Any) -> Any:
@@ -45,21 +47,27 @@ class TimeControls:
         for n, p in enumerate(self.rows(adjoint)):
             value = self.each[n].at(p)
             load[n] = self.steps[n] * value.load
-            values.append(dataclasses.replace(value, load=np.empty(0)))
+            values.append(dataclasses.replace(value, load=np.empty(0), loads=()))
         norm = float(np.sqrt(self.steps @ [value.norm**2 for value in values]))
         sizes = np.tensordot(self.steps, [value.sizes for value in values], 1)
-        return TimeValues(self, values, load.ravel(), norm, sizes)
-
-    def cost(self, adjoint: Array) -> float:
-        """The controls' part of the objective."""
-        return float(
-            self.steps @ [c.cost(p) for c, p in zip(self.each, self.rows(adjoint), strict=True)]
-        )
+        cost = float(self.steps @ [value.cost for value in values])
+        return TimeValues(self, values, load.ravel(), norm, cost, sizes)
 
     def with_alpha_times(self, factor: float) -> "TimeControls":
         """The map for a larger alpha."""
         return TimeControls(
             [controls.with_alpha_times(factor) for controls in self.each], self.steps
+        )
+
+    @property
+    def curved(self) -> bool:
+        """Whether a rough rule saves anything."""
+        return self.each[0].curved
+
+    def with_accuracy(self, accuracy: Accuracy) -> "TimeControls":
+        """The map whose loads have this accuracy."""
+        return TimeControls(
+            [controls.with_accuracy(accuracy) for controls in self.each], self.steps
         )
 
     def piecewise_constant(self) -> "TimeControls":
@@ -94,6 +102,7 @@ class TimeValues:
     each: list[ControlValues]
     load: Array
     norm: float
+    cost: float
     sizes: Array
 
     def coefficients(self) -> Array:

@@ -11,7 +11,8 @@ from petsc4py import PETSc
 from ..arrays import Array
 from ..declared.controls import Control, ControlSymbol
 from ..errors import InputError
-from ..laws.box import UNBOUNDED, Excess
+from ..laws.law import Law
+from ..laws.pointwise import UNBOUNDED
 from ..parallel import dot, largest
 from ..spatial.data import UserField
 from ..spatial.layout import Layout, as_list
@@ -80,7 +81,9 @@ class Substitution:
         """E, the matrix of B, by the rule of the cuts: the derivative for absent bounds."""
         free = [np.full((1, 1), sign * UNBOUNDED) for sign in (-1, 1)]
         parts = [replace(part, bounds=free) for part in self._field.parts]
-        return replace(self._field, alpha=self.weight, parts=parts).derivative(self._zeros)[0]
+        return (
+            replace(self._field, alpha=self.weight, parts=parts).derivative(self._zeros).assembled()
+        )
 
     def mass_times(self, state: Array) -> Array:
         """E y, without the matrix."""
@@ -128,4 +131,4 @@ class Substitution:
             )
             for part in field.parts
         ]
-        return replace(field, alpha=epsilon, law=Excess(), parts=parts)
+        return replace(field, alpha=epsilon, law=Law(excess=True), parts=parts)

@@ -16,7 +16,7 @@ from ..parallel import anywhere
 from ..quadrature.element import Element, lagrange
 from ..spatial.layout import new_function
 from ..spatial.measures import links, sides_of
-from ..spatial.patch import PATCH_SIZE, Patch, patches
+from ..spatial.patch import Patch, patches
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +50,7 @@ class MomentSpace:
     def seen_from(self, side: int) -> list[Patch]:
         """The entities that have a first or a second cell, in batches."""
         where = self.entities if self.on_cells else sides_of(self.msh, self.entities, side)
-        element = self.element
-        size = PATCH_SIZE if element.linear else 16384 if element.tdim < 3 else 128
-        return patches(self.msh, where, size)
+        return patches(self.msh, where)
 
     @property
     def element(self) -> Element:

@@ -1,18 +1,29 @@
 """What each kind of control provides."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from petsc4py import PETSc
-
 from ..arrays import Array
+from ..quadrature.cuts import Accuracy
+from .derivative import FieldDerivative
 
 
 @dataclass(frozen=True)
 class Load:
-    """B u, with this rank's shares of ‖u‖² and of the sizes of the control's sets."""
+    """One control for one adjoint.
+
+    Attributes:
+        vector: B u.
+        coefficients: Gives those of the control's stand-in in the forms.
+        cost: This rank's share of the control's cost.
+        norm_squared: The same of ‖u‖².
+        sizes: The same of the sizes of the control's sets.
+    """
 
     vector: Array
+    coefficients: Callable[[], Array]
+    cost: float
     norm_squared: float
     sizes: Array
 
@@ -31,26 +42,27 @@ class ControlOperator(Protocol):
     def load(self, adjoint: Array) -> Load:
         """B u."""
 
-    def coefficients(self, adjoint: Array) -> Array:
-        """Those of the control's stand-in in the forms."""
-
     def given(self, control: Any) -> Array:
         """The coefficients for a control that the user gave."""
 
     def load_sizes(self, coefficients: Array) -> Array:
         """For each entry of the load, the size of its terms."""
 
-    def derivative(self, adjoint: Array) -> tuple[PETSc.Mat | None, Array]:
-        """-d(B u)/dp, as a new sparse matrix plus RᵀR for the owned rows R."""
+    def derivative(self, adjoint: Array) -> FieldDerivative | Array:
+        """-d(B u)/dp: that of a field, or the owned rows R of RᵀR."""
 
     def defect_squared(self, adjoint: Array, produced: Array) -> float:
         """This rank's share of ‖ζ / alpha‖², where u has produced the adjoint `produced`."""
 
-    def cost(self, adjoint: Array) -> float:
-        """This rank's share of the control's cost."""
-
     def with_alpha_times(self, factor: float) -> "ControlOperator":
         """The map for a larger alpha."""
+
+    @property
+    def curved(self) -> bool:
+        """Whether the control's kinks are curved, so that its rules have an `Accuracy`."""
+
+    def with_accuracy(self, accuracy: Accuracy) -> "ControlOperator":
+        """The map whose loads have this accuracy."""
 
     def piecewise_constant(self) -> "ControlOperator":
         """The map for the same control, restricted to be constant on each cell."""

@@ -17,6 +17,7 @@ from ..errors import InputError
 from ..pde.assembly import Assembler
 from ..pde.equation import Equation, action_of
 from ..pde.statement import Statement
+from ..quadrature.cuts import Accuracy
 from ..results.projection import Projection
 from ..spatial.layout import new_function
 
@@ -70,8 +71,10 @@ class Discretization:
     def public(self, controls: Controls, adjoint: Array) -> tuple[Any, ...]:
         """The controls of an adjoint, as the user gets them."""
         return tuple(
-            Projection(u, self.layout, adjoint) if isinstance(u, Field) else u.coefficients(adjoint)
-            for u in controls.operators
+            Projection(u, self.layout, adjoint)
+            if isinstance(u, Field)
+            else u.load(adjoint).coefficients()
+            for u in controls.with_accuracy(Accuracy.FINE).operators
         )
 
     def given(self, controls: Controls, initial: Any) -> Array:

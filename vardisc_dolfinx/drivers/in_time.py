@@ -109,7 +109,7 @@ class InTime:
                 "adjoint",
             ),
             controls=self.controls(iterate),
-            objective=self._model.cost(states) + controls.cost(iterate.adjoint),
+            objective=self._model.cost(states) + iterate.controls.cost,
             history=history,
             certified=True,
             _alpha=controls.each[0].operators[0].alpha,

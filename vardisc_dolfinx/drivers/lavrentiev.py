@@ -94,4 +94,4 @@ class Constrained(Linear):
         controls, state, adjoint = self._original(iterate)
         field = self._substitution.multiplier(cast(Substituted, iterate.model).epsilon, controls)
         multiplier = Projection(field, self.model.layout, adjoint)
-        return replace(self.packed(controls, state, adjoint, history), multiplier=multiplier)
+        return replace(self.packed(controls.at(adjoint), state, history), multiplier=multiplier)

@@ -3,7 +3,7 @@
 from typing import Any, cast
 
 from ..arrays import Array
-from ..controls.combined import Controls
+from ..controls.combined import Controls, ControlValues
 from ..optimize.iterate import Iterate
 from ..optimize.loop import Observer
 from ..optimize.methods import METHODS
@@ -64,20 +64,18 @@ class Linear:
 
     def solution(self, iterate: Iterate, history: tuple[Step, ...]) -> Solution:
         """The solution with the state that the iterate's controls produce."""
-        controls = cast(Controls, iterate.control_map)
-        return self.packed(controls, iterate.produced_state, iterate.adjoint, history)
+        return self.packed(cast(ControlValues, iterate.controls), iterate.produced_state, history)
 
-    def packed(
-        self, controls: Controls, state: Array, adjoint: Array, history: tuple[Step, ...]
-    ) -> Solution:
-        """The solution for these vectors."""
+    def packed(self, values: ControlValues, state: Array, history: tuple[Step, ...]) -> Solution:
+        """The solution with these controls and this state."""
+        controls, adjoint = values.controls, values.adjoint
         layout = self.model.layout
         state = state[: layout.owned_size]
         return Solution(
             state=layout.for_user(layout.to_local(state + self.model.offset), "state"),
             adjoint=layout.for_user(layout.to_local(adjoint), "adjoint"),
             controls=self.discretization.public(controls, adjoint),
-            objective=self.model.cost(state) + controls.cost(adjoint),
+            objective=self.model.cost(state) + values.cost,
             history=history,
             certified=self.certified,
             _alpha=controls.operators[0].alpha,

@@ -37,8 +37,8 @@ class Nonlinear(Linear):
         elif initial is None or isinstance(initial, Solution):
             adjoint = None if initial is None else self.warm_adjoint(controls, initial)
             first = self.model.zeros() if adjoint is None else adjoint
-            first = padded(first) if bilinear else first
-            start = Point(controls.at(first).coefficients(), controls.cost(first), adjoint)
+            values = controls.at(padded(first) if bilinear else first)
+            start = Point(values.coefficients(), values.cost, adjoint)
         else:
             start = Point(self.discretization.given(controls, initial), math.inf, None)
         read = self.discretization.read if bilinear else lambda: controls

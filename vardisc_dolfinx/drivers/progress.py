@@ -7,7 +7,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from ..laws.box import SetSizes
+from ..laws.law import SetSizes
 from ..optimize.iterate import Iterate
 from ..optimize.loop import Report
 from ..optimize.protocols import Notes

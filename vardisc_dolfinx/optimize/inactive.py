@@ -23,7 +23,7 @@ _IMPATIENT = _Reason.DIVERGED_NULL
 
 
 @dataclass(frozen=True)
-class Accuracy:
+class Tolerance:
     """CG ends at an error of `relative` times the step, or at a bound of `absolute`."""
 
     relative: float
@@ -34,9 +34,9 @@ class _System:
     """The shells of the operator, the preconditioner and the convergence test."""
 
     def __init__(
-        self, iterate: Iterate, derivative: Operator, accuracy: Accuracy, levels: LevelChoice
+        self, iterate: Iterate, derivative: Operator, tolerance: Tolerance, levels: LevelChoice
     ) -> None:
-        self.iterate, self.derivative, self.accuracy = iterate, derivative, accuracy
+        self.iterate, self.derivative, self.tolerance = iterate, derivative, tolerance
         self.inverse, self.patience = levels.preconditioner(derivative), levels.patience()
         self.failure: BaseException | None = None
         self.direction = iterate.residual
@@ -77,13 +77,13 @@ class _System:
             self._state if iteration else self.direction.state, step, energy, iteration
         )
         self.norms.append(norm)
-        if norm**2 <= self.accuracy.relative**2 * energy:
+        if norm**2 <= self.tolerance.relative**2 * energy:
             return _Reason.CONVERGED_RTOL
         # Without C, the next residual is H D s: the smooth part of s comes back amplified.
         gain = 1.0 if self.inverse else self._amplification
         if (
             iteration
-            and gain * self.iterate.controls.in_control_norm(left) <= self.accuracy.absolute
+            and gain * self.iterate.controls.in_control_norm(left) <= self.tolerance.absolute
         ):
             return _Reason.CONVERGED_ATOL
         return _IMPATIENT if iteration >= self.patience else _Reason.ITERATING
@@ -94,12 +94,12 @@ def _halves(array: Array) -> Array:
 
 
 def newton_direction(
-    iterate: Iterate, derivative: Operator, accuracy: Accuracy, levels: LevelChoice, prefix: str
+    iterate: Iterate, derivative: Operator, tolerance: Tolerance, levels: LevelChoice, prefix: str
 ) -> Direction:
     """Solve for the step. `prefix` is that of the CG's PETSc options."""
     spent = 0
     while True:
-        system = _System(iterate, derivative, accuracy, levels)
+        system = _System(iterate, derivative, tolerance, levels)
         reason = _run(system, prefix)
         spent += system.direction.cg_iterations
         if system.failure is not None:

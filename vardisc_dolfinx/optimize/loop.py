@@ -7,12 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from ..quadrature.cuts import Accuracy
 from .coarse import LevelChoice
-from .inactive import Accuracy, newton_direction
+from .inactive import Tolerance, newton_direction
 from .iterate import Iterate
 from .protocols import Notes
 from .step_sizes import Rule
 from .stopping import Settings, Stopping
+
+# After a step of this relative size, the next error would be near that of a rough rule.
+_NEAR = 1e-2
 
 
 @dataclass(frozen=True)
@@ -41,11 +45,13 @@ class Loop:
         rule: Picks the step length.
         forcing: CG's relative accuracy, given the last change of u relative to ‖u‖. `None`
             steps along the residual, which is the fixed-point iteration.
+        rough_start: Whether curved cuts get a cheap rule while the steps are large.
         steps: Return after so many steps, whatever the bound.
     """
 
     rule: Rule
     forcing: Callable[[float], float] | None
+    rough_start: bool = False
     steps: int | None = None
 
     def __call__(self, iterate: Iterate, settings: Settings, observe: Observer) -> Iterate:
@@ -53,6 +59,21 @@ class Loop:
         # A copy: the caller's would hold its results in memory, and may have stale ones.
         stopping, iterate = Stopping(settings), replace(iterate)
         taken, change = 0, settings.notes.get("change", math.inf)
+        fine = iterate.control_map
+
+        def sharpened(iterate: Iterate, size: float) -> Iterate:
+            """No run ends on a rough rule. `size` is that of the last direction."""
+            norm = iterate.controls.norm
+            if iterate.control_map is fine or (
+                not 0 < size <= _NEAR * norm
+                and iterate.bound > max(_NEAR * norm, stopping.target(iterate))
+            ):
+                return iterate
+            return replace(iterate, control_map=fine)
+
+        if self.rough_start and settings.far and fine.curved and not settings.notes:
+            rough = replace(iterate, control_map=fine.with_accuracy(Accuracy.ROUGH))
+            iterate = sharpened(rough, math.inf)
         bound = stopping.observe(iterate, None, math.inf)
         observe(Report(iterate, bound, 0.0, 0, _notes(iterate, change)))
         levels = LevelChoice(iterate.model, settings.options)
@@ -66,12 +87,17 @@ class Loop:
                     if not np.delete(iterate.controls.sizes, 1, axis=1).any():
                         relative = exact(0.0)  # The problem may well be linear.
                     absolute = 0.1 * max(stopping.target(iterate), stopping.noise)
-                    accuracy = Accuracy(relative, absolute)
+                    tolerance = Tolerance(relative, absolute)
                     direction = newton_direction(
-                        iterate, derivative, accuracy, levels, settings.options.prefix + "inactive_"
+                        iterate,
+                        derivative,
+                        tolerance,
+                        levels,
+                        settings.options.prefix + "inactive_",
                     )
                 size = iterate.controls.in_control_norm(direction.energy)
                 t, iterate = self.rule(iterate, direction)
+                iterate = sharpened(iterate, size)
                 # On the rounding floor, the line search shortens steps at random.
                 tiny = 0 < size <= 1e-7 * iterate.controls.norm
                 change = (size or iterate.bound) if t == 1 or tiny else math.inf

@@ -18,7 +18,7 @@ def _adaptive(change: float) -> float:
     return max(min(0.1, min(change, 1.0) ** 2), 1e-8)
 
 
-NEWTON = Loop(dual_search, _adaptive)
+NEWTON = Loop(dual_search, _adaptive, rough_start=True)
 
 
 class _Crawling(Exception):

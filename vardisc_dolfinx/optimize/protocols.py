@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from ..arrays import Array
 from ..pde.hierarchy import Hierarchy
 from ..pde.scaling import TermScales
+from ..quadrature.cuts import Accuracy
 
 # What a run needs to go on where it stopped: numbers and vectors. Each loop has its own keys.
 Notes = Mapping[str, Any]
@@ -127,6 +128,10 @@ class Values(Protocol):
         """‖u‖."""
 
     @property
+    def cost(self) -> float:
+        """The cost of u."""
+
+    @property
     def sizes(self) -> Array:
         """For each control, the sizes of its sets. The second is the inactive one."""
 
@@ -152,11 +157,15 @@ class ControlMap(Protocol):
     def at(self, adjoint: Array) -> Values:
         """u(p)."""
 
-    def cost(self, adjoint: Array) -> float:
-        """The cost of u(p)."""
-
     def with_alpha_times(self, factor: float) -> "ControlMap":
         """The map for a larger alpha."""
+
+    @property
+    def curved(self) -> bool:
+        """Whether a rough rule saves anything."""
+
+    def with_accuracy(self, accuracy: Accuracy) -> "ControlMap":
+        """The map whose loads have this accuracy."""
 
     def piecewise_constant(self) -> "ControlMap":
         """The map for controls that are constant on each cell."""

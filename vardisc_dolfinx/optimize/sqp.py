@@ -71,7 +71,7 @@ class SQP:
             norm = iterate.controls.norm or iterate.bound
             wanted = 1e-2 * min(iterate.bound, norm) * min(1.0, iterate.bound / (norm or 1.0))
             inner = replace(settings, tol=None, enough=max(wanted, 0.3 * stopping.target(iterate)))
-            before = model.offset
+            inner, before = replace(inner, far=iterate.bound > 0.1 * norm), model.offset
             point, t, level, spent = self._step(iterate, point, level, inner)
             exact, paired = t == 1, False
             sizes = model.term_sizes(abs(before), abs(before)).state
@@ -117,7 +117,7 @@ class SQP:
     ) -> tuple[Point, float] | None:
         """Armijo's rule on the objective. On success, the model has moved to the new state."""
         model, n = self._model, len(self._model.offset)
-        change, cost = solved.produced_state[:n], solved.control_map.cost(solved.adjoint)
+        change, cost = solved.produced_state[:n], solved.controls.cost
         end = Point(solved.controls.coefficients(), cost, solved.adjoint)
         value, rise = model.cost(model.zeros()), cost - point.cost
         slope = dot(model.comm, model.slope, change) + rise

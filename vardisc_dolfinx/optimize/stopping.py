@@ -25,6 +25,7 @@ class Settings:
             `enough`, or the rounding floor.
         max_iterations: The largest number of steps.
         options: The user's PETSc options.
+        far: Whether the start may be far from the solution.
         notes: Those of the run that this one goes on with. Empty for a new run.
     """
 
@@ -33,6 +34,7 @@ class Settings:
     options: Options
     relative: float = 1e-10
     enough: float = 0.0
+    far: bool = True
     notes: Notes = field(default_factory=dict)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..laws.box import INACTIVE, LOWER, UPPER, ZERO
+from ..laws.pointwise import INACTIVE, LOWER, UPPER, ZERO
 from ..quadrature.planar import split
 from .refined import Refined
 

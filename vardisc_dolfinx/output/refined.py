@@ -6,11 +6,13 @@ from itertools import groupby
 import numpy as np
 
 from ..arrays import Array, Indices
-from ..controls.clipped import Clipped
 from ..controls.field import Field
-from ..laws.box import INACTIVE
+from ..laws.law import Law
+from ..laws.pointwise import INACTIVE
+from ..quadrature.clipped import Clipped
 from ..quadrature.planar import split
 from ..quadrature.subdivision import subdivision
+from ..spatial.patch import Patch
 
 
 @dataclass(frozen=True)
@@ -61,22 +63,26 @@ def refine(field: Field, adjoint: Array, following: Array | None = None) -> Refi
         )
     ]
     after = field.arguments(adjoint if following is None else following)
-    controls = zip((u for _, u in field.clipped(adjoint)), after, strict=True)
-    for _, group in groupby(controls, key=lambda pair: pair[0].patch):
-        pairs = list(group)
-        parts.append(_cut([u for u, _ in pairs], [q - u.fields[0] for u, q in pairs], fineness))
+    controls = zip(field.clipped(adjoint), after, strict=True)
+    for patch, group in groupby(controls, key=lambda pair: pair[0][0].patch):
+        pairs = [(u, q - u.fields[0]) for (_, u), q in group]
+        parts.append(_cut(patch, [u for u, _ in pairs], [change for _, change in pairs], fineness))
     return Refined.joined(parts)
 
 
-def _cut(components: list[Clipped], changes: list[Array], fineness: int) -> Refined:
-    patch, element, law = components[0].patch, components[0].element, components[0].law
+def _cut(patch: Patch, components: list[Clipped], changes: list[Array], fineness: int) -> Refined:
+    element, law = components[0].element, components[0].law
     # Curved functions get a finer grid, on which their linear interpolant is cut.
     corners = subdivision(element.tdim, element.simplex, 1 if element.linear else fineness)
     points, shape = (
         corners.reshape(corners.shape[0] * corners.shape[1], 1, element.tdim),
         corners.shape[:2],
     )
-    fields = [f for u, change in zip(components, changes, strict=True) for f in (*u.fields, change)]
+    fields = [
+        f
+        for u, change in zip(components, changes, strict=True)
+        for f in (*law.fields(*u.fields), change)
+    ]
     columns = [*(element.evaluate(f, points) for f in fields), *patch.coordinates(points)]
     stacked = np.array([np.broadcast_to(c, (len(points), len(patch))) for c in columns])
     width = len(fields) // len(components)
@@ -85,9 +91,9 @@ def _cut(components: list[Clipped], changes: list[Array], fineness: int) -> Refi
     pieces = split(stacked.T.reshape(len(patch) * shape[0], shape[1], len(columns)), levels)
     at_corners = pieces.values.transpose(2, 1, 0)
     values, gaps, labels = [], [], []
-    for k, signs in zip(starts, np.split(pieces.signs, len(components)), strict=True):
+    for k in starts:
         own = list(at_corners[k : k + width])
-        labels.append(law.label(signs))
+        labels.append(_label(law, own))
         values.append(law.value(own) + (labels[-1] == INACTIVE) * own[-1])
         # A sparse law has thresholds that matter only for the other sign of a bound.
         rests = [np.isclose(law.value(own), f, 0, 1e-9 * law.gamma) for f in (own[1], own[2], 0.0)]
@@ -95,3 +101,8 @@ def _cut(components: list[Clipped], changes: list[Array], fineness: int) -> Refi
         gaps.append([np.where(kink, own[0] - own[threshold], 1.0) for threshold in law.thresholds])
     x = pieces.values[:, :, len(fields) :]
     return Refined(x, np.array(values).T, np.array(gaps).transpose(3, 2, 0, 1), np.array(labels).T)
+
+
+def _label(law: Law, corners: list[Array]) -> Indices:
+    """The set of each piece, by its centre."""
+    return law.label([values.mean(axis=0) for values in corners[:3]]).astype(np.int8)

@@ -74,6 +74,12 @@ class Element:
         basis = bernstein(self.tdim, self.simplex, self.degree)
         return basis, basis.fit(self.tabulate(basis.nodes))
 
+    @cached_property
+    def to_products(self) -> Array:
+        """The map from nodal values to the coefficients of the Bernstein basis's `products`."""
+        basis, conversion = self.bernstein
+        return basis.products.factors[:, None] * conversion
+
     def confine(self, points: Array) -> Array:
         """The points, with those outside the cell moved to its boundary."""
         points = np.clip(points, 0.0, 1.0)
@@ -113,3 +119,12 @@ def combine(basis: Array, coefficients: Array) -> Array:
 def select(field: Array, cells: Indices) -> Array:
     """The field on some of its cells. One that is the same on all cells stays so."""
     return field if field.shape[1] == 1 else field.take(cells, axis=1)
+
+
+@cache
+def mass_tensor(element: Element, density: Element) -> Array:
+    """∫ ψ_k φ_i φ_j, for the bases ψ of a density and φ of `element`."""
+    points, weights = gauss_rule(element.cell, 2 * element.degree + density.degree)
+    basis = element.tabulate(points)
+    weighted = weights[:, None] * density.tabulate(points)
+    return np.ascontiguousarray(np.einsum("pk,pi,pj->kij", weighted, basis, basis, optimize=True))

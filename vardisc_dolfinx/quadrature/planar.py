@@ -1,16 +1,14 @@
 """Split simplices exactly along the zero sets of linear functions."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import combinations
 
 import numpy as np
 
-from ..arrays import Array, Indices, Mask
+from ..arrays import Array, Indices
+from ..compiler import kernel
 
 Levels = Sequence[tuple[int, int]]
-# Given a level's number and the signs of those before it: where is it worth a cut?
-Needed = Callable[[int, Indices], Mask]
 
 
 @dataclass(frozen=True)
@@ -18,61 +16,66 @@ class Simplices:
     """The `m` pieces of some simplices. No level changes sign inside a piece.
 
     Attributes:
-        parent: The simplex that each piece came from.
+        parent: The simplex that each piece came from, in rising order.
         share: Each piece's part of its parent's volume.
         values: The fields at the pieces' vertices, of shape `(m, vertices, fields)`.
-        signs: Of shape `(levels, m)`: -1, +1, or 0 where the level vanishes on the whole piece.
     """
 
     parent: Indices
     share: Array
     values: Array
-    signs: Indices
 
 
-def split(values: Array, levels: Levels, needed: Needed | None = None) -> Simplices:
-    """Cut simplices, given linear fields by vertex values of shape `(n, vertices, fields)`.
+def split(values: Array, levels: Levels) -> Simplices:
+    """Cut simplices, given linear fields by vertex values of shape `(n, vertices, fields)`."""
+    values, pairs = np.ascontiguousarray(values), np.array(levels, dtype=np.int64)
+    room = 2 * values.shape[1] * len(values)
+    while True:
+        found = np.empty(room, np.int64), np.empty(room), np.empty((room, *values.shape[1:]))
+        if (count := _split(values, pairs, *found)) >= 0:
+            return Simplices(*(array[:count] for array in found))
+        room *= 4
 
-    Where a level is not `needed`, its sign is that of its mean.
+
+@kernel
+def _split(cells: Array, levels: Indices, parent: Indices, share: Array, values: Array) -> int:
+    """The number of pieces, or -1 if there is no room for them.
+
+    Each edge whose ends have strictly opposite signs is split at its root. The new vertex has the
+    value zero, so it makes no new such edge, and one pass for each level is enough.
     """
-    n = len(values)
-    pieces = Simplices(np.arange(n), np.ones(n), values, np.zeros((0, n), dtype=np.int8))
-    for k, (f, g) in enumerate(levels):
-        pieces = _split_level(pieces, f, g, True if needed is None else needed(k, pieces.signs))
-    return pieces
-
-
-def _split_level(pieces: Simplices, f: int, g: int, needed: Mask | bool) -> Simplices:
-    """Split each edge whose ends have strictly opposite signs at its root.
-
-    The new vertex has the value zero, so it makes no new such edge, and one pass is enough.
-    """
-    m, vertices, _ = pieces.values.shape
-    level = np.ascontiguousarray((pieces.values[:, :, f] - pieces.values[:, :, g]).T)
-    live = np.flatnonzero((level > 0).any(axis=0) & (level < 0).any(axis=0) & needed)
-    # A cut gives at most 2, 3 or 6 pieces.
-    room = m + len(live) * (0, 1, 2, 5)[vertices - 1]
-    values, gap = np.empty((room, *pieces.values.shape[1:])), np.empty((vertices, room))
-    share, origin = np.empty(room), np.arange(room)
-    values[:m], gap[:, :m], share[:m] = pieces.values, level, pieces.share
-    for i, j in combinations(range(vertices), 2):
-        hit = live[np.sign(gap[i, live]) * np.sign(gap[j, live]) < 0]
-        new = slice(m, m + len(hit))
-        # Both fractions are quotients: 1 - t would lose a sliver.
-        at_i, at_j = gap[i, hit], gap[j, hit]
-        from_i, from_j = at_i / (at_i - at_j), at_j / (at_j - at_i)
-        twin = values[new]
-        twin[:] = values.take(hit, axis=0)
-        root = from_j[:, None] * twin[:, i] + from_i[:, None] * twin[:, j]
-        # Exact on the cut, so that the strip up to the next level keeps its width even when the
-        # field is 1e12 at the vertices.
-        root[:, f] = root[:, g]
-        values[hit, j] = twin[:, i] = root
-        gap[:, new] = gap.take(hit, axis=1)
-        gap[j, hit] = gap[i, new] = 0.0
-        share[new], origin[new] = share[hit] * from_j, origin[hit]
-        share[hit] *= from_i
-        live, m = np.r_[live, new], new.stop
-    sign = np.sign(gap[:, :m].sum(axis=0)).astype(np.int8)
-    signs = np.vstack([pieces.signs.take(origin[:m], axis=1), sign])
-    return Simplices(pieces.parent[origin[:m]], share[:m], values[:m], signs)
+    count, vertices, fields = 0, cells.shape[1], cells.shape[2]
+    for cell in range(len(cells)):
+        if count == len(share):
+            return -1
+        first, parent[count], share[count] = count, cell, 1.0
+        for vertex in range(vertices):
+            for k in range(fields):
+                values[count, vertex, k] = cells[cell, vertex, k]
+        count += 1
+        for level in range(len(levels)):
+            f, g = levels[level, 0], levels[level, 1]
+            for i in range(vertices):
+                for j in range(i):
+                    for piece in range(first, count):
+                        at_i = values[piece, i, f] - values[piece, i, g]
+                        at_j = values[piece, j, f] - values[piece, j, g]
+                        if not (at_i < 0 < at_j or at_j < 0 < at_i):
+                            continue
+                        if count == len(share):
+                            return -1
+                        # Both fractions are quotients: 1 - t would lose a sliver.
+                        from_i, from_j = at_i / (at_i - at_j), at_j / (at_j - at_i)
+                        for k in range(fields):
+                            for vertex in range(vertices):
+                                values[count, vertex, k] = values[piece, vertex, k]
+                            a, b = values[piece, i, k], values[piece, j, k]
+                            root = a if a == b else from_j * a + from_i * b
+                            values[piece, j, k] = values[count, i, k] = root
+                        # Exact on the cut, so that the strip up to the next level keeps its width
+                        # even when the field is 1e12 at the vertices.
+                        values[piece, j, f] = values[count, i, f] = values[piece, j, g]
+                        parent[count], share[count] = cell, share[piece] * from_j
+                        share[piece] *= from_i
+                        count += 1
+    return count

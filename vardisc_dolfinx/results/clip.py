@@ -15,7 +15,7 @@ from ..controls.coupling import CouplingForm
 from ..controls.field import Field, component_patches
 from ..controls.moment_space import moment_space
 from ..errors import InputError
-from ..laws.box import Box
+from ..laws.law import Law
 from ..parallel import anywhere
 from ..pde.assembly import Assembler
 from ..pde.rules import with_exact_rules, with_fixed_rules
@@ -86,6 +86,6 @@ def clip(
         UserField(upper, "upper", msh, shape, np.inf).compile(),
     )
     field = Field(
-        space, 1.0, Box(), component_patches(space, bounds, UserField(q, "q", msh, shape).compile())
+        space, 1.0, Law(), component_patches(space, bounds, UserField(q, "q", msh, shape).compile())
     )
     return _Clip(field, Layout([V]), measure(domain=msh))

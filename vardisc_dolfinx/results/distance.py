@@ -1,74 +1,91 @@
 """The distance between a control and a function that the user gave. Nothing here communicates."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from itertools import product
+from typing import Any
 
 import basix
 import numpy as np
 
 from ..arrays import Array, Indices
-from ..controls.clipped import Clipped
+from ..controls.field import ComponentPatch
+from ..quadrature.clipped import Clipped
+from ..quadrature.cuts import Accuracy
 from ..quadrature.element import gauss_rule
-from ..quadrature.partition import partition
 from ..spatial.data import UserField
 
-_BATCH = 1 << 13
+# The points that are sampled at once.
+_BATCH = 1 << 17
+# The number of samples from which the search for a maximum climbs.
 _SEARCHES = 200
 
 
-def _difference(u: Clipped, other: UserField, k: int, entities: Indices, points: Array) -> Array:
-    """u minus component `k` of `other`, at the points."""
-    values = np.empty((len(points), len(entities)))
-    for start in range(0, len(entities), _BATCH):
-        batch = slice(start, start + _BATCH)
-        at = points if points.shape[1] == 1 else points[:, batch]
-        sample = other.finite_sample(u.patch.subset(entities[batch]), at)[k]
-        values[:, batch] = u.at(entities[batch], at) - sample
-    return values
+def _difference(
+    part: ComponentPatch, u: Clipped, other: UserField, entities: Indices, points: Array
+) -> Array:
+    """u minus its component of `other`, at the points."""
+    sample = other.finite_sample(part.patch.subset(entities), points)[part.component]
+    return u.at(entities, points) - sample
 
 
-def squared_error(u: Clipped, other: UserField, k: int) -> float:
-    """∫ (u - other[k])², cut along the kinks of u, and exact if `other` has 2 degrees more."""
+def _on_all(
+    entities: Indices, points: Array, weights: Array
+) -> Iterator[tuple[Indices, Array, Array]]:
+    """Batches of entities, which all have the same points and weights."""
+    size = max(1, _BATCH // len(points))
+    for start in range(0, len(entities), size):
+        yield entities[start : start + size], points[:, None], weights[:, None]
+
+
+def _on_pieces(u: Clipped, degree: int) -> Iterator[tuple[Indices, Array, Array]]:
+    """Batches of the pieces of cut entities: their entities, points and weights."""
+    accuracy = Accuracy.ROUGH if u.element.tdim == 3 else Accuracy.MEDIUM
+    for cells, rule in replace(u, accuracy=accuracy).rules(np.flatnonzero(~u.whole), degree):
+        shape, tdim = (len(rule.parent), len(rule.weights) // len(rule.parent)), u.element.tdim
+        points = rule.points[:tdim, : len(rule.weights)].reshape(tdim, *shape).T
+        yield cells[rule.parent], points, rule.weights.reshape(shape).T
+
+
+def squared_error(part: ComponentPatch, u: Clipped, other: UserField) -> float:
+    """∫ (u - other)², cut along the kinks of u, and exact if `other` has 2 degrees more."""
     degree = u.degree + (8 if u.element.linear else 4)
-    cut = partition(u.element, u.fields, u.levels, degree, rough=True)
-    points, weights = gauss_rule(u.element.cell, degree)
-    whole, pieces = np.flatnonzero(cut.whole), cut.pieces
-    rules = [
-        (whole, points[:, None], weights[:, None]),
-        (pieces.parent, pieces.points, pieces.weights),
-    ]
+    whole = _on_all(np.flatnonzero(u.whole), *gauss_rule(u.element.cell, degree))
     return sum(
-        float((_difference(u, other, k, entities, x) ** 2 * w * u.density.at(entities, x)).sum())
-        for entities, x, w in rules
+        float((_difference(part, u, other, where, x) ** 2 * w * u.density.at(where, x)).sum())
+        for batches in (whole, _on_pieces(u, degree))
+        for where, x, w in batches
     )
 
 
-def largest_error(u: Clipped, other: UserField, k: int) -> float:
-    """max |u - other[k]|, by sampling and then climbing from the largest samples.
+def largest_error(part: ComponentPatch, u: Clipped, other: UserField) -> float:
+    """max |u - other|, by sampling and then climbing from the largest samples.
 
     The maximum tends to lie on a kink of one of the two functions, which no fixed rule hits.
     """
-    element = u.element
-    lattice = element.nodes
+    element, lattice = u.element, u.element.nodes
     if element.tdim:
         lattice = basix.create_lattice(
             element.cell, 2 * element.degree + 2, basix.LatticeType.equispaced, True
         )
-    pieces = partition(element, u.fields, u.levels, 6 if element.linear else 2, rough=True).pieces
-    entities, points = [], []
-    for where, x in ((np.arange(len(u.patch)), lattice[:, None]), (pieces.parent, pieces.points)):
-        error, point = _best(np.abs(_difference(u, other, k, where, x)), x)
-        top = np.argsort(-error)[:_SEARCHES]
-        entities.append(where[top])
-        points.append(point[top])
-    where, point = np.concatenate(entities), np.concatenate(points)
+
+    def best(where: Indices, x: Array) -> tuple[Array, Indices, Array]:
+        """The largest error on each entity, and its point."""
+        errors, columns = np.abs(_difference(part, u, other, where, x)), np.arange(len(where))
+        rows = errors.argmax(axis=0)
+        return errors[rows, columns], where, x[rows, columns % x.shape[1]]
+
+    everywhere = _on_all(np.arange(len(part.patch)), lattice, np.ones(len(lattice)))
+    starts = []
+    for batches in (everywhere, _on_pieces(u, 6 if element.linear else 2)):
+        top: tuple[Any, ...] = np.zeros(0), np.zeros(0, np.int64), np.zeros((0, element.tdim))
+        for entities, x, _ in batches:
+            both = [np.concatenate(pair) for pair in zip(top, best(entities, x), strict=True)]
+            order = np.argsort(-both[0])[:_SEARCHES]
+            top = tuple(array[order] for array in both)
+        starts.append(top)
+    error, where, point = map(np.concatenate, zip(*starts, strict=True))
     steps = np.array(list(product(np.linspace(-1, 1, 5), repeat=element.tdim)))[:, None]
     for radius in 0.25 * 0.5 ** np.arange(24):
-        x = element.confine(point + radius * steps)
-        error, point = _best(np.abs(_difference(u, other, k, where, x)), x)
+        error, _, point = best(where, element.confine(point + radius * steps))
     return float(error.max())
-
-
-def _best(errors: Array, points: Array) -> tuple[Array, Array]:
-    """The largest error on each entity, and its point."""
-    best, columns = errors.argmax(axis=0), np.arange(errors.shape[1])
-    return errors[best, columns], points[best, columns % points.shape[1]]

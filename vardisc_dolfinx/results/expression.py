@@ -1,7 +1,5 @@
 """A control as a UFL expression of Functions of its own."""
 
-from functools import partial
-
 import basix
 import basix.ufl
 import numpy as np
@@ -10,7 +8,7 @@ from dolfinx import fem, la
 
 from ..arrays import Array, Indices
 from ..controls.field import Field
-from ..laws.box import Box
+from ..laws.law import Law
 from ..parallel import anywhere
 from ..spatial.layout import new_function
 from ..spatial.patch import Patch
@@ -28,7 +26,7 @@ def expression(field: Field, adjoint: Array) -> ufl.core.expr.Expr:
     V, controls = fem.functionspace(space.msh, element), list(field.clipped(adjoint))
     values: list[list[Values]] = [[] for _ in range(space.size)]
     for part, u in controls:
-        values[part.component].append((u.patch, list(u.fields[:3])))
+        values[part.component].append((part.patch, list(u.fields)))
     if space.two_sided:
         stored = [field.in_space([u.fields[i] for _, u in controls]) for i in range(3)]
         for patch in space.seen_from(1):
@@ -42,7 +40,7 @@ def expression(field: Field, adjoint: Array) -> ufl.core.expr.Expr:
 
 
 def _scalar(
-    V: fem.FunctionSpace, law: Box, values: list[Values], two_sided: bool
+    V: fem.FunctionSpace, law: Law, values: list[Values], two_sided: bool
 ) -> ufl.core.expr.Expr:
     value, clash = _clip(V, law, values)
     if not anywhere(V.mesh.comm, clash or two_sided):
@@ -57,7 +55,7 @@ def _scalar(
     return value
 
 
-def _clip(V: fem.FunctionSpace, law: Box, values: list[Values]) -> tuple[ufl.core.expr.Expr, bool]:
+def _clip(V: fem.FunctionSpace, law: Law, values: list[Values]) -> tuple[ufl.core.expr.Expr, bool]:
     """The law applied to Functions that hold the fields, and whether two patches disagreed."""
     functions = [new_function(V, name) for name in ("q", "lower", "upper")]
     written = np.zeros(len(functions[0].x.array), dtype=bool)
@@ -73,7 +71,12 @@ def _clip(V: fem.FunctionSpace, law: Box, values: list[Values]) -> tuple[ufl.cor
         function.x.scatter_reverse(la.InsertMode.add)
         function.x.scatter_forward()
     q, lower, upper = functions
-    return law.expr(q, lower, upper, partial(fem.Constant, V.mesh)), clash
+    shrunk = q
+    if law.gamma:
+        gamma = fem.Constant(V.mesh, law.gamma)
+        shrunk = q - ufl.min_value(ufl.max_value(q, -gamma), gamma)
+    u = ufl.min_value(ufl.max_value(shrunk, lower), upper)
+    return q - u if law.excess else u, clash
 
 
 def _dofs_on(patch: Patch, V: fem.FunctionSpace) -> Indices:

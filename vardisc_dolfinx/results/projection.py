@@ -16,12 +16,13 @@ from petsc4py import PETSc
 from ..arrays import Array
 from ..controls.field import Field
 from ..errors import InputError
-from ..laws.box import SetSizes
+from ..laws.law import SetSizes
 from ..matrices import leading
 from ..output.figures import control_figure, iterates_figure
 from ..output.paraview import write_control
 from ..output.paths import PathLike, writable
 from ..parallel import collectively, total
+from ..quadrature.cuts import Accuracy
 from ..spatial.data import UserField
 from ..spatial.layout import Layout
 from .distance import largest_error, squared_error
@@ -81,14 +82,13 @@ class Projection:
         """∫ u: a float, or an array for a vector or tensor function."""
         local = np.zeros(int(np.prod(self.shape)))
         for part, u in self._field.clipped(self._adjoint):
-            local[part.component] += replace(u, density=part.volume).moments()[0].sum()
+            local[part.component] += replace(u, density=part.volume).integrals().moments.sum()
         result = total(self._comm, local)
         return result.reshape(self.shape) if self.shape else float(result[0])
 
     def norm(self) -> float:
         """The L² norm, with the control's `cost_weight`."""
-        zero = np.zeros((1, 1))
-        local = sum(u.distance_squared(zero) for _, u in self._field.clipped(self._adjoint))
+        local = sum(u.integrals().square for _, u in self._field.clipped(self._adjoint))
         return float(np.sqrt(total(self._comm, local)))
 
     def l2_error(self, expr: Any) -> float:
@@ -108,12 +108,14 @@ class Projection:
         parts = self._field.clipped(self._adjoint)
         with collectively(self._comm):
             other = UserField(expr, "expr", self.mesh, self.shape).compile()
-            errors = [measure(u, other, part.component) for part, u in parts]
+            errors = [measure(part, u, other) for part, u in parts]
         return errors
 
     def set_sizes(self) -> SetSizes:
         """The sizes of the lower-active, the inactive, the upper-active and the zero set."""
-        sizes = sum((u.sizes() for _, u in self._field.clipped(self._adjoint)), np.zeros(4))
+        sizes = sum(
+            (u.integrals().sizes for _, u in self._field.clipped(self._adjoint)), np.zeros(4)
+        )
         return SetSizes(*total(self._comm, sizes).tolist())
 
     def interpolate(self, space: fem.FunctionSpace) -> fem.Function:
@@ -157,7 +159,7 @@ class Projection:
         For a control it is B χ B*, where χ marks the inactive set.
         """
         field, adjoint = self._coupled()
-        whole = field.derivative(adjoint)[0]
+        whole = field.derivative(adjoint, Accuracy.FINE).assembled()
         matrix = leading(whole, self._layout.owned_size)
         whole.destroy()
         matrix.scale(field.alpha)

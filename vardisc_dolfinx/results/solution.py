@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from ..laws.box import SetSizes
+from ..laws.law import SetSizes
 from ..output.paraview import write_functions
 from ..output.paths import PathLike, writable
 from ..parallel import collectively

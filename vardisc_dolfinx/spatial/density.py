@@ -1,13 +1,12 @@
-"""The volume element of a patch, and the integrals of polynomials over whole entities."""
-
-from dataclasses import dataclass
+"""The volume element of a patch, perhaps with a weight."""
 
 import basix
 import numpy as np
 
-from ..arrays import Array, Indices
+from ..arrays import Array
 from ..errors import InputError
-from ..quadrature.element import Element, gauss_rule, select
+from ..quadrature.density import Density
+from ..quadrature.element import gauss_rule
 from .data import UserField
 from .patch import Patch
 
@@ -17,95 +16,50 @@ _MAX_DEGREE = 12
 _WEIGHT_DEGREE = (0, 6, 5, 3)
 
 
-@dataclass(frozen=True, eq=False)
-class Density:
-    """The volume element, as a field of `element`. On an affine entity it is the volume."""
+def volume_of(patch: Patch) -> Density:
+    """The volume element of the lowest degree that fits. Does not communicate."""
+    centre = patch.element(0)
+    if not centre.tdim or patch.msh.ufl_domain().is_piecewise_linear_simplex_domain():
+        return Density(centre, _sample(patch, centre.nodes))
+    flat = centre.tdim == patch.msh.geometry.dim
+    exact = centre.tdim * patch.msh.geometry.cmaps[0].degree - (
+        centre.tdim if centre.simplex else 1
+    )
+    probes = gauss_rule(centre.cell, 2 * exact + 1 if flat else 7)[0]
+    values = _sample(patch, probes)
+    for degree in range((exact if flat else _MAX_DEGREE) + 1):
+        element = patch.element(degree)
+        field = _sample(patch, element.nodes)
+        misfit = np.abs(element.evaluate(field, probes[:, None]) / values - 1).max()
+        if misfit < 1e-12:
+            break
+    if not misfit < 1e-7:
+        raise InputError("The mesh has cells that are inverted or too curved: refine or mend it.")
+    return Density(element, np.ascontiguousarray(field))
 
-    element: Element
-    field: Array
 
-    @classmethod
-    def of(cls, patch: Patch) -> "Density":
-        """The density of the lowest degree that fits. Does not communicate."""
-        centre = patch.element(0)
-        if not centre.tdim or patch.msh.ufl_domain().is_piecewise_linear_simplex_domain():
-            return cls(centre, _sample(patch, centre.nodes))
-        flat = centre.tdim == patch.msh.geometry.dim
-        exact = centre.tdim * patch.msh.geometry.cmaps[0].degree - (
-            centre.tdim if centre.simplex else 1
-        )
-        probes = gauss_rule(centre.cell, 2 * exact + 1 if flat else 7)[0]
-        values = _sample(patch, probes)
-        for degree in range((exact if flat else _MAX_DEGREE) + 1):
-            element = patch.element(degree)
-            field = _sample(patch, element.nodes)
-            misfit = np.abs(element.evaluate(field, probes[:, None]) / values - 1).max()
-            if misfit < 1e-12:
-                break
-        if not misfit < 1e-7:
-            raise InputError(
-                "The mesh has cells that are inverted or too curved: refine or mend it."
-            )
-        return cls(element, field)
+def weighted(volume: Density, patch: Patch, weight: UserField) -> Density:
+    """The volume element times `weight`, projected to the lowest degree that fits.
 
-    def weighted(self, patch: Patch, weight: UserField) -> "Density":
-        """The density times `weight`, projected to the lowest degree that fits.
-
-        The weight is sampled inside the entities only: it may jump or vanish on their borders.
-        """
-        most = self.element.degree + _WEIGHT_DEGREE[self.element.tdim]
-        points, weights = gauss_rule(self.element.cell, 2 * most + 2)
-        values = weight.finite_sample(patch, points[:, None])[0]
-        if not (values > 0).all():
-            raise InputError("`cost_weight` is not positive inside every cell: make it so.")
-        values = values * self.element.evaluate(self.field, points[:, None])
-        for degree in range(self.element.degree, most + 1):
-            element = patch.element(degree)
-            basis = element.tabulate(points)
-            samples = np.broadcast_to(values, (len(points), len(patch)))
-            field = np.linalg.solve(element.mass, basis.T * weights) @ samples
-            if (np.abs(basis @ field - samples) <= 1e-13 * samples.max(axis=0)).all():
-                return Density(element, field)
-        # Where the projection of a rough weight overshoots, it is drawn towards its mean.
-        mean = weights @ samples
-        least = np.minimum((basis @ field).min(axis=0), field.min(axis=0)).clip(max=0.0)
-        return Density(element, mean + (field - mean) * mean / (mean - least))
-
-    def at(self, entities: Indices, points: Array) -> Array:
-        """The values at points in these entities."""
-        return self.element.evaluate(select(self.field, entities), points)
-
-    def volumes(self) -> Array:
-        """The entities' lengths, areas or volumes; 1 for a point."""
-        return self.element.mass.sum(axis=0) @ self.field if self.element.degree else self.field[0]
-
-    def _rule(self, element: Element) -> tuple[Array, Array]:
-        """The basis of `element` at Gauss points, and the map from the density to weights."""
-        points, weights = gauss_rule(element.cell, 2 * element.degree + self.element.degree)
-        return element.tabulate(points), weights[:, None] * self.element.tabulate(points)
-
-    def moments(self, element: Element, nodal: Array) -> Array:
-        """∫ f φ_i on each entity, for the nodal values of f."""
-        nodal = np.broadcast_to(nodal, (element.size, self.field.shape[1]))
-        if not self.element.degree:
-            moments = element.mass @ nodal
-            moments *= self.field
-            return moments
-        basis, to_weights = self._rule(element)
-        return basis.T @ ((basis @ nodal) * (to_weights @ self.field))
-
-    def masses(self, element: Element, entities: Indices) -> Array:
-        """∫ φ_i φ_j on these entities, with shape `(m, nodes, nodes)`."""
-        basis, to_weights = self._rule(element)
-        tensor = np.einsum("pk,pi,pj->kij", to_weights, basis, basis)
-        return np.tensordot(self.field[:, entities], tensor, (0, 0))
-
-    def solve(self, element: Element, moments: Array) -> Array:
-        """The nodal values of the functions with these moments, of shape `(nodes, n, count)`."""
-        if not self.element.degree:
-            return np.tensordot(np.linalg.inv(element.mass), moments, 1) / self.field[..., None]
-        masses = self.masses(element, np.arange(moments.shape[1]))
-        return np.linalg.solve(masses, moments.transpose(1, 0, 2)).transpose(1, 0, 2)
+    The weight is sampled inside the entities only: it may jump or vanish on their borders.
+    """
+    most = volume.element.degree + _WEIGHT_DEGREE[volume.element.tdim]
+    points, weights = gauss_rule(volume.element.cell, 2 * most + 2)
+    values = weight.finite_sample(patch, points[:, None])[0]
+    if not (values > 0).all():
+        raise InputError("`cost_weight` is not positive inside every cell: make it so.")
+    values = values * volume.element.evaluate(volume.field, points[:, None])
+    for degree in range(volume.element.degree, most + 1):
+        element = patch.element(degree)
+        basis = element.tabulate(points)
+        samples = np.broadcast_to(values, (len(points), len(patch)))
+        field = np.linalg.solve(element.mass, basis.T * weights) @ samples
+        if (np.abs(basis @ field - samples) <= 1e-13 * samples.max(axis=0)).all():
+            return Density(element, np.ascontiguousarray(field))
+    # Where the projection of a rough weight overshoots, it is drawn towards its mean.
+    mean = weights @ samples
+    least = np.minimum((basis @ field).min(axis=0), field.min(axis=0)).clip(max=0.0)
+    return Density(element, mean + (field - mean) * mean / (mean - least))
 
 
 def _sample(patch: Patch, points: Array) -> Array:

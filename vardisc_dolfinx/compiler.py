@@ -1,0 +1,45 @@
+"""Numba, with a cache on disk. Nothing is compiled before its first call."""
+
+import hashlib
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+@cache
+def _version() -> str:
+    """Numba notices a change in a kernel's own file only, not in those of the kernels it calls."""
+    root = Path(__file__).parent
+    files = sorted([*root.glob("quadrature/*.py"), *root.glob("laws/*.py")])
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:8]
+
+
+def _compiled(function: Any, **options: Any) -> Any:
+    function.__qualname__ += "_" + _version()  # The cache goes by this name.
+    # Without Numba's runtime no reference is counted, which halves the time. A kernel then cannot
+    # allocate, so it gets its work arrays from the caller.
+    options |= {
+        "error_model": "numpy",
+        "no_cfunc_wrapper": True,
+        "_nrt": False,
+        "forceinline": True,
+    }
+    try:
+        return numba.njit(function, cache=True, **options)
+    except RuntimeError:  # No folder can be written, so each process compiles for itself.
+        return numba.njit(function, **options)
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function with IEEE arithmetic."""
+    return _compiled(function)
+
+
+def summing_kernel(function: Function) -> Function:
+    """Compile a function whose sums may be reordered, which lets them use vector instructions."""
+    return _compiled(function, fastmath={"reassoc", "contract"})

@@ -1,0 +1,86 @@
+"""The derivative D = -d(B u)/dp of the controls' load."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..arrays import Array
+from ..matrices import diagonal_matrix, from_rows, multiply, summed
+from ..parallel import total
+from ..quadrature.clipped import InactiveMass
+
+# Assembling D costs about as much as this many products without a matrix, which are slower.
+_PRODUCTS = 24
+
+
+@dataclass(frozen=True)
+class FieldDerivative:
+    """PᵀX P / alpha, where X has the blocks of each part in `masses`."""
+
+    coupling: PETSc.Mat
+    masses: Sequence[InactiveMass]
+    alpha: float
+
+    def __call__(self, x: Array) -> Array:
+        values, start = multiply(self.coupling, x / self.alpha), 0
+        for mass in self.masses:
+            shape = mass.element.size, len(mass.inside)
+            mass.apply(values[start : start + shape[0] * shape[1]].reshape(shape))
+            start += shape[0] * shape[1]
+        return multiply(self.coupling, values, transpose=True)
+
+    def assembled(self) -> PETSc.Mat:
+        """A new matrix."""
+        P, start = self.coupling, self.coupling.getOwnershipRange()[0]
+        counts, columns, entries = [np.zeros(0, int)], [np.zeros(0, PETSc.IntType)], [np.zeros(0)]
+        for mass in self.masses:
+            (cells, blocks), n, size = mass.all_blocks(), len(mass.inside), mass.element.size
+            counts.append(np.tile(size * np.bincount(cells, minlength=n), size))
+            own = (start + cells[:, None] + n * np.arange(size)).astype(PETSc.IntType)
+            columns.append(np.tile(own.ravel(), size))
+            entries.append(blocks.transpose(1, 0, 2).ravel())
+            start += n * size
+        csr = np.concatenate(counts), np.concatenate(columns), np.concatenate(entries)
+        X = from_rows(*csr, len(csr[0]), P.comm)
+        matrix = X.ptap(P)
+        X.destroy()
+        matrix.scale(1 / self.alpha)
+        return matrix
+
+
+class Derivative:
+    """D = `matrix` + RᵀR, with R = `rows`. The matrix is assembled only once that pays."""
+
+    def __init__(self, comm: MPI.Comm, size: int, terms: Sequence[FieldDerivative | Array]) -> None:
+        self._comm, self._size, self._products = comm, size, 0
+        self._fields = [term for term in terms if isinstance(term, FieldDerivative)]
+        dense = [term for term in terms if not isinstance(term, FieldDerivative)]
+        self.rows = np.concatenate([np.empty((0, size)), *dense])
+        self._matrix: PETSc.Mat | None = None
+
+    @property
+    def matrix(self) -> PETSc.Mat:
+        """The sparse part."""
+        if self._matrix is None:
+            matrix = summed(field.assembled() for field in self._fields)
+            self._matrix = matrix or diagonal_matrix(np.zeros(self._size), self._comm)
+        return self._matrix
+
+    def __call__(self, x: Array) -> Array:
+        self._products += 1
+        if self._matrix is None and self._products <= _PRODUCTS:
+            result = sum((field(x) for field in self._fields), np.zeros(self._size))
+        else:
+            result = multiply(self.matrix, x)
+        if len(self.rows):
+            result += total(self._comm, self.rows @ x) @ self.rows
+        return result
+
+    def destroy(self) -> None:
+        """Free the matrix."""
+        if self._matrix is not None:
+            self._matrix.destroy()
