@@ -12,7 +12,13 @@ from dolfinx.fem.petsc import LinearProblem
 import vardisc_dolfinx as vd
 
 LOWER, UPPER = 0.3, 1.0
-CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+# The ordering AMF factors 2D problems in half the time of the default one.
+CHOLESKY = {
+    "ksp_type": "preonly",
+    "pc_type": "cholesky",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_7": 2,
+}
 LU = CHOLESKY | {"pc_type": "lu"}
 MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-8}
 

@@ -1,6 +1,7 @@
 """Time one case in this process, and print the figures as JSON.
 
-Usage: measure.py CASE '{"n": 64}'. A first run on a small mesh compiles the forms.
+Usage: measure.py CASE '{"n": 64}', or measure.py row '{"name": "P1"}'. A first run on a small mesh
+compiles the forms.
 """
 
 import contextlib
@@ -19,45 +20,80 @@ from mpi4py import MPI
 
 import cases
 import peers
+import problems
 from example import Example
 
 from vardisc_dolfinx.controls.combined import Controls, ControlValues
+from vardisc_dolfinx.controls.derivative import FieldDerivative
+from vardisc_dolfinx.drivers.discretization import Discretization
 
-CUTS = {Controls: ("at", "cost", "given"), ControlValues: ("derivative", "error_bound")}
-cut_seconds = [0.0]
+# All work on the control: the assembly of its coupling, and all that the steps do with it.
+WORK = {
+    "coupling": {Discretization: ["read"]},
+    "cuts": {
+        Controls: ["at"],
+        ControlValues: ["derivative", "error_bound", "coefficients"],
+        FieldDerivative: ["__call__", "assembled"],
+    },
+}
+spent, running = dict.fromkeys(WORK, 0.0), []
 
 
-def clocked(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The function, with its time counted as cut quadrature."""
+def clocked(function: Callable[..., Any], account: str) -> Callable[..., Any]:
+    """The function, with its time added to an account unless another one is running."""
 
     def wrapper(*args: Any) -> Any:
-        started = time.perf_counter()
-        result = function(*args)
-        cut_seconds[0] += time.perf_counter() - started
+        running.append(time.process_time())
+        result, started = function(*args), running.pop()
+        spent[account] += 0.0 if running else time.process_time() - started
         return result
 
     return wrapper
 
 
+def megabytes() -> float:
+    """The peak memory of this process so far."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def measure_row(name: str) -> dict[str, Any]:
+    """One row of the range of problems, in CPU time."""
+    make, size = problems.ROWS[name]
+    small = make(**size | {"n": 3 if size.get("dim") == 3 else 8})
+    small.build().solve()
+    small.unit()
+    for account, owners in WORK.items():
+        for owner, method in ((owner, m) for owner, methods in owners.items() for m in methods):
+            setattr(owner, method, clocked(getattr(owner, method), account))
+    row, started = make(**size), time.process_time()
+    figures = cases.counts(row.build().solve())
+    figures |= {"seconds": time.process_time() - started, "MB": megabytes()}
+    return (
+        figures
+        | spent
+        | {"unknowns": row.unknowns, "alpha": size["alpha"], "unit": min(row.unit(), row.unit())}
+    )
+
+
 def measure(name: str, size: dict[str, Any]) -> dict[str, Any]:
-    """The figures of one case."""
+    """One way to solve the paper's example, in wall time."""
     case, comm = getattr(cases, name, None) or getattr(peers, name), MPI.COMM_WORLD
-    case(Example(**size | {"n": 4}))()
-    for owner, methods in CUTS.items():
-        for method in methods:
-            setattr(owner, method, clocked(getattr(owner, method)))
+    case(Example(**size | {"n": 3}))()
     example = Example(**size)
     work = case(example)
     comm.Barrier()
     started = time.perf_counter()
     control, figures = work()
     comm.Barrier()
-    figures |= {"seconds": time.perf_counter() - started, "cut seconds": cut_seconds[0]}
-    figures["MB"] = comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 1024
+    figures |= {"seconds": time.perf_counter() - started, "MB": comm.allreduce(megabytes())}
     return figures | ({} if control is None else {"error": example.error(control)})
 
 
 if __name__ == "__main__":
-    result = measure(sys.argv[1], json.loads(sys.argv[2]))
+    case, arguments = sys.argv[1], json.loads(sys.argv[2])
+    if case == "names":
+        result = {"names": list(problems.ROWS)}
+    else:
+        result = measure_row(**arguments) if case == "row" else measure(case, arguments)
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(result))

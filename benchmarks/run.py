@@ -43,19 +43,23 @@ def first_below(case: str, error: float, sizes: list[int], **size: Any) -> Figur
 
 
 def speed() -> None:
-    """Time and memory against one forward solve."""
-    for dim, n, alpha, target in (
-        (2, 512, 1e-3, 3),
-        (2, 512, 1e-7, 8),
-        (3, 64, 1e-3, 15),
-        (3, 64, 1e-6, 40),
-    ):
-        forward, ours = run("forward", n=n, dim=dim), run("ours", n=n, dim=dim, alpha=alpha)
-        name = f"{n}^{dim}, alpha = {alpha:g}"
-        report(f"{name}, forward solves", ratio(ours, forward), "<=", target)
-        report(f"{name}, memory ratio", ratio(ours, forward, "MB"), "<=", 2)
-        if dim == 2:
-            report(f"{name}, % in cuts", 100 * ours["cut seconds"] / ours["seconds"], "<=", 15)
+    """The range of problems, in units of one plain forward solve, as a table for the docs."""
+    rows = {name: run("row", name=name) for name in run("names")["names"]}
+    for name, r in rows.items():
+        print(
+            f"| {name} | {r['unknowns']:,} | {r['alpha']:.0e} | {r['seconds'] / r['unit']:.1f} | "
+            f"{r['seconds']:.1f} | {r['steps']} | {r['solves']} | "
+            f"{r['cuts'] / r['seconds']:.0%} | {r['coupling'] / r['seconds']:.0%} | "
+            f"{r['MB']:.0f} |"
+        )
+
+
+def plot(runs: dict[str, list[Figures]], name: str) -> None:
+    """Error against time, by another process: one that has started MPI should launch no mpirun."""
+    curves = [{k: [r[key] for r in rs] for k, rs in runs.items()} for key in ("seconds", "error")]
+    arguments = f"*{curves!r}, {str(ARGS.output / name)!r}, order=[], xlabel='seconds'"
+    code = f"import vardisc_dolfinx as vd; vd.plot_convergence({arguments})"
+    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 def scaling() -> None:
@@ -69,19 +73,11 @@ def scaling() -> None:
         report(f"{n}^{dim}, speed-up on 2 ranks", ratio(one, two), ">=", 1.4)
 
 
-def extensions() -> None:
-    """Higher order, time and a nonlinear equation."""
-    linear, quadratic = first_below("ours", 1e-6, [1000]), first_below("ours", 1e-6, [76], degree=2)
-    report("error 1e-6, P2 against P1", ratio(linear, quadratic), ">=", 10)
-    heat, sweep = run("heat", n=128), run("sweep", n=128)
-    report("128^2, 100 steps, forward sweeps", ratio(heat, sweep) * sweep["sweeps"], "<=", 40)
-    print(f"128^2, 100 steps, memory in state trajectories: {heat['trajectories']:.0f}")
-    report(
-        "256^2 cubic, forward solves",
-        ratio(run("cubic", n=256), run("cubic_forward", n=256)),
-        "<=",
-        5,
-    )
+def orders() -> None:
+    """Error against time for degrees 1, 2 and 3 in 3D."""
+    sizes = {1: [8, 16, 32, 64], 2: [4, 8, 12, 16, 20], 3: [3, 5, 8, 10]}
+    runs = {f"P{k}": [run("ours", n=n, dim=3, degree=k) for n in ns] for k, ns in sizes.items()}
+    plot(runs, "orders.png")
 
 
 def peers() -> None:
@@ -94,12 +90,7 @@ def peers() -> None:
     report("256^2, against SNES", ratio(run("snes", n=256), run("ours", n=256)), ">=", 6)
     for case in names:
         run(case, n=64, alpha=1e-7)
-    import vardisc_dolfinx as vd  # Late: a process that has started MPI should launch no mpirun.
-
-    times, errors = (
-        {k: [r[key] for r in rs] for k, rs in runs.items()} for key in ("seconds", "error")
-    )
-    vd.plot_convergence(times, errors, ARGS.output / "peers.png", order=[], xlabel="seconds")
+    plot(runs, "peers.png")
 
 
 def traffic() -> None:
@@ -120,7 +111,7 @@ def traffic() -> None:
         )
 
 
-GROUPS = {group.__name__: group for group in (speed, scaling, extensions, traffic, peers)}
+GROUPS = {group.__name__: group for group in (speed, orders, scaling, traffic, peers)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

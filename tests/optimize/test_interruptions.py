@@ -38,7 +38,16 @@ def test_a_resumed_run_goes_on_where_it_stopped(kind):
     assert last.objective == pytest.approx(straight.objective, rel=1e-9)
 
 
+@pytest.fixture
+def usual_handler():
+    """A job that a shell starts in the background ignores Ctrl-C."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.mark.short
+@pytest.mark.usefixtures("usual_handler")
 @pytest.mark.parametrize("kind", ["linear", "nonlinear"])
 def test_ctrl_c_arrives_on_all_ranks_and_leaves_the_problem_usable(kind, monkeypatch):
     expected, problem, apply = problem_of(kind).solve(), problem_of(kind), Solver.solve

@@ -49,16 +49,23 @@ def test_a_rule_of_one_point_beside_another_rule():
 
 
 @pytest.mark.parametrize("kind", ["plain", "constrained", "nonlinear", "in time"])
-@pytest.mark.parametrize(("name", "equation"), [("F", "state equation"), ("J", "adjoint equation")])
-def test_the_last_check_finds_a_corrupted_operator(kind, name, equation, monkeypatch):
+@pytest.mark.parametrize(
+    ("name", "coupling", "equation"),
+    [
+        ("F", False, "state equation"),
+        ("J", False, "adjoint equation"),
+        ("F", True, "state equation"),
+    ],
+)
+def test_the_last_check_finds_a_corrupted_operator(kind, name, coupling, equation, monkeypatch):
     msh = unit_mesh(2, 6)
     case = poisson(msh, wave(msh), alpha=1e-4)
     J, F, y, u, bcs = vars(case).values()
     assemble = Compiled.matrix
 
-    def corrupted(form):
-        matrix = assemble(form)
-        if matrix is not None and form._name == name:
+    def corrupted(form, height=None):
+        matrix = assemble(form, height)
+        if matrix is not None and form._name == name and (height is not None) == coupling:
             matrix.scale(1 + 1e-6)
         return matrix
 
@@ -69,7 +76,7 @@ def test_the_last_check_finds_a_corrupted_operator(kind, name, equation, monkeyp
         if name == "J":
             assert problem.solve().error_bound < 1e-8
             return
-        equation = "adjoint equation"
+        equation = equation if coupling else "adjoint equation"
     elif kind == "in time":
         problem = vd.ParabolicControlProblem(J, F, y, u, bcs=bcs, times=[0, 1, 2], initial_state=0)
     else:

@@ -153,7 +153,9 @@ def test_optimality_with_a_polynomial_weight(make, measure):
     V = fem.functionspace(msh, ("Lagrange", 2))
     y, v, u = fem.Function(V), ufl.TestFunction(V), vd.Control(msh, alpha=1e-3, lower=-1, upper=0.5)
     c = 1 + ufl.SpatialCoordinate(msh)[0]
-    F = (ufl.inner(ufl.grad(y), ufl.grad(v)) + y * v) * ufl.dx - c * u * v * getattr(ufl, measure)
+    F = (ufl.inner(ufl.grad(y), ufl.grad(v)) + y * v) * ufl.dx(degree=8) - c * u * v * getattr(
+        ufl, measure
+    )
     J = (y - wave(msh)) ** 2 * ufl.dx
     problem = vd.ControlProblem(J, F, y, u)
     solution = problem.solve()

@@ -73,7 +73,7 @@ def test_the_integrals_agree_with_brute_force(degree, gamma):
         a, z = basis @ lower[:, 0], basis @ other[:, 0]
         values, found = control(basis @ q[:, 0], a, a + 1, gamma), u.integrals()
         assert found.moments[:, 0] == pytest.approx((weights * values) @ basis, abs=3e-6)
-        assert found.absolute == pytest.approx(weights @ abs(values), abs=3e-6)
+        assert not gamma or found.absolute == pytest.approx(weights @ abs(values), abs=3e-6)
         assert u.integrals(other).distance == pytest.approx(weights @ (values - z) ** 2, abs=3e-5)
         inside = weights * (values > a) * (values < a + 1) * (values != 0)
         block = u.inactive_mass().all_blocks()[1].sum(axis=0)

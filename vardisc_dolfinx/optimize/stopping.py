@@ -133,7 +133,7 @@ class Stopping:
         comm, norm = iterate.model.comm, iterate.controls.norm
         allowed = _SETTLED + (10 * self.target(iterate) / norm if norm else 0.0)
         before, self._unsettled = self._unsettled, largest(comm, iterate.residual.adjoint)
-        return not allowed * largest(comm, iterate.adjoint) < self._unsettled < before / 2
+        return not allowed * largest(comm, iterate.adjoint) < self._unsettled < before / 30
 
     def _repeats(self, old: tuple[float, float]) -> bool:
         return all(

@@ -92,7 +92,7 @@ class Bernstein:
 
     @cached_property
     def children(self) -> tuple[Array, Array]:
-        """The halved cells: their affine maps from `[1, x, y, z]`, and the maps of the coefficients."""
+        """The halved cells: their maps from `[1, x, y, z]`, and those of the coefficients."""
         if self.simplex:
             maps = np.array([_affine(corners) for corners in subdivision(self.tdim, True, 2)])
         else:

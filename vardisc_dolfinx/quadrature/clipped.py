@@ -38,7 +38,10 @@ _NONE = np.zeros((1, 1))
 
 
 class Integrals(NamedTuple):
-    """∫ f φ_i with shape `(nodes, n)`, ∫ f², ∫ |f|, ∫ (f - other)², and the sets' volumes."""
+    """∫ f φ_i with shape `(nodes, n)`, ∫ f², ∫ |f|, ∫ (f - other)², and the sets' volumes.
+
+    Only a sparse law cuts where f changes sign, so ∫ |f| is exact for that one alone.
+    """
 
     moments: Array
     square: float
@@ -165,7 +168,7 @@ class Clipped:
         is never more than |other - q|. Bounds that are wider by δ thus give an upper bound, with
         no cut along `other`. That halves the work near the solution, where δ is small.
         """
-        if task == DEFECT and not self.element.linear and not self.law.gamma:
+        if task == DEFECT and len(cut) and not self.element.linear and not self.law.gamma:
             q, lower, upper, z = (select(field, cut) for field in (*self.fields, other))
             delta = np.abs(self.element.bernstein[1] @ (z - q)).max(axis=0)
             near = delta <= _NEAR * np.minimum(np.ptp(q, axis=0), (upper - lower).min(axis=0))

@@ -1,0 +1,54 @@
+"""The compiled kernels are cached on disk, wherever the package is installed."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import vardisc_dolfinx as vd
+
+pytestmark = pytest.mark.serial
+PROGRAM = """
+import numpy as np
+import vardisc_dolfinx
+from vardisc_dolfinx.quadrature import planar, whole
+assert not planar._split.signatures and not whole.sort_cells.signatures
+assert len(planar.split(np.array([[[-1.0, 0], [1, 0]]]), [(0, 1)]).share) == 2
+print(sum(planar._split.stats.cache_hits.values()))
+"""
+
+
+@pytest.fixture
+def read_only_install(tmp_path):
+    """A copy in which no __pycache__ can be made, not even by root: a file has that name."""
+    copy = tmp_path / "site" / "vardisc_dolfinx"
+    shutil.copytree(Path(vd.__file__).parent, copy, ignore=shutil.ignore_patterns("__pycache__"))
+    for folder in [copy, *(path for path in copy.iterdir() if path.is_dir())]:
+        (folder / "__pycache__").touch()
+    return copy.parent
+
+
+def start(folder, cache):
+    environment = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"}
+    environment |= {"XDG_CACHE_HOME": str(cache)}
+    command = [sys.executable, "-c", PROGRAM]
+    return subprocess.Popen(command, cwd=folder, env=environment, stdout=subprocess.PIPE, text=True)
+
+
+def hits(process):
+    printed = process.communicate()[0]
+    assert process.returncode == 0
+    return int(printed)
+
+
+def test_several_processes_fill_a_cold_cache_at_once(read_only_install, tmp_path):
+    together = [start(read_only_install, tmp_path / "cache") for _ in range(3)]
+    assert min([hits(process) for process in together]) == 0
+    assert hits(start(read_only_install, tmp_path / "cache")) == 1
+
+
+def test_it_works_with_no_folder_to_write_to(read_only_install):
+    assert hits(start(read_only_install, read_only_install / "vardisc_dolfinx" / "errors.py")) == 0
