@@ -7,6 +7,7 @@ from .environment import check_dolfinx as _check_dolfinx
 
 _check_dolfinx()
 
+from .declared.constraint import Constraint
 from .declared.controls import Amplitudes, Control
 from .declared.dirichlet import dirichletbc
 from .declared.lavrentiev import Lavrentiev
@@ -23,6 +24,7 @@ from .results.solution import ParabolicSolution, Solution, Step
 
 __all__ = [
     "Amplitudes",
+    "Constraint",
     "Control",
     "ControlProblem",
     "ConvergenceError",

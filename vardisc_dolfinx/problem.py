@@ -6,16 +6,18 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
+from .declared.constraint import Constraint, check_constraints
 from .declared.controls import ControlSymbol, check_controls
 from .declared.dirichlet import ControlledBoundary
 from .declared.lavrentiev import Lavrentiev
 from .declared.sensors import Sensors
 from .drivers.discretization import Discretization
-from .drivers.lavrentiev import Constrained
-from .drivers.linear import Linear
-from .drivers.nonlinear import Nonlinear
-from .drivers.run import Request, run
+from .drivers.lavrentiev import Regularized
+from .drivers.rings import Rings
+from .drivers.run import Driver, Request, run
+from .drivers.steady import Steady
 from .errors import InputError
+from .pde.limits import DiscreteConstraint
 from .pde.nonlinear import Relinearized
 from .pde.objective import Objective
 from .pde.options import Options
@@ -35,6 +37,7 @@ class ControlProblem:
             is nonlinear, its values are the first guess.
         u: A control, or a sequence of them.
         bcs: Dirichlet conditions on the state: those of DOLFINx, and `vd.dirichletbc`.
+        constraints: Bounds on the state, and on integrals of the state and the controls.
         state_constraint: Bounds on `epsilon u + y`, in place of bounds on the control.
         petsc_options: Options of the state's linear solver and of its SNES. Keys that start with
             `inactive_`, `coarse_` and `coupled_` reach the solvers of a Newton step.
@@ -52,6 +55,7 @@ class ControlProblem:
         u: ControlSymbol | Sequence[ControlSymbol],
         *,
         bcs: Iterable[fem.DirichletBC | ControlledBoundary] | None = (),
+        constraints: Sequence[Constraint] = (),
         state_constraint: Lavrentiev | None = None,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str = "vardisc_",
@@ -59,24 +63,30 @@ class ControlProblem:
         jit_options: dict[str, Any] | None = None,
         entity_maps: Sequence[Any] | None = None,
     ) -> None:
-        self._statement = statement = Statement(F, y, check_controls(u), bcs, entity_maps)
+        limits = check_constraints(constraints, in_time=False)
+        self._statement = statement = Statement(F, y, check_controls(u), bcs, entity_maps, limits)
         cost = statement.cost(J, "J")
         statement.warn_unless_observed(cost)
-        linear = statement.linear and statement.is_quadratic(cost)
+        linear = statement.is_linear_quadratic(cost)
         if not isinstance(state_constraint, Lavrentiev | None):
             raise InputError("`state_constraint` must be a vd.Lavrentiev, or None.")
         if state_constraint is not None and not linear:
-            raise InputError("`state_constraint` is not supported with a nonlinear `F` or `J`.")
+            raise InputError(
+                "`state_constraint` is not supported with a nonlinear `F` or `J`, or with "
+                "`constraints`: state it as a vd.Constraint in `constraints`."
+            )
         self._options = Options(petsc_options, petsc_options_prefix)
         discrete = Discretization(statement, form_compiler_options, jit_options)
         parts = discrete.equation, Objective(cost, discrete.equation), self._options
-        self._driver: Linear
-        if state_constraint is not None:
-            self._driver = Constrained(Stationary(*parts), discrete, state_constraint)
-        elif linear:
-            self._driver = Linear(Stationary(*parts), discrete)
-        else:
-            self._driver = Nonlinear(Relinearized(*parts), discrete)
+        horizon = Steady((Stationary if linear else Relinearized)(*parts), discrete, linear)
+        bounded = [
+            DiscreteConstraint(k, statement, discrete.assembler, None) for k in range(len(limits))
+        ]
+        self._driver: Driver[Solution] = (
+            Rings(horizon, linear, bounded)
+            if state_constraint is None
+            else Regularized(horizon, state_constraint)
+        )
 
     def solve(
         self,

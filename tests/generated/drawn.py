@@ -67,18 +67,18 @@ class Draw:
     bounds: tuple = one_of((-1.0, 2.0), (0.0, 1e3), (0.5, 0.5), (-1e3, 1e3), (-8.0, -0.2))
     alpha: float = one_of(1e-2, 1.0, 1e-4, 1e-6)
     sparsity: float = one_of(0.0, 0.0, 1e-3)
-    equation: str = one_of("linear", "cubic", "in time")
+    cubic: bool = one_of(False, True)
+    time_order: int = one_of(0, 1, 0, 2)
+    stationary: bool = one_of(False, False, True)
+    constraint: str = one_of("none", "state", "none", "budget")
 
 
 class Case:
     """The forms of a draw. Inside them, all quantities are made dimensionless."""
 
     def __init__(self, draw, units, comm):
-        if draw.equation == "in time":  # The capacity must be positive.
+        if draw.time_order:  # The capacity must be positive.
             units = replace(units, first_equation=abs(units.first_equation))
-            draw = replace(
-                draw, kind={"coefficient": "cells", "robin": "boundary"}.get(draw.kind, draw.kind)
-            )
         self.draw, self.units, self.dim = draw, units, CELLS[draw.cell]
         n = {1: 10, 2: 4, 3: 2}[self.dim]
         options = {"cell_type": getattr(mesh.CellType, draw.cell)} if self.dim > 1 else {}
@@ -166,6 +166,7 @@ class Case:
         self.alpha = draw.alpha * units.cost * self.per_size / units.control**2
         self.reference, self.sparsity, self.weight = 0.2 * units.control, 0.0, None
         declared = {"lower": self.lower, "upper": self.upper, "reference": self.reference}
+        declared["stationary"] = self.stationary = bool(draw.stationary and draw.time_order)
         if draw.kind == "amplitudes":
             self.u = vd.Amplitudes(self.msh, 2, alpha=self.alpha, **declared)
             return
@@ -210,7 +211,7 @@ class Case:
         for i, (w, v) in enumerate(zip(y, tests, strict=True)):
             terms = k * length**2 * inner(grad(w), grad(v)) - (0 if i else ufl.sin(2 * x[0]) * v)
             terms += (self.number(draw.wind) * length * w.dx(0) + 2 * w - y[i - 1]) * v
-            terms += w**3 * v if draw.equation == "cubic" else 0
+            terms += w**3 * v if draw.cubic else 0
             rows.append(terms * self.per_volume * self.dx)
         integrand, self.measure = self._action(y[-1], tests[-1])
         self.boundary_value = None
@@ -232,12 +233,25 @@ class Case:
             self.number(w / s * units.length**-self.dim)
             for w, s in zip(weights, sizes, strict=True)
         ]
-        self.times = [0.0, 0.3, 0.5, 1.0] if draw.equation == "in time" else None
+        self.rates[0] *= 1 + y[0] ** 2 / 4 if draw.cubic else 1
+        u = self.u * self.number(self.per_size / units.control)
+        self.budget = (u[0] * self.per_volume if u.ufl_shape else u) * self.measure
+        self.times = [0.0, 0.3, 0.5, 1.0] if draw.time_order else None
 
-    def solve(self):
+    def constraints(self, limits):
+        """The drawn constraint, with these dimensionless bounds."""
+        if self.draw.constraint == "budget":
+            when = "total" if self.times else "always"
+            return [vd.Constraint(self.budget, lower=limits[0], upper=limits[1], when=when)]
+        lower, upper = (np.array(limits) + self.units.zero) * self.units.first
+        return [vd.Constraint(self.parts(self.y)[0], lower=lower, upper=upper)]
+
+    def solve(self, limits=None):
+        self.put(self.zero, self.states)
         blocked = self.draw.state == "blocked"
         statement = [self.J, *self.sensors], self.rows if blocked else self.rows[0], self.y, self.u
         options = {"bcs": self.bcs, "petsc_options": SOLVERS[self.units.solver]}
+        options["constraints"] = self.constraints(limits) if limits else []
         if self.times is None:
             return vd.ControlProblem(*statement, **options).solve()
         capacity, start = self.rates, [y.copy() for y in self.states]
@@ -245,4 +259,5 @@ class Case:
             capacity = ufl.diag(ufl.as_vector(capacity)) if self.y.ufl_shape else capacity[0]
             start = start[0]
         options |= {"times": self.times, "time": self.time, "capacity": capacity}
+        options["time_order"] = self.draw.time_order
         return vd.ParabolicControlProblem(*statement, initial_state=start, **options).solve()

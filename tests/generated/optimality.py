@@ -9,15 +9,34 @@ from dolfinx import fem
 STENCIL = {-2: 1 / 12, -1: -2 / 3, 1: 2 / 3, 2: -1 / 12}
 
 
+ROOT = np.sqrt(3)
+# By the order in time: the nodes on an interval, and their share in the state at its end and in
+# the jump at its start. Then the matrix of ∫ y' v dt + y⁺ v⁺.
+SCHEMES = {
+    0: ([0.5], [1.0], [0.0], [[0.0]]),
+    1: ([0.5], [1.0], [1.0], [[1.0]]),
+    2: (
+        [0.5 - ROOT / 6, 0.5 + ROOT / 6],
+        [(1 - ROOT) / 2, (1 + ROOT) / 2],
+        [(1 + ROOT) / 2, (1 - ROOT) / 2],
+        [[1, (ROOT - 1) / 2], [-(ROOT + 1) / 2, 1]],
+    ),
+}
+
+
 class Trajectory:
-    """The residuals and the cost of all time steps. A stationary problem has one step."""
+    """The residuals and the cost at all nodes in time. A stationary problem has one."""
 
     def __init__(self, case, solution):
-        self.case, self.old = case, [y.copy() for y in case.states]
-        each = (lambda x: [x]) if case.times is None else list
-        self.states = np.array([case.flat(y) for y in each(solution.state)])
-        self.adjoints = np.array([case.flat(p) for p in each(solution.adjoint)])
-        self.controls, self.times = each(solution.control), np.array(case.times or [-0.5, 0.5])
+        self.case, self.rate = case, [y.copy() for y in case.states]
+        nodes, self.last, self.first, self.matrix = map(np.array, SCHEMES[case.draw.time_order])
+        ends, self.count = np.array(case.times or [-0.5, 0.5]), len(nodes)
+        self.times = (ends[:-1, None] + np.outer(np.diff(ends), nodes)).ravel()
+        self.weights = np.repeat(np.diff(ends) / self.count, self.count)
+        each = [solution.at(t) for t in self.times] if case.times else [solution]
+        self.states = np.array([case.flat(s.state) for s in each])
+        self.adjoints = np.array([case.flat(s.adjoint) for s in each])
+        self.controls = [s.control for s in each]
         if isinstance(self.controls[0], np.ndarray):
             self.u, self.maps = case.number(np.zeros(2)), []
             self.unknowns, self.coefficients = self.u.value, self.controls
@@ -28,11 +47,10 @@ class Trajectory:
         self.free, self.trace = np.ones(len(case.zero)), np.zeros(len(case.zero))
         self.free[case.fixed] = 0.0
         y, v = case.parts(case.y), case.parts(case.v)
-        old = case.parts(self.old if len(self.old) > 1 else self.old[0])
-        stored = [
-            c * (a - b) * w * ufl.dx for c, a, b, w in zip(case.rates, y, old, v, strict=True)
-        ]
-        self.stored = self.compiled(stored if len(self.old) > 1 else [sum(stored[1:], stored[0])])
+        rate = case.parts(self.rate if len(self.rate) > 1 else self.rate[0])
+        stored = [c * a * w * ufl.dx for c, a, w in zip(case.rates, rate, v, strict=True)]
+        self.stored = self.compiled(stored if len(self.rate) > 1 else [sum(stored[1:], stored[0])])
+        (self.budget,) = self.compiled([case.budget])
         self.F, self.J, self.G = self.compiled(case.rows), fem.form(case.J), None
         if case.boundary_value is not None:
             facets = case.ds.subdomain_data().find(1)
@@ -50,17 +68,19 @@ class Trajectory:
         entries = np.concatenate([fem.assemble_vector(form).array for form in forms])
         return np.pad(entries, (len(self.free) - len(entries), 0))
 
-    def step(self, n, states, coefficients):
-        """The cost and the residual of one step."""
-        case, step = self.case, self.times[n + 1] - self.times[n]
-        case.time.value, self.unknowns[:] = self.times[n] + step / 2, coefficients
-        case.put(states[n], case.states)
-        case.put(states[n - 1] if n else case.zero, self.old)
-        residual = step * self.vector(self.F) + (self.vector(self.stored) if case.times else 0)
+    def node(self, k, states, coefficients):
+        """The cost, the residual and the budget at one node, with its weight."""
+        case, weight, (n, i) = self.case, self.weights[k], divmod(k, self.count)
+        case.time.value, self.unknowns[:] = self.times[k], coefficients
+        intervals = (states - case.zero).reshape(-1, self.count, len(case.zero))
+        before = self.last @ intervals[n - 1] if n else 0.0
+        case.put(states[k], case.states)
+        case.put(self.matrix[i] @ intervals[n] - self.first[i] * before, self.rate)
+        residual = weight * self.vector(self.F) + (self.vector(self.stored) if case.times else 0)
         if self.G:
-            residual = np.where(self.trace, step * self.vector(self.G), residual)
+            residual = np.where(self.trace, weight * self.vector(self.G), residual)
         cost = fem.assemble_scalar(self.J) + sum(map(self.sensed, case.sensors))
-        return step * cost, self.free * residual
+        return weight * cost, self.free * residual, weight * fem.assemble_scalar(self.budget)
 
     def sensed(self, sensors):
         case, x = self.case, np.pad(sensors.points, ((0, 0), (0, 3 - self.case.dim)))
@@ -75,36 +95,59 @@ class Trajectory:
         return 0.5 * sensors.weights * np.sum((y - sensors.values) ** 2)
 
     def evaluate(self, states):
-        steps = [self.step(n, states, c) for n, c in enumerate(self.coefficients)]
-        return sum(cost for cost, _ in steps), np.array([residual for _, residual in steps])
+        nodes = [self.node(k, states, c) for k, c in enumerate(self.coefficients)]
+        costs, residuals, budgets = map(np.array, zip(*nodes, strict=True))
+        return costs.sum(), residuals, budgets.sum()
 
-    def pull(self, n, unknowns):
-        """∫ B*p φ in step n, for some basis functions φ of the control. F is affine in it."""
-        zero, size = self.step(n, self.states, 0.0)[1], 1e3 * self.case.units.control
-        units = size * np.eye(len(self.unknowns))[unknowns]
-        changes = np.array([zero - self.step(n, self.states, unit)[1] for unit in units])
-        return changes @ self.adjoints[n] / (size * (self.times[n + 1] - self.times[n]))
+    def extremes(self):
+        """The least and the largest value of the constrained quantity, without dimensions."""
+        case = self.case
+        if case.draw.constraint == "budget":
+            return np.repeat(self.evaluate(self.states)[2], 2)
+        values = self.states[:, case.spaces[0].dofmap.list] / case.units.first - case.units.zero
+        return np.array([values.min(), values.max()])
+
+    def pull(self, unknowns, price):
+        """The Lagrangian's derivative by coefficients of the last control, without its cost."""
+        size, found = 1e3 * self.case.units.control, np.zeros(len(unknowns))
+        for k in range(len(self.times)) if self.case.stationary else [len(self.times) - 1]:
+            zero = self.node(k, self.states, 0.0)[1]
+            for j, unit in enumerate(size * np.eye(len(self.unknowns))[unknowns]):
+                _, residual, budget = self.node(k, self.states, unit)
+                found[j] += (zero - residual) @ self.adjoints[k] + price * budget
+        return found / (size * (1.0 if self.case.stationary else self.weights[-1]))
 
 
-def assert_optimal(case, solution):
+def assert_optimal(case, solution, limits=None):
     """The residual vanishes, the Lagrangian passes a Taylor test, and the control obeys its law."""
-    path = Trajectory(case, solution)
-    change = np.random.default_rng(0).normal(size=path.states.shape) * case.scale * path.free
-    values = {k: path.evaluate(path.states + k * change) for k in STENCIL}
+    path, shape = Trajectory(case, solution), (len(case.times or [0, 1]) - 1, len(case.zero))
+    change = np.random.default_rng(0).normal(size=shape) * case.scale * path.free
+    values = {k: path.evaluate(path.states + k * change.repeat(path.count, 0)) for k in STENCIL}
     slope, moved = (sum(w * values[k][i] for k, w in STENCIL.items()) for i in (0, 1))
-    terms = np.max([abs(residuals) for _, residuals in values.values()], axis=(0, 1))
+    terms = np.max([abs(value[1]) for value in values.values()], axis=(0, 1))
     assert (abs(path.evaluate(path.states)[1]) <= 1e-9 * terms).all()
-    rounding = 1e-13 * max(cost for cost, _ in values.values())
+    price, rounding = 0.0, 1e-13 * max(value[0] for value in values.values())
+    if limits:
+        (multiplier,), (low, high) = solution.multipliers, path.extremes()
+        if case.draw.constraint == "budget":
+            price = masses = np.array(multiplier)
+        else:
+            masses = np.array([f.x.array for f in (multiplier if case.times else [multiplier])])
+            slope += np.vdot(masses, change[:, : masses.shape[1]])
+        close = 1e-7 * (1 + np.abs(limits).max())
+        assert limits[0] - close <= low <= high <= limits[1] + close
+        assert not (masses > 0).any() or high >= limits[1] - close
+        assert not (masses < 0).any() or low <= limits[0] + close
     allowed = 1e-7 * np.vdot(abs(path.adjoints), abs(moved)) + rounding
     assert abs(slope - np.vdot(path.adjoints, moved)) <= allowed
-    assert_law(path, len(path.controls) - 1)
+    assert_law(path, price)
 
 
-def assert_law(path, n):
+def assert_law(path, price):
     """The control is clip(shrink(reference - B*p / alpha)). A field is tested on a few cells."""
-    case, u = path.case, path.controls[n]
+    case, u = path.case, path.controls[-1]
     if isinstance(u, np.ndarray):
-        q, values = case.reference - path.pull(n, [0, 1]) / case.alpha, u
+        q, values = case.reference - path.pull([0, 1], price) / case.alpha, u
     else:
         Q, weight = path.u.function_space, 1 if case.weight is None else case.weight
         trial, test = (f(Q) for f in (ufl.TrialFunction, ufl.TestFunction))
@@ -119,7 +162,7 @@ def assert_law(path, n):
         cells = np.flatnonzero(mass.diagonal()[Q.dofmap.list[:, 0]])
         cells = np.unique(cells[[0, len(cells) // 2, -1]]).astype(np.int32)
         dofs, field = Q.dofmap.list[cells].ravel(), fem.Function(Q)
-        field.x.array[dofs] = np.linalg.solve(mass[np.ix_(dofs, dofs)], path.pull(n, dofs))
+        field.x.array[dofs] = np.linalg.solve(mass[np.ix_(dofs, dofs)], path.pull(dofs, price))
         corners = Q.mesh.geometry.x[Q.mesh.geometry.dofmaps[0][cells]]
         if Q.mesh.topology.dim:
             shares = np.arange(1.0, corners.shape[1] + 1)

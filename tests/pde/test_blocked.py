@@ -31,7 +31,7 @@ def channel(msh, style, control, kind):
         dofs = fem.locate_dofs_topological(space, 1, walls)
         bcs, capacity = [fem.dirichletbc(np.zeros(2), dofs, space)], [1.0, 0.0]
     momentum = 0.1 * inner(grad(w), grad(v)) - p * div(v)
-    momentum += inner(grad(w) * w, v) if kind == "nonlinear" else 0
+    momentum += inner(grad(w) * w, v) if "nonlinear" in kind else 0
     if control == "profile":
         u = vd.Amplitudes(msh, 2, alpha=1e-3, upper=[9, 0.1])
         bcs.append(vd.dirichletbc(u * x[1] * (1 - x[1]), ds(1), space))
@@ -42,7 +42,7 @@ def channel(msh, style, control, kind):
     F = [momentum * dx(degree=5), -q * div(w) * dx]
     F = F if style == "list" else F[0] + F[1]
     J = [(w - ufl.as_vector([x[1], 0.2])) ** 2 * dx, vd.Sensors(p, [[0.3, 0.4]], [0.1])]
-    if kind == "in time":
+    if "in time" in kind:
         steps = {"times": [0, 0.5, 1], "initial_state": 0.0, "capacity": capacity}
         return vd.ParabolicControlProblem(J, F, y, u, bcs=bcs, **steps).solve(), w, p
     return vd.ControlProblem(J, F, y, u, bcs=bcs).solve(), w, p
@@ -56,6 +56,7 @@ def channel(msh, style, control, kind):
         ("profile", "linear"),
         ("inflow", "nonlinear"),
         ("inflow", "in time"),
+        ("force", "nonlinear in time"),
     ],
 )
 def test_blocked_and_mixed_statements_of_a_flow_agree(control, kind, shared_path):

@@ -11,6 +11,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from ..arrays import Indices
 from ..declared.controls import Control
 from ..errors import InputError
+from ..parallel import anywhere
 from ..pde.degree import polynomial_degree
 from ..spatial.measures import covered
 from ..spatial.patch import check_mesh
@@ -44,6 +45,21 @@ def space_of_action(u: Control, form: ufl.Form, entity_maps: Sequence[Any]) -> M
     ]
     entities = regions[0] if len(regions) == 1 else np.unique(np.concatenate(regions))
     return moment_space(msh, on_cells, entities, _degree(u, integrals), u.ufl_shape)
+
+
+def check_inside(space: MomentSpace, form: ufl.Form) -> None:
+    """Raise unless the integrals of a control in `form`, from a constraint, can be assembled."""
+    for integral in form.integrals():
+        own = integral.ufl_domain() == space.msh.ufl_domain()
+        fits = space.on_cells == (integral.integral_type() == "cell")
+        if own and fits and not space.on_cells:
+            outside = np.setdiff1d(covered(integral, "constraints"), space.entities)
+            fits = not anywhere(space.msh.comm, len(outside))
+        if own and not fits:
+            raise InputError(
+                "In `constraints`, a Control is integrated where it does not act: use the measure "
+                "that it has in `F`."
+            )
 
 
 def _degree(u: Control, integrals: Sequence[ufl.Integral]) -> int:

@@ -39,7 +39,8 @@ class AmplitudeMap:
     bounds: list[Array]
     law = Law()
 
-    def _fields(self, adjoint: Array) -> list[Array]:
+    def fields(self, adjoint: Array) -> list[Array]:
+        """q and the bounds."""
         q = self.reference - total(self.comm, self.rows @ adjoint) / self.alpha
         return [q[None], *self.bounds]
 
@@ -53,11 +54,11 @@ class AmplitudeMap:
 
     def coefficients(self, adjoint: Array) -> Array:
         """u."""
-        return self.law.value(self._fields(adjoint))[0]
+        return self.law.value(self.fields(adjoint))[0]
 
     def load(self, adjoint: Array) -> Load:
         """B u."""
-        fields = self._fields(adjoint)
+        fields = self.fields(adjoint)
         u, labels = self.law.value(fields)[0], self.law.label(fields)[0]
         sizes = np.array([np.sum(labels == label) for label in LABELS], float)
         cost = 0.5 * self.alpha * np.sum((u - self.reference) ** 2)
@@ -75,13 +76,13 @@ class AmplitudeMap:
 
     def derivative(self, adjoint: Array) -> Array:
         """All of the derivative is of low rank."""
-        inactive = self.law.label(self._fields(adjoint))[0] == INACTIVE
+        inactive = self.law.label(self.fields(adjoint))[0] == INACTIVE
         return self.rows[inactive] / np.sqrt(self.alpha)
 
     def defect_squared(self, adjoint: Array, produced: Array) -> float:
         """This rank's share of ‖ζ / alpha‖²."""
         lower, upper = self.bounds
-        zeta = defect(self.coefficients(adjoint), self._fields(produced)[0], lower, upper, 0.0)
+        zeta = defect(self.coefficients(adjoint), self.fields(produced)[0], lower, upper, 0.0)
         return self._share(np.sum(zeta**2))
 
     def with_alpha_times(self, factor: float) -> "AmplitudeMap":

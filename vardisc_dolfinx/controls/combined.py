@@ -1,4 +1,4 @@
-"""All controls of a stationary problem, as the one operator that the optimizer sees."""
+"""All controls of a problem, as the one operator that the optimizer sees."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -71,7 +71,7 @@ class ControlValues:
         norm: ‖u‖.
         cost: The controls' part of the objective.
         sizes: For each control, the sizes of its sets.
-        loads: Each control's own, with its moments. Where memory is short, there are none.
+        loads: Each control's own.
     """
 
     controls: Controls
@@ -84,8 +84,7 @@ class ControlValues:
 
     def coefficients(self) -> Array:
         """Those of all stand-ins, one after another."""
-        loads = self.loads or self.controls.at(self.adjoint).loads
-        return np.concatenate([load.coefficients() for load in loads])
+        return np.concatenate([load.coefficients() for load in self.loads])
 
     def load_sizes(self, coefficients: Array) -> Array:
         """For each entry of the load, the size of its terms."""

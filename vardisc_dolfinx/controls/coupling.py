@@ -6,6 +6,7 @@ each entity. The rows of P run through the patches, the components, the nodes an
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 import ufl
@@ -25,12 +26,33 @@ from .moment_space import MomentSpace
 _ROUNDING = 5e-14
 
 
+class LinearMap(Protocol):
+    """What a field needs of its coupling."""
+
+    @property
+    def sizes(self) -> Array:
+        """For each entry of a load, the size of its terms, if the control has size 1."""
+
+    def __call__(self, adjoint: Array) -> Array:
+        """P p."""
+
+    def transposed(self, moments: Array) -> Array:
+        """Pᵀb."""
+
+
 @dataclass(frozen=True)
 class Coupling:
-    """P, and for each entry of a load the size of its terms, if the control has size 1."""
+    """P as a matrix; a `LinearMap`."""
 
     matrix: PETSc.Mat
     sizes: Array
+
+    def __call__(self, adjoint: Array) -> Array:
+        return multiply(self.matrix, adjoint)
+
+    def transposed(self, moments: Array) -> Array:
+        """Pᵀb."""
+        return multiply(self.matrix, moments, transpose=True)
 
     @staticmethod
     def beside(parts: Sequence["Coupling"]) -> "Coupling":

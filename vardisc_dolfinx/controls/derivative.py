@@ -1,7 +1,9 @@
 """The derivative D = -d(B u)/dp of the controls' load."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import TypeAlias
 
 from mpi4py import MPI
 
@@ -12,6 +14,7 @@ from ..arrays import Array
 from ..matrices import diagonal_matrix, from_rows, multiply, summed
 from ..parallel import total
 from ..quadrature.clipped import InactiveMass
+from .coupling import Coupling, LinearMap
 
 # Assembling D costs about as much as this many products without a matrix, which are slower.
 _PRODUCTS = 24
@@ -21,21 +24,22 @@ _PRODUCTS = 24
 class FieldDerivative:
     """PᵀX P / alpha, where X has the blocks of each part in `masses`."""
 
-    coupling: PETSc.Mat
+    coupling: LinearMap
     masses: Sequence[InactiveMass]
     alpha: float
 
     def __call__(self, x: Array) -> Array:
-        values, start = multiply(self.coupling, x / self.alpha), 0
+        values, start = self.coupling(x / self.alpha), 0
         for mass in self.masses:
             shape = mass.element.size, len(mass.inside)
             mass.apply(values[start : start + shape[0] * shape[1]].reshape(shape))
             start += shape[0] * shape[1]
-        return multiply(self.coupling, values, transpose=True)
+        return self.coupling.transposed(values)
 
     def assembled(self) -> PETSc.Mat:
         """A new matrix."""
-        P, start = self.coupling, self.coupling.getOwnershipRange()[0]
+        assert isinstance(self.coupling, Coupling)
+        P, start = self.coupling.matrix, self.coupling.matrix.getOwnershipRange()[0]
         counts, columns, entries = [np.zeros(0, int)], [np.zeros(0, PETSc.IntType)], [np.zeros(0)]
         for mass in self.masses:
             (cells, blocks), n, size = mass.all_blocks(), len(mass.inside), mass.element.size
@@ -52,13 +56,23 @@ class FieldDerivative:
         return matrix
 
 
-class Derivative:
-    """D = `matrix` + RᵀR, with R = `rows`. The matrix is assembled only once that pays."""
+# One control's share of D: any product, or the owned rows R of RᵀR.
+Share: TypeAlias = Callable[[Array], Array] | Array
 
-    def __init__(self, comm: MPI.Comm, size: int, terms: Sequence[FieldDerivative | Array]) -> None:
+
+class Derivative:
+    """D = `matrix` + RᵀR, with R = `rows`, and in time further products.
+
+    The matrix is assembled only once that pays.
+    """
+
+    def __init__(self, comm: MPI.Comm, size: int, shares: Sequence[Share]) -> None:
         self._comm, self._size, self._products = comm, size, 0
-        self._fields = [term for term in terms if isinstance(term, FieldDerivative)]
-        dense = [term for term in terms if not isinstance(term, FieldDerivative)]
+        self._fields = [
+            s for s in shares if isinstance(s, FieldDerivative) and isinstance(s.coupling, Coupling)
+        ]
+        self._others = [s for s in shares if callable(s) and not any(s is f for f in self._fields)]
+        dense = [share for share in shares if isinstance(share, np.ndarray)]
         self.rows = np.concatenate([np.empty((0, size)), *dense])
         self._matrix: PETSc.Mat | None = None
 
@@ -72,10 +86,12 @@ class Derivative:
 
     def __call__(self, x: Array) -> Array:
         self._products += 1
-        if self._matrix is None and self._products <= _PRODUCTS:
-            result = sum((field(x) for field in self._fields), np.zeros(self._size))
-        else:
-            result = multiply(self.matrix, x)
+        products: list[Callable[[Array], Array]] = [*self._others, *self._fields]
+        if self._fields and (self._matrix is not None or self._products > _PRODUCTS):
+            products = [*self._others, partial(multiply, self.matrix)]
+        result = products[0](x) if products else np.zeros(self._size)
+        for product in products[1:]:
+            result += product(x)
         if len(self.rows):
             result += total(self._comm, self.rows @ x) @ self.rows
         return result

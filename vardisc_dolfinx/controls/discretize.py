@@ -16,7 +16,7 @@ from ..pde.blocks import substituted
 from ..spatial.data import UserField
 from .amplitudes import AmplitudeMap, amplitude_bounds, finite_numbers
 from .bounds import Bounds
-from .coupling import Coupling, CouplingForm
+from .coupling import Coupling, CouplingForm, LinearMap
 from .field import Field, component_patches
 from .moment_space import MomentSpace
 
@@ -71,7 +71,7 @@ class DiscreteField:
             if any(terminal is y for terminal in field.terminals() for y in self._states):
                 raise InputError(
                     f"`{name}` depends on the state `y`: for fixed data use y.copy(), and for a "
-                    "bound on the state use vd.Lavrentiev."
+                    "bound on the state use vd.Constraint."
                 )
             self._compiled[name] = value, field
         return field
@@ -92,6 +92,7 @@ class DiscreteField:
             np.array_equal(new.density.field, old.density.field)
             for new, old in zip(parts, last.parts, strict=True)
         )
+        coupling: LinearMap
         if anywhere(u.msh.comm, changed) or any(form.compiled.stale() for form in self._forms):
             densities = [part.density for part in parts[:: space.size]]
             coupling = Coupling.beside([form.assemble(densities) for form in self._forms])

@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from petsc4py import PETSc
 
 from ..arrays import Array
+from ..errors import InputError
 from ..laws.law import Law
 from ..laws.pointwise import LABELS
-from ..matrices import from_rows, multiply
+from ..matrices import from_rows
 from ..parallel import collectively, largest
 from ..quadrature.clipped import Clipped
 from ..quadrature.cuts import Accuracy
@@ -24,7 +24,7 @@ from ..spatial.data import UserField
 from ..spatial.density import volume_of, weighted
 from ..spatial.patch import Patch
 from .bounds import Bounds
-from .coupling import Coupling
+from .coupling import Coupling, LinearMap
 from .derivative import FieldDerivative
 from .moment_space import MomentSpace
 from .protocol import Load
@@ -78,17 +78,17 @@ class Field:
     alpha: float
     law: Law
     parts: list[ComponentPatch]
-    coupling: Coupling | None = None
+    coupling: LinearMap | None = None
     accuracy: Accuracy = Accuracy.FINE
 
     @property
-    def _matrix(self) -> PETSc.Mat:
+    def _coupling(self) -> LinearMap:
         assert self.coupling is not None
-        return self.coupling.matrix
+        return self.coupling
 
     def coupled(self, adjoint: Array) -> list[Array]:
         """P p, part by part."""
-        values, start, each = multiply(self._matrix, adjoint), 0, []
+        values, start, each = self._coupling(adjoint), 0, []
         for part in self.parts:
             stop = start + part.element.size * len(part.patch)
             each.append(values[start:stop].reshape(part.element.size, len(part.patch)))
@@ -117,7 +117,7 @@ class Field:
     def load_of_moments(self, moments: Sequence[Array]) -> Array:
         """Pᵀb."""
         flat = np.concatenate([np.zeros(0), *(b.ravel() for b in moments)])
-        return multiply(self._matrix, flat, transpose=True)
+        return self._coupling.transposed(flat)
 
     def load(self, adjoint: Array) -> Load:
         """B u."""
@@ -165,14 +165,13 @@ class Field:
 
     def load_sizes(self, coefficients: Array) -> Array:
         """The size of the terms in each entry of the load."""
-        assert self.coupling is not None
-        return self.coupling.sizes * largest(self.space.msh.comm, coefficients)
+        return self._coupling.sizes * largest(self.space.msh.comm, coefficients)
 
     def derivative(self, adjoint: Array, accuracy: Accuracy | None = None) -> FieldDerivative:
         """PᵀX P / alpha. Newton's method needs fewer digits of it than of the load."""
         field = self.with_accuracy(accuracy or self.accuracy.cheaper)
         masses = [control.inactive_mass() for _, control in field.clipped(adjoint)]
-        return FieldDerivative(self._matrix, masses, self.alpha)
+        return FieldDerivative(self._coupling, masses, self.alpha)
 
     def defect_squared(self, adjoint: Array, produced: Array) -> float:
         """This rank's share of ‖ζ / alpha‖²."""
@@ -195,8 +194,9 @@ class Field:
 
     def piecewise_constant(self) -> "Field":
         """The field that is constant on each entity."""
-        assert self.coupling is not None
-        P, start = self._matrix, self._matrix.getOwnershipRange()[0]
+        if not isinstance(self.coupling, Coupling):
+            raise InputError('`method` "post-processing" takes no stationary control in time.')
+        P, start = self.coupling.matrix, self.coupling.matrix.getOwnershipRange()[0]
         columns, entries, size = [np.zeros(0, int)], [np.zeros(0)], self.space.element.size
         for part in self.parts:
             columns.append(start + np.arange(part.mean.size).reshape(part.mean.shape).T.ravel())

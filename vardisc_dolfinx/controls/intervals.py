@@ -1,16 +1,21 @@
-"""Controls that are constant in time on each interval, as one map for the optimizer."""
+"""Controls over space and time, from those of the stages."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 
 from ..arrays import Array
 from ..quadrature.cuts import Accuracy
-from .combined import Controls, ControlValues
-from .derivative import Derivative
+from .coupling import LinearMap
+from .derivative import Derivative, Share
+from .field import Field
+from .protocol import ControlOperator, Load
 
 
 def shared(new: Any, old: Any) -> Any:
@@ -31,100 +36,143 @@ def shared(new: Any, old: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class TimeControls:
-    """The controls of each interval. Loads and norms carry the intervals' lengths, `steps`."""
+class Timeline:
+    """The stages of all intervals.
 
-    each: Sequence[Controls]
-    steps: Array
+    Attributes:
+        weights: Their weights in an integral over time.
+        size: The owned entries of one state.
+        halves: 2 where a vector has a second trajectory, as under a `CrossTerm`; else 1.
+        visits: Sets the user's data to each stage in turn.
+    """
 
-    def rows(self, vector: Array) -> Array:
-        """The vector with one row for each interval."""
-        return vector.reshape(len(self.steps), len(vector) // len(self.steps))
+    comm: MPI.Comm
+    weights: Array
+    size: int
+    halves: int
+    visits: Callable[[], Iterable[Any]]
 
-    def at(self, adjoint: Array) -> "TimeValues":
-        """The controls that `adjoint` defines."""
-        load, values = np.empty_like(self.rows(adjoint)), []
-        for n, p in enumerate(self.rows(adjoint)):
-            value = self.each[n].at(p)
-            load[n] = self.steps[n] * value.load
-            values.append(dataclasses.replace(value, load=np.empty(0), loads=()))
-        norm = float(np.sqrt(self.steps @ [value.norm**2 for value in values]))
-        sizes = np.tensordot(self.steps, [value.sizes for value in values], 1)
-        cost = float(self.steps @ [value.cost for value in values])
-        return TimeValues(self, values, load.ravel(), norm, cost, sizes)
+    def part(self, vector: Array, k: int) -> Array:
+        """Stage k's part of a vector."""
+        return vector.reshape(self.halves, len(self.weights), self.size)[:, k].ravel()
 
-    def with_alpha_times(self, factor: float) -> "TimeControls":
-        """The map for a larger alpha."""
-        return TimeControls(
-            [controls.with_alpha_times(factor) for controls in self.each], self.steps
-        )
+    def split(self, vector: Array) -> Iterator[Array]:
+        """Each stage's part."""
+        return (self.part(vector, k) for k in range(len(self.weights)))
+
+    def integrand(self, each: Iterable[Array]) -> Array:
+        """The vector of each stage's part times its weight."""
+        whole = np.empty((self.halves, len(self.weights), self.size))
+        for k, (weight, part) in enumerate(zip(self.weights, each, strict=True)):
+            np.multiply(weight, part.reshape(self.halves, self.size), out=whole[:, k])
+        return whole.ravel()
+
+
+@dataclass(frozen=True)
+class Varying:
+    """A control with an operator for each stage; a `ControlOperator` over space and time."""
+
+    timeline: Timeline
+    each: Sequence[ControlOperator]
+
+    @property
+    def alpha(self) -> float:
+        """The least of all times."""
+        return min(u.alpha for u in self.each)
+
+    @property
+    def size(self) -> int:
+        """The number of coefficients of all times."""
+        return sum(u.size for u in self.each)
 
     @property
     def curved(self) -> bool:
-        """Whether a rough rule saves anything."""
+        """Whether the kinks are curved."""
         return self.each[0].curved
 
-    def with_accuracy(self, accuracy: Accuracy) -> "TimeControls":
-        """The map whose loads have this accuracy."""
-        return TimeControls(
-            [controls.with_accuracy(accuracy) for controls in self.each], self.steps
-        )
+    def _pairs(self, adjoint: Array) -> Iterator[tuple[ControlOperator, Array]]:
+        return zip(self.each, self.timeline.split(adjoint), strict=True)
 
-    def piecewise_constant(self) -> "TimeControls":
-        """The map for controls that are constant on each cell too."""
-        return TimeControls([controls.piecewise_constant() for controls in self.each], self.steps)
+    def load(self, adjoint: Array) -> Load:
+        """B u. The moments would take much memory, so they are found again if they are needed."""
+        numbers = []
 
+        def vectors() -> Iterator[Array]:
+            for u, p in self._pairs(adjoint):
+                load = u.load(p)
+                numbers.append([load.cost, load.norm_squared, *load.sizes])
+                yield load.vector
 
-@dataclass(frozen=True)
-class TimeDerivative:
-    """The block diagonal derivative."""
+        def coefficients() -> Array:
+            return np.concatenate([u.load(p).coefficients() for u, p in self._pairs(adjoint)])
 
-    controls: TimeControls
-    blocks: list[Derivative]
+        vector = self.timeline.integrand(vectors())
+        sums = self.timeline.weights @ np.array(numbers)
+        return Load(vector, coefficients, sums[0], sums[1], sums[2:])
 
-    def __call__(self, x: Array) -> Array:
-        result = np.empty_like(self.controls.rows(x))
-        for n, row in enumerate(self.controls.rows(x)):
-            result[n] = self.controls.steps[n] * self.blocks[n](row)
-        return result.ravel()
-
-    def destroy(self) -> None:
-        """Free the matrices."""
-        for block in self.blocks:
-            block.destroy()
-
-
-@dataclass(frozen=True)
-class TimeValues:
-    """The controls for one adjoint, as `ControlValues` in the norm of space and time."""
-
-    controls: TimeControls
-    each: list[ControlValues]
-    load: Array
-    norm: float
-    cost: float
-    sizes: Array
-
-    def coefficients(self) -> Array:
-        """Those of all intervals, one after another."""
-        return np.concatenate([value.coefficients() for value in self.each])
+    def given(self, control: Any) -> Array:
+        """The coefficients for a control that the user gave, which may depend on the time."""
+        pairs = zip(self.timeline.visits(), self.each, strict=True)
+        return np.concatenate([u.given(control) for _, u in pairs])
 
     def load_sizes(self, coefficients: Array) -> Array:
         """For each entry of the load, the size of its terms."""
-        rows = zip(self.controls.steps, self.each, self.controls.rows(coefficients), strict=True)
-        return np.concatenate([step * value.load_sizes(c) for step, value, c in rows])
+        pairs = zip(self.each, np.split(coefficients, len(self.each)), strict=True)
+        return self.timeline.integrand(u.load_sizes(c) for u, c in pairs)
 
-    def derivative(self) -> TimeDerivative:
-        """D."""
-        return TimeDerivative(self.controls, [value.derivative() for value in self.each])
+    def derivative(self, adjoint: Array) -> Share:
+        """It has one block for each stage."""
+        line = self.timeline
+        blocks = [Derivative(line.comm, len(p), [u.derivative(p)]) for u, p in self._pairs(adjoint)]
+        return lambda x: line.integrand(D(w) for D, w in zip(blocks, line.split(x), strict=True))
 
-    def error_bound(self, produced: Array) -> float:
-        """‖ζ‖ / alpha."""
-        pairs = zip(self.each, self.controls.rows(produced), strict=True)
-        return self.in_control_norm(
-            float(self.controls.steps @ [v.defect_energy(p) for v, p in pairs])
+    def defect_squared(self, adjoint: Array, produced: Array) -> float:
+        """This rank's share of ∫ ‖ζ‖² / alpha(t) dt, over the least alpha."""
+        triples = zip(self._pairs(adjoint), self.timeline.split(produced), strict=True)
+        energies = [u.alpha * u.defect_squared(p, other) for (u, p), other in triples]
+        return float(self.timeline.weights @ energies) / self.alpha
+
+    def with_alpha_times(self, factor: float) -> "Varying":
+        """The map for a larger alpha."""
+        return Varying(self.timeline, [u.with_alpha_times(factor) for u in self.each])
+
+    def with_accuracy(self, accuracy: Accuracy) -> "Varying":
+        """The map whose loads have this accuracy."""
+        return Varying(self.timeline, [u.with_accuracy(accuracy) for u in self.each])
+
+    def piecewise_constant(self) -> "Varying":
+        """The map for a control that is constant on each cell."""
+        return Varying(self.timeline, [u.piecewise_constant() for u in self.each])
+
+
+@dataclass(frozen=True)
+class Integrated:
+    """∫ P(t) p(t) dt, the coupling of a stationary field; a `LinearMap`."""
+
+    timeline: Timeline
+    each: Sequence[LinearMap]
+
+    @property
+    def sizes(self) -> Array:
+        """For each entry of a load, the size of its terms, if the control has size 1."""
+        return self.timeline.integrand(P.sizes for P in self.each)
+
+    def __call__(self, adjoint: Array) -> Array:
+        terms = zip(self.timeline.weights, self.each, self.timeline.split(adjoint), strict=True)
+        return reduce(np.add, (P(weight * p) for weight, P, p in terms))
+
+    def transposed(self, moments: Array) -> Array:
+        """The load at all times."""
+        return self.timeline.integrand(P.transposed(moments) for P in self.each)
+
+
+def over_time(timeline: Timeline, each: Sequence[Any], stationary: bool) -> ControlOperator:
+    """One control's operator, given those of the stages. A stationary one has the first data."""
+    if not stationary:
+        return Varying(timeline, each)
+    if isinstance(each[0], Field):
+        return dataclasses.replace(
+            each[0], coupling=Integrated(timeline, [u.coupling for u in each])
         )
-
-    def in_control_norm(self, energy: float) -> float:
-        """A bound of ‖w‖, given Σ alpha_i ‖w_i‖²."""
-        return max(value.in_control_norm(energy) for value in self.each)
+    rows = [timeline.integrand(u.rows[i] for u in each) for i in range(each[0].size)]
+    return dataclasses.replace(each[0], rows=np.array(rows))

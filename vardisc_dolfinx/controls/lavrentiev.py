@@ -27,17 +27,19 @@ def check_supported(
     u = controls[0]
     if len(controls) > 1 or not isinstance(u, Control) or u.ufl_shape or not scalar:
         raise InputError(
-            "`state_constraint` is supported only with a scalar state and one scalar Control."
+            "`state_constraint` is supported only with a scalar state and one scalar Control: "
+            "use vd.Constraint in `constraints`."
         )
     if any(integral.integral_type() != "cell" for integral in actions[0].integrals()):
         raise InputError(
-            "`state_constraint` is not supported with a boundary control: let u act under dx."
+            "`state_constraint` is not supported with a boundary control: let u act under dx, or "
+            "use vd.Constraint in `constraints`."
         )
     infinite = [b is None or (isinstance(b, float) and np.isinf(b)) for b in (u.lower, u.upper)]
     if not all(infinite) or u.sparsity != 0:
         raise InputError(
             "`state_constraint` is not supported together with control bounds or sparsity: leave "
-            "`lower`, `upper` and `sparsity` of the Control unset."
+            "`lower`, `upper` and `sparsity` of the Control unset, or use vd.Constraint."
         )
 
 

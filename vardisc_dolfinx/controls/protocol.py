@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 from ..arrays import Array
 from ..quadrature.cuts import Accuracy
-from .derivative import FieldDerivative
+from .derivative import Share
 
 
 @dataclass(frozen=True)
@@ -48,8 +48,8 @@ class ControlOperator(Protocol):
     def load_sizes(self, coefficients: Array) -> Array:
         """For each entry of the load, the size of its terms."""
 
-    def derivative(self, adjoint: Array) -> FieldDerivative | Array:
-        """-d(B u)/dp: that of a field, or the owned rows R of RᵀR."""
+    def derivative(self, adjoint: Array) -> Share:
+        """-d(B u)/dp."""
 
     def defect_squared(self, adjoint: Array, produced: Array) -> float:
         """This rank's share of ‖ζ / alpha‖², where u has produced the adjoint `produced`."""

@@ -20,7 +20,13 @@ class ControlSymbol(Settable, ufl.Coefficient):
         return object.__new__(cls)
 
     def __init__(
-        self, msh: mesh.Mesh, shape: tuple[int, ...], alpha: Any, lower: Any, upper: Any
+        self,
+        msh: mesh.Mesh,
+        shape: tuple[int, ...],
+        alpha: Any,
+        lower: Any,
+        upper: Any,
+        stationary: bool,
     ) -> None:
         if not isinstance(msh, mesh.Mesh):
             raise InputError(
@@ -28,6 +34,7 @@ class ControlSymbol(Settable, ufl.Coefficient):
                 "function space, so pass the mesh itself."
             )
         self._msh, self.alpha, self.lower, self.upper = msh, alpha, lower, upper
+        self._stationary = bool(stationary)
         positive(alpha, "alpha")
         # Only UFL reads the element. With degree 0, it would drop the gradient of a field.
         degree = int(isinstance(self, Control))
@@ -38,6 +45,11 @@ class ControlSymbol(Settable, ufl.Coefficient):
     def msh(self) -> mesh.Mesh:
         """The mesh."""
         return self._msh
+
+    @property
+    def stationary(self) -> bool:
+        """Whether it was declared to have one value for all times."""
+        return self._stationary
 
 
 class Control(ControlSymbol):
@@ -57,6 +69,7 @@ class Control(ControlSymbol):
         sparsity: The weight of a further cost ‖u‖₁, summed over components; a number or Constant.
         cost_weight: A factor inside the integrals of both costs, positive inside each cell, such
             as `x[0]` for an axisymmetric problem. Norms and the error bound carry it too.
+        stationary: In time, whether it has one value for all times, whose cost counts once.
     """
 
     _settable = ("alpha", "lower", "upper", "reference", "sparsity", "cost_weight")
@@ -72,10 +85,11 @@ class Control(ControlSymbol):
         reference: Any = 0.0,
         sparsity: Any = 0.0,
         cost_weight: Any = None,
+        stationary: bool = False,
     ) -> None:
         if not isinstance(shape, tuple | list) or not all(map(is_count, shape)):
             raise InputError(f"`shape` must be a tuple of positive integers, not {shape!r}.")
-        super().__init__(msh, tuple(map(int, shape)), alpha, lower, upper)
+        super().__init__(msh, tuple(map(int, shape)), alpha, lower, upper, stationary)
         self.reference, self.sparsity, self.cost_weight = reference, sparsity, cost_weight
         positive(sparsity, "sparsity", or_zero=True)
 
@@ -92,6 +106,7 @@ class Amplitudes(ControlSymbol):
         lower: `None`, one number or `m` numbers, which may be `fem.Constant`s.
         upper: As `lower`.
         reference: The amplitudes that cost nothing, of the same types.
+        stationary: As for `Control`.
     """
 
     _settable = ("alpha", "lower", "upper", "reference")
@@ -105,10 +120,11 @@ class Amplitudes(ControlSymbol):
         lower: Any = None,
         upper: Any = None,
         reference: Any = 0.0,
+        stationary: bool = False,
     ) -> None:
         if not is_count(m):
             raise InputError(f"`m` must be a positive integer, not {m!r}.")
-        super().__init__(msh, (int(m),), alpha, lower, upper)
+        super().__init__(msh, (int(m),), alpha, lower, upper, stationary)
         self.reference = reference
 
 

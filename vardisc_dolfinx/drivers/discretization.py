@@ -7,17 +7,15 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from ..arrays import Array
-from ..controls.action import space_of_action
+from ..controls.action import check_inside, space_of_action
 from ..controls.combined import Controls
 from ..controls.coupling import CouplingForm
 from ..controls.discretize import DiscreteAmplitudes, DiscreteField
-from ..controls.field import Field
 from ..declared.controls import Amplitudes, Control
 from ..errors import InputError
 from ..pde.assembly import Assembler
 from ..pde.equation import Equation, action_of
 from ..pde.statement import Statement
-from ..quadrature.cuts import Accuracy
 from ..results.projection import Projection
 from ..spatial.layout import new_function
 
@@ -38,10 +36,12 @@ class Discretization:
     ) -> None:
         self.statement, self.layout, maps = statement, statement.layout, statement.entity_maps
         spaces = {
-            k: space_of_action(u, action_of(statement.residual, u), maps)
+            k: space_of_action(u, action_of(statement.physical, u), maps)
             for k, u in enumerate(statement.controls)
             if isinstance(u, Control)
         }
+        for k, space in spaces.items():
+            check_inside(space, action_of(statement.integrals, statement.controls[k]))
         stand_ins = [
             new_function(spaces[k].Q) if k in spaces else fem.Constant(u.msh, np.zeros(u.ufl_shape))
             for k, u in enumerate(statement.controls)
@@ -63,19 +63,16 @@ class Discretization:
             elif isinstance(u, Amplitudes):
                 self.controls.append(DiscreteAmplitudes(u, stand_in, forms, assembler))
 
+    def kind(self) -> tuple[Any, ...]:
+        """What must be equal for one run to go on from the notes of another."""
+        controls = [getattr(u, "function_space", u.ufl_shape) for u in self.equation.stand_ins]
+        spaces, hidden = self.layout.spaces[: self.layout.shown], len(self.layout.spaces)
+        return *spaces, hidden, *controls, self.equation.bilinear, self.assembler.fixed.tobytes()
+
     def read(self) -> Controls:
         """The controls' map for the present data."""
         PETSc.garbage_cleanup(self.layout.comm)
         return Controls(self.layout.comm, [control.read() for control in self.controls])
-
-    def public(self, controls: Controls, adjoint: Array) -> tuple[Any, ...]:
-        """The controls of an adjoint, as the user gets them."""
-        return tuple(
-            Projection(u, self.layout, adjoint)
-            if isinstance(u, Field)
-            else u.load(adjoint).coefficients()
-            for u in controls.with_accuracy(Accuracy.FINE).operators
-        )
 
     def given(self, controls: Controls, initial: Any) -> Array:
         """The coefficients for the argument `initial`."""
@@ -88,8 +85,3 @@ class Discretization:
         if len(each) != count:
             raise InputError(f"`initial` has {len(each)} entries: give one for each control.")
         return controls.given([u.expr if isinstance(u, Projection) else u for u in each])
-
-    def given_load(self, controls: Controls, initial: Any) -> Array:
-        """B u for the argument `initial`."""
-        self.equation.put_controls(self.given(controls, initial))
-        return self.equation.action.vector()

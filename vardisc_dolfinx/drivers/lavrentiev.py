@@ -14,34 +14,36 @@ from ..optimize.continuation import falling, follow
 from ..optimize.iterate import Iterate
 from ..optimize.loop import Loop, Observer, exact
 from ..optimize.step_sizes import dual_search
-from ..pde.stationary import Stationary
 from ..pde.substituted import Substituted, solution_norm
 from ..results.projection import Projection
 from ..results.solution import Solution, Step
-from .discretization import Discretization
-from .linear import Linear
 from .run import Request
+from .steady import Steady
 
 
-class Constrained(Linear):
-    """Newton's method for w, along a falling sequence of epsilons."""
+class Regularized:
+    """Newton's method for w, along a falling sequence of epsilons; a `Driver`."""
 
-    def __init__(
-        self, model: Stationary, discretization: Discretization, constraint: Lavrentiev
-    ) -> None:
-        super().__init__(model, discretization)
-        statement, field = discretization.statement, discretization.controls[0]
+    def __init__(self, horizon: Steady, constraint: Lavrentiev) -> None:
+        self._horizon, self.model, self.comm = horizon, horizon.model, horizon.model.comm
+        statement, field = horizon.discretization.statement, horizon.discretization.controls[0]
         scalar = len(statement.states) == 1 and not statement.states[0].ufl_shape
-        self._check = partial(check_supported, statement.controls, model.equation.actions, scalar)
+        actions = self.model.equation.actions
+        self._check = partial(check_supported, statement.controls, actions, scalar)
         self._check()
         assert isinstance(field, DiscreteField)
         field.bounded = self._constraint = constraint
+
+    def kind(self) -> tuple[Any, ...]:
+        """What must be equal for one run to go on from the notes of another."""
+        return Lavrentiev, *self._horizon.discretization.kind()
 
     def iterate(self, request: Request, observe: Observer) -> Iterate:
         """Follow epsilon down from ‖S‖, where the constraint is nearly one on the control."""
         request.require_newton("a state constraint")
         self._check()  # The control may have been given bounds since.
-        final, plain = positive(self._constraint.epsilon, "epsilon"), self.read()
+        self._horizon.update()
+        final, plain = positive(self._constraint.epsilon, "epsilon"), self._horizon.read()
         self._substitution = substitution = Substitution(
             plain, self.model.layout, self.model.offset
         )
@@ -71,11 +73,9 @@ class Constrained(Linear):
     def _first_state(self, plain: Controls, initial: Any) -> Array:
         if isinstance(initial, Solution):
             return self.model.assembler.homogeneous(initial.state)
-        load = (
-            self._substitution.reference_load
-            if initial is None
-            else self.first_load(plain, initial)
-        )
+        load = self._substitution.reference_load
+        if initial is not None:
+            load = self.model.load_of(self._horizon.discretization.given(plain, initial))
         return self.model.solve(self.model.state_defect(self.model.zeros(), load))
 
     def _original(self, iterate: Iterate) -> tuple[Controls, Array, Array]:
@@ -87,11 +87,13 @@ class Constrained(Linear):
     def controls(self, iterate: Iterate) -> tuple[Any, ...]:
         """u = clip(-p / alpha, (lower - y) / epsilon, (upper - y) / epsilon)."""
         controls, _, adjoint = self._original(iterate)
-        return self.discretization.public(controls, adjoint)
+        return self._horizon.controls(controls.at(adjoint))
 
     def solution(self, iterate: Iterate, history: tuple[Step, ...]) -> Solution:
         """The solution, with the constraint's multiplier."""
         controls, state, adjoint = self._original(iterate)
         field = self._substitution.multiplier(cast(Substituted, iterate.model).epsilon, controls)
         multiplier = Projection(field, self.model.layout, adjoint)
-        return replace(self.packed(controls.at(adjoint), state, history), multiplier=multiplier)
+        return replace(
+            self._horizon.solution(controls.at(adjoint), state, history), multiplier=multiplier
+        )

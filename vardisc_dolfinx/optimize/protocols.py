@@ -105,6 +105,9 @@ class NonlinearModel(Model, Protocol):
     def move(self, change: Array, controls: Array) -> None:
         """Expand around `offset + change` and these controls instead."""
 
+    def hierarchy_with(self, diagonal: Array) -> Hierarchy | None:
+        """The coarse levels for M plus a diagonal."""
+
     @property
     def bilinear(self) -> bool:
         """Whether a control multiplies the state."""

@@ -40,10 +40,24 @@ class Point:
 
 
 class SQP:
-    """Finds a stationary point. `read` gives the controls' map at the model's present point."""
+    """Finds a stationary point.
 
-    def __init__(self, model: NonlinearModel, read: Callable[[], ControlMap]) -> None:
-        self._model, self._read = model, read
+    Attributes:
+        point: Where it stands.
+    """
+
+    point: Point
+
+    def __init__(
+        self,
+        model: NonlinearModel,
+        read: Callable[[], ControlMap],
+        first_length: Callable[[Array, float], float] = lambda *_: 1.0,
+    ) -> None:
+        """`read` gives the controls' map at the model's present point. A line search starts at the
+        `first_length` for the change of the state and the rise of the controls' cost.
+        """
+        self._model, self._read, self._first_length = model, read, first_length
 
     def __call__(self, start: Point, settings: Settings, observe: Observer) -> Iterate:
         """The last iterate belongs to the model as it is left."""
@@ -60,7 +74,7 @@ class SQP:
         stopping, settings = Stopping(settings), replace(settings, notes={})
         t, spent, paired, resting = 0.0, 0, start.adjoint is None, False
         while True:
-            iterate = replace(self._expanded(point), paired=paired)
+            self.point, iterate = point, replace(self._expanded(point), paired=paired)
             # Of the step, the stopping test needs to know only whether it was full.
             change = (iterate.controls.norm or 1.0) if t == 1 else math.inf
             report = Report(iterate, stopping.observe(iterate, None, change, resting), t, spent, {})
@@ -122,7 +136,8 @@ class SQP:
         value, rise = model.cost(model.zeros()), cost - point.cost
         slope = dot(model.comm, model.slope, change) + rise
         terms = abs(value) + cost + dot(model.comm, abs(model.slope), abs(model.offset))
-        t, rounding = 1.0, 1e-11 * terms
+        t, rounding = self._first_length(change, rise), 1e-11 * terms
+        shortest *= t
         while t >= shortest and slope <= rounding:
             trial = end if t == 1 else _between(point, end, t)
             state = model.solve_state(trial.controls, t * change)

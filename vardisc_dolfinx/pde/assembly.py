@@ -18,6 +18,7 @@ from ..spatial.transfer import transferred
 from .blocks import ALL, TRACE, Place, added, split
 from .compiled import Compiled, Piece
 from .rules import pieces, with_cheapest_rules
+from .unknowns import Unknowns
 
 
 class Assembler:
@@ -44,11 +45,13 @@ class Assembler:
         for k, bc in self._bcs:  # The entries need not be sorted, nor the owned ones first.
             layout.split(self._marks)[k][bc.dof_indices()[0]] = 1.0
         self.free = (layout.to_owned(self._marks) == 0).astype(np.float64)
-        self.fixed = np.flatnonzero(self.free == 0)
         self.trace = None
         if trace is not None and anywhere(self.comm, trace.any()):
             self.trace = self.free * (layout.to_owned(trace) > 0)
-            layout.split_fields(self.trace)
+        integrals = np.arange(layout.owned_size) >= layout.owned[layout.shown - 1].stop
+        hidden = 1.0 * integrals if layout.shown < len(layout.spaces) else None
+        self.unknowns = Unknowns(layout, self.free, self.trace, hidden)
+        self.fixed = self.unknowns.fixed
         self._compiler_options = dict(form_compiler_options or {})
         self.jit_options = dict(jit_options or {})
 
@@ -85,7 +88,7 @@ class Assembler:
 
     def nearest(self, state: Any) -> Array:
         """The owned vector nearest to a state or an adjoint of `initial`."""
-        functions, spaces = as_list(state), self.layout.spaces
+        functions, spaces = as_list(state), self.layout.spaces[: self.layout.shown]
         if len(functions) != len(spaces):
             raise InputError("`initial` belongs to another kind of problem: its blocks differ.")
         pairs = zip(functions, spaces, strict=True)

@@ -7,14 +7,13 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-import ufl
-from dolfinx import fem, mesh
-from ufl.corealg.traversal import traverse_unique_terminals
+from dolfinx import fem
 
 from ..arrays import EPS
 from ..errors import InputError
 from ..parallel import collectively
 from ..spatial.data import real_array
+from .scheme import Scheme
 
 
 class Clock:
@@ -22,12 +21,19 @@ class Clock:
 
     Attributes:
         times: The ends of the intervals.
-        midpoints: The times at which each interval's data is read.
         steps: Their lengths. Those that differ by rounding alone are made equal.
+        scheme: The method in time.
+        stages: The times at which data is read, with a row for each interval.
+        weights: Their weights in an integral over time.
     """
 
     def __init__(
-        self, comm: MPI.Comm, times: Any, time: Any, update: Callable[[float], Any] | None
+        self,
+        comm: MPI.Comm,
+        times: Any,
+        time: Any,
+        update: Callable[[float], Any] | None,
+        order: Any,
     ) -> None:
         self.times = t = real_array(times, "times")
         if t.ndim != 1 or len(t) < 2 or not np.isfinite(t).all() or (np.diff(t) <= 0).any():
@@ -41,12 +47,16 @@ class Clock:
         if update is not None and not callable(update):
             raise InputError("`update` must be a function of the time, or None.")
         self._comm, self._time, self._update = comm, time, update
-        self._copies: dict[Any, Any] = {}
         self.now = float(t[0])
-        self.midpoints, lengths = (t[:-1] + t[1:]) / 2, np.diff(t)
+        lengths = np.diff(t)
         distinct = np.unique(lengths)
         firsts = distinct[np.r_[True, np.diff(distinct) > 16 * EPS * np.abs(t).max()]]
         self.steps = firsts[np.searchsorted(firsts, lengths, side="right") - 1]
+        if order not in (1, 2) or isinstance(order, bool):
+            raise InputError(f"`time_order` must be 1 or 2, not {order!r}.")
+        self.scheme = scheme = Scheme(int(order))
+        self.stages = np.outer(t[:-1], 1 - scheme.nodes) + np.outer(t[1:], scheme.nodes)
+        self.weights = np.outer(self.steps, scheme.weights)
 
     @property
     def constant(self) -> bool:
@@ -67,25 +77,11 @@ class Clock:
             with collectively(self._comm):
                 self._update(float(t))
 
-    def at_start(self, expr: ufl.core.expr.Expr, msh: mesh.Mesh) -> ufl.core.expr.Expr:
-        """`expr` in terms of copies of its data, which `start` fills."""
-        for f in traverse_unique_terminals(expr):
-            if f in self._copies:
-                continue
-            if isinstance(f, fem.Function):
-                self._copies[f] = fem.Function(f.function_space, name=f.name)
-            elif isinstance(f, fem.Constant):
-                self._copies[f] = fem.Constant(msh, f.value.copy())
-        return ufl.replace(expr, self._copies)
-
-    def start(self) -> None:
-        """Keep the data of `at_start` as it is at the first time."""
-        self.set(self.times[0])
-        for f, copy in self._copies.items():
-            if isinstance(f, fem.Function):
-                copy.x.array[:] = f.x.array
-            else:
-                copy.value = f.value
+    def visits(self) -> Iterator[None]:
+        """Set the data to each stage in turn."""
+        for t in self.stages.flat:
+            self.set(t)
+            yield
 
     @contextmanager
     def restored(self) -> Iterator[None]:

@@ -1,44 +1,50 @@
-"""Solve with a state operator that has the rows of a Dirichlet control."""
+"""Solve with a state operator that has rows for a Dirichlet control, or for integrals."""
 
 from petsc4py import PETSc
 
 from ..arrays import Array
 from ..matrices import restricted
-from .assembly import Assembler
 from .operator import StateOperator
 from .options import Options
 from .solver import Solver
+from .unknowns import Unknowns
 
 
 class Elimination(StateOperator):
-    """The boundary rows hold boundary unknowns only, so they are solved for on their own.
+    """The boundary comes first, then the interior, then the integrals, which act on nothing.
 
-    The interior then has the user's own operator, with its symmetry and its solver.
+    The interior thus has the user's own operator, with its symmetry and its solver.
     """
 
-    def __init__(
-        self, matrix: PETSc.Mat, assembler: Assembler, trace: Array, options: Options
-    ) -> None:
-        layout = assembler.layout
-        super().__init__(matrix, layout, assembler.free)
-        self._interior = Solver(matrix.copy(), layout, self.free - trace, options)
-        self._boundary = Solver(restricted(matrix, trace), layout, trace, options.below("trace_"))
+    def __init__(self, matrix: PETSc.Mat, unknowns: Unknowns, options: Options) -> None:
+        layout, trace, integrals = unknowns.layout, unknowns.trace, unknowns.integrals
+        super().__init__(matrix, layout, unknowns.free)
+        interior = self.free - sum(marks for marks in (trace, integrals) if marks is not None)
+        # A copy keeps the block size, which multigrid needs. The integrals' dense rows must go.
+        inner = matrix.copy() if integrals is None else restricted(matrix, interior)
+        self._solvers = [Solver(inner, layout, interior, options)]
+        for place, marks, prefix in ((0, trace, "trace_"), (2, integrals, "integral_")):
+            if marks is not None:
+                solver = Solver(restricted(matrix, marks), layout, marks, options.below(prefix))
+                self._solvers.insert(place, solver)
 
     def solve(self, load: Array, transpose: bool = False) -> Array:
         """By substitution. An adjoint's boundary entries then hold its normal derivative."""
-        first, second = (self._boundary, self._interior)[:: -1 if transpose else 1]
+        first, *others = self._solvers[:: -1 if transpose else 1]
         x = first.solve(load, transpose)
-        return x + second.solve(load - self.apply(x, transpose), transpose)
+        for solver in others:
+            x += solver.solve(load - self.apply(x, transpose), transpose)
+        return x
 
     def destroy(self) -> None:
         """Free the factors and the matrices."""
-        self._interior.destroy()
-        self._boundary.destroy()
+        for solver in self._solvers:
+            solver.destroy()
         super().destroy()
 
 
-def state_operator(matrix: PETSc.Mat, assembler: Assembler, options: Options) -> StateOperator:
+def state_operator(matrix: PETSc.Mat, unknowns: Unknowns, options: Options) -> StateOperator:
     """The operator with this matrix, ready to solve."""
-    if assembler.trace is None:
-        return Solver(matrix, assembler.layout, assembler.free, options)
-    return Elimination(matrix, assembler, assembler.trace, options)
+    if unknowns.trace is None and unknowns.integrals is None:
+        return Solver(matrix, unknowns.layout, unknowns.free, options)
+    return Elimination(matrix, unknowns, options)

@@ -24,7 +24,7 @@ StandIn: TypeAlias = fem.Function | fem.Constant
 
 def action_of(residual: ufl.Form, u: ufl.Coefficient) -> ufl.Form:
     """The form <B u, v>: minus the terms of the residual that hold `u`."""
-    return expand_derivatives(-ufl.derivative(residual, u, u))
+    return residual if residual.empty() else expand_derivatives(-ufl.derivative(residual, u, u))
 
 
 class Equation:
@@ -36,6 +36,7 @@ class Equation:
         uncontrolled: F₀.
         action: The sum of the actions.
         operator: F_y.
+        capacity: In time, the derivative of F by the rates.
         curved: The part of F(y, u; p) that has a second derivative by the state.
     """
 
@@ -64,7 +65,9 @@ class Equation:
         self.uncontrolled = assembler.compile(free, "F")
         self.action = assembler.compile(added(self.actions), "F")
         self.operator = assembler.compile(derivative(self._varying, self.states), "F")
-        nonlinear = degree(self._varying, self.states) > 1
+        self._rates = statement.rates
+        self.capacity = assembler.compile(derivative(self._varying, self._rates), "capacity")
+        nonlinear = degree(self._varying, [*self.states, *self._rates]) > 1
         self.curved = self._tested(self._varying) if nonlinear else ufl.Form([])
 
     def _tested(self, form: ufl.Form) -> ufl.Form:
@@ -80,6 +83,10 @@ class Equation:
         if adjoint is not None:
             self._put_adjoint(adjoint)
 
+    def put_rate(self, rate: Array) -> None:
+        """Set the derivative of the state in time."""
+        self._layout.put(rate, self._rates)
+
     def _put_adjoint(self, adjoint: Array) -> None:
         for v, function in self._adjoints.items():
             block, rows = Place.of(v)
@@ -88,10 +95,14 @@ class Equation:
 
     def put_controls(self, coefficients: Array) -> None:
         """Set the controls, from the coefficients of their stand-ins, one after another."""
-        arrays = [f.x.array if isinstance(f, fem.Function) else f.value for f in self.stand_ins]
-        ends = np.cumsum([array.size for array in arrays])[:-1]
-        for array, values in zip(arrays, np.split(coefficients, ends), strict=True):
+        ends = np.cumsum([array.size for array in self.control_arrays])[:-1]
+        for array, values in zip(self.control_arrays, np.split(coefficients, ends), strict=True):
             array[:] = values
+
+    @property
+    def control_arrays(self) -> list[Array]:
+        """The coefficients of each stand-in."""
+        return [f.x.array if isinstance(f, fem.Function) else f.value for f in self.stand_ins]
 
     def operator_times(self, x: Array, transpose: bool = False) -> Array:
         """F_y x or F_yᵀx, assembled without a matrix. The latter sets the adjoint to x."""
@@ -117,3 +128,15 @@ class Equation:
         """The sum of the cross actions."""
         forms = [self.cross_action(k) for k in range(len(self.actions))]
         return self.assembler.compile(added(forms), "F")
+
+    @cached_property
+    def stored(self) -> Compiled:
+        """The transposed capacity times the adjoint."""
+        form = derivative(self._tested(self._varying), self._rates)
+        return self.assembler.compile(form, "capacity")
+
+    @cached_property
+    def mixed(self) -> Compiled:
+        """The second derivative of F(y, u; p) by the state, for the rows, and by the rates."""
+        form = derivative(derivative(self.curved, self.states), self._rates)
+        return self.assembler.compile(form, "capacity")

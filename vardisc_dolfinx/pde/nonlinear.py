@@ -1,12 +1,11 @@
 """Nonlinear forms: solve the state equation, and expand the problem around its solution."""
 
-from contextlib import suppress
-
 from ..arrays import Array
-from ..errors import ConvergenceError, InputError, VardiscError
+from ..matrices import combination, diagonal_matrix
 from .hessian import Hessian, convexified
+from .hierarchy import Hierarchy
 from .operator import StateOperator
-from .snes import Strategy, solve_equation
+from .snes import first_state, next_state
 from .stationary import Stationary
 
 
@@ -21,43 +20,17 @@ class Relinearized(Stationary):
 
     def _load_of(self, controls: Array) -> Array:
         """Set the controls, and return their load, unless it changes with the state."""
-        self.equation.put_controls(controls)
-        return self.zeros() if self.equation.bilinear else self.equation.action.vector()
+        return self.load_of(controls) * (not self.equation.bilinear)
 
     def start(self, controls: Array) -> None:
         """Solve the state equation from the first guess, and expand around the solution."""
-        guess, free, errors, load = self.offset, self.assembler.free, [], self._load_of(controls)
-        attempts = (
-            (guess, Strategy(scaled=False)),  # This is what DOLFINx's NonlinearProblem does.
-            (guess, Strategy(scaled=True)),
-            (free * guess + self._values, Strategy(scaled=True, line_search="nleqerr")),
-        )
-        for first, strategy in attempts:
-            try:
-                state = solve_equation(self, load, first, self._values, strategy)
-            except InputError as error:
-                errors.append(error)
-                continue
-            if state is not None:
-                self.offset = state
-                return self.expand()
-        if len(errors) == len(attempts):
-            hint = "The values in `y` are the first guess: they may be the cause."
-            raise InputError(f"{errors[0]} {hint}")
-        raise ConvergenceError(
-            "Newton's method did not solve the state equation for the first control: put a better "
-            "guess into `y`, give another `initial`, or change the `snes_` keys of `petsc_options`."
-        )
+        self.offset = first_state(self, self._load_of(controls), self.offset, self._values)
+        self.expand()
 
     def solve_state(self, controls: Array, guess: Array) -> Array | None:
         """The change from `offset` that solves the state equation; `None` if Newton fails."""
-        load = self._load_of(controls)
-        for lagged in (True, False):
-            with suppress(VardiscError):  # The guess is outside the domain of `F`.
-                first, strategy = self.offset + guess, Strategy(scaled=True, lagged=lagged)
-                if (state := solve_equation(self, load, first, self._values, strategy)) is not None:
-                    return state - self.offset
-        return None
+        state = next_state(self, self._load_of(controls), self.offset + guess, self._values)
+        return None if state is None else state - self.offset
 
     def residual_at(self, state: Array, lift: Array | None = None) -> Array:
         """F(y), plus F_y(y) `lift`."""
@@ -87,6 +60,15 @@ class Relinearized(Stationary):
         self.hessian = Hessian(matrix, self.assembler, convex=shift == 1)
         self._valid.add("hessian")
         self._shift = -1.0 if adjoint is None else shift
+
+    def hierarchy_with(self, diagonal: Array) -> Hierarchy:
+        """The coarse levels for M plus a diagonal. They last until K or M changes."""
+        self.drop_hierarchy()
+        matrix = combination(
+            [(1.0, self.hessian.matrix), (1.0, diagonal_matrix(diagonal, self.comm))]
+        )
+        self._hierarchy = Hierarchy(self.solver, matrix)
+        return self._hierarchy
 
     @property
     def bilinear(self) -> bool:

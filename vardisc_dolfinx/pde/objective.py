@@ -14,10 +14,12 @@ from .statement import Cost
 class Objective:
     """Integrals and sensors together."""
 
-    def __init__(self, cost: Cost, equation: Equation, clock: Clock | None = None) -> None:
-        """The Hessian is that of the Lagrangian J - F(y, u; p)."""
+    def __init__(
+        self, cost: Cost, equation: Equation, clock: Clock | None = None, final: bool = False
+    ) -> None:
+        """The Hessian is that of the Lagrangian J - F(y, u; p), unless this is a `final` cost."""
         states, assembler = equation.states, equation.assembler
-        curved = [] if equation.curved.empty() else [-equation.curved]
+        curved = [] if final or equation.curved.empty() else [-equation.curved]
         second = derivative(derivative(added([cost.form, *curved]), states), states)
         self._value = assembler.compile(cost.form, cost.name)
         self._gradient = assembler.compile(derivative(cost.form, states), cost.name)

@@ -1,5 +1,6 @@
 """Solve a nonlinear state equation with PETSc's SNES."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -7,13 +8,13 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..arrays import Array
-from ..errors import InputError, VardiscError
+from ..errors import ConvergenceError, InputError, VardiscError
 from ..interrupts import unwrapped
 from ..matrices import wrap
 from ..parallel import anywhere, dot, largest
-from .assembly import Assembler
 from .operator import StateOperator
 from .options import Options
+from .unknowns import Unknowns
 
 # Residuals of this size, relative to the terms of their rows, are at rounding.
 _ROUNDING = 1e-14
@@ -27,7 +28,7 @@ _DEFAULTS = {"snes_max_it": 100}
 class StateEquation(Protocol):
     """F(y) = load, for whole states, with boundary values."""
 
-    assembler: Assembler
+    unknowns: Unknowns
     options: Options
 
     def residual_at(self, state: Array, lift: Array | None = None) -> Array:
@@ -55,7 +56,41 @@ class Strategy:
     line_search: str = "bt"
 
 
-def solve_equation(
+def first_state(equation: StateEquation, load: Array, guess: Array, values: Array) -> Array:
+    """The state with the boundary `values`, from a guess that may be poor."""
+    errors, attempts = (
+        [],
+        (
+            (guess, Strategy(scaled=False)),  # This is what DOLFINx's NonlinearProblem does.
+            (guess, Strategy(scaled=True)),
+            (equation.unknowns.free * guess + values, Strategy(scaled=True, line_search="nleqerr")),
+        ),
+    )
+    for first, strategy in attempts:
+        try:
+            if (state := _solved(equation, load, first, values, strategy)) is not None:
+                return state
+        except InputError as error:
+            errors.append(error)
+    if len(errors) == len(attempts):
+        raise InputError(f"{errors[0]} The first guess, from `y`, may be the cause.")
+    raise ConvergenceError(
+        "Newton's method did not solve the state equation for the first control: put a better "
+        "guess into `y`, give another `initial`, or change the `snes_` keys of `petsc_options`."
+    )
+
+
+def next_state(equation: StateEquation, load: Array, guess: Array, values: Array) -> Array | None:
+    """The state from a good guess, with the old factors if they serve; `None` if Newton fails."""
+    for lagged in (True, False):
+        with suppress(VardiscError):  # The guess is outside the domain of `F`.
+            state = _solved(equation, load, guess, values, Strategy(scaled=True, lagged=lagged))
+            if state is not None:
+                return state
+    return None
+
+
+def _solved(
     equation: StateEquation, load: Array, guess: Array, values: Array, strategy: Strategy
 ) -> Array | None:
     """The state with the boundary `values`; `None` if Newton's method does not find it.
@@ -80,8 +115,9 @@ class _Newton:
         self, equation: StateEquation, load: Array, guess: Array, values: Array, strategy: Strategy
     ) -> None:
         self._equation, self._load, self._values, self._strategy = equation, load, values, strategy
-        self._layout, self._fixed = equation.assembler.layout, equation.assembler.fixed
+        self._layout, self._fixed = equation.unknowns.layout, equation.unknowns.fixed
         self._last: tuple[Array, Array] | None = None
+        self._least = 1e-12 * np.abs(guess)
         self._residual(guess)
         self._solver = equation.solver_at(None if strategy.lagged else guess)
         self._weights, self._norms = np.ones(len(guess)), [np.inf]
@@ -95,7 +131,7 @@ class _Newton:
     def _residual(self, state: Array) -> Array:
         comm = self._layout.comm
         if self._last is None or anywhere(comm, (state != self._last[0]).any()):
-            lift = (self._values - state) * (1 - self._equation.assembler.free)
+            lift = (self._values - state) * (1 - self._equation.unknowns.free)
             residual = self._equation.residual_at(state, lift if largest(comm, lift) else None)
             residual -= self._load
             residual[self._fixed] = -lift[self._fixed]
@@ -107,12 +143,16 @@ class _Newton:
         correction[self._fixed] = residual[self._fixed]
         return correction
 
+    def _magnitudes(self, state: Array) -> Array:
+        """The solution may be zero, and no correction is small beside that."""
+        return self._solver.scaling.magnitudes(np.maximum(np.abs(state), self._least))
+
     def _is_small(self, correction: Array, state: Array, limit: float) -> bool:
         sizes = self._layout.field_maxima(correction)
-        return bool((sizes <= limit * self._solver.scaling.magnitudes(state)).all())
+        return bool((sizes <= limit * self._magnitudes(state)).all())
 
     def _at_rounding(self, state: Array) -> bool:
-        magnitudes = self._solver.scaling.magnitudes(state)
+        magnitudes = self._magnitudes(state)
         sizes = self._solver.scaling.sizes(magnitudes) + np.abs(self._load)
         sizes[self._fixed] = self._layout.spread(magnitudes)[self._fixed]
         excess = np.abs(self._residual(state)) > _ROUNDING * sizes

@@ -32,6 +32,7 @@ class Solver(StateOperator):
     def __init__(self, matrix: PETSc.Mat, layout: Layout, free: Array, options: Options) -> None:
         super().__init__(matrix, layout, free)
         self._options, self._comm, (V, *others) = options, layout.comm, layout.spaces
+        others = others if V.value_shape else others[: layout.shown - 1]
         element = V.ufl_element()
         nodal = not others and not element.is_mixed and element.map_type == basix.MapType.identity
         lacking = (self.scaling.left * diagonal(matrix) <= 0) & (free > 0)

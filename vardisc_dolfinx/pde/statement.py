@@ -10,17 +10,20 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives, extract_coefficients
 
+from ..declared.constraint import Constraint
 from ..declared.controls import ControlSymbol
 from ..declared.dirichlet import ControlledBoundary
 from ..declared.sensors import Sensors
 from ..errors import InputError
 from ..parallel import anywhere
 from ..spatial.data import on_mesh
-from ..spatial.layout import Layout, as_list, new_function
+from ..spatial.layout import Layout, as_list
 from ..spatial.measures import covered, mesh_of
 from ..spatial.patch import check_mesh
 from .blocks import INTERIOR, Place, added, arguments_of, isolated
 from .degree import degree
+from .evolution import Evolution
+from .integrals import integral_equation, integral_space
 from .rules import with_fixed_rules
 from .trace import trace_equation
 
@@ -39,48 +42,81 @@ class Statement:
 
     Attributes:
         given: The user's Functions, which change only after a success.
-        states: Our own in their place.
+        states: Our own in their place, and one for each integral that a constraint bounds.
+        rates: In time, Functions for the derivatives of the states.
         equations: Forms that add up to the residual, and get their quadrature rules one by one.
+        physical: The sum of those that the user gave.
+        integrals: The sum of the others, which define the constraints' integrals.
         bcs: The ordinary boundary conditions.
         trace: A local vector that marks the nodes of the Dirichlet controls.
+        evolution: In time, the capacity and the initial state.
     """
 
     def __init__(
-        self, F: Any, y: Any, controls: Sequence[ControlSymbol], bcs: Any, entity_maps: Any
+        self,
+        F: Any,
+        y: Any,
+        controls: Sequence[ControlSymbol],
+        bcs: Any,
+        entity_maps: Any,
+        constraints: Sequence[Constraint],
+        in_time: tuple[Any, Any] | None = None,
     ) -> None:
-        self.given, self.controls = _checked_states(y), controls
-        self.layout = Layout([f.function_space for f in self.given], isinstance(y, list | tuple))
-        self.states = [new_function(f.function_space, f.name) for f in self.given]
+        """`in_time` has the arguments `capacity` and `initial_state`."""
+        self.given, self.controls, self.constraints = _checked_states(y), controls, constraints
+        integrals = [c for c in constraints if isinstance(c.quantity, ufl.Form)]
+        spaces = [f.function_space for f in self.given]
+        spaces += [integral_space(c, spaces[0].mesh) for c in integrals]
+        self.layout = Layout(spaces, isinstance(y, list | tuple), len(integrals))
+        self.states = self.layout.functions("y")
+        self.rates = [] if in_time is None else self.layout.functions("rate")
         if not isinstance(entity_maps, list | tuple | None):
             raise InputError("`entity_maps` must be a list of the maps from create_submesh.")
         self.entity_maps = list(entity_maps or ())
         self.equations = [self._restated(form, "F") for form in self._rows_of(F)]
-        if not degree(added(self.equations), self.states):
+        if in_time is None and not degree(added(self.equations), self.states):
             raise InputError("`F` does not depend on `y`: pass the Function that stands in `F`.")
+        self._add_boundary_conditions(bcs)
+        self.evolution = None
+        if in_time is not None:
+            self.evolution = Evolution(self.given, self.layout.blocked, *in_time)
+            self.equations += [
+                self._restated(f, "capacity") for f in self.evolution.forms(self.rates)
+            ]
+        self.physical, count = added(self.equations), len(self.equations)
+        for k, constraint in enumerate(integrals, start=len(self.given)):
+            unknown = (self.rates if constraint.when == "total" else self.states)[k]
+            quantity = self._restated(constraint.quantity, "constraints")
+            self.equations += integral_equation(quantity, unknown, k)
+        self.residual, self.integrals = added(self.equations), added(self.equations[count:])
+        if degree(self.residual, controls) > 1:
+            raise InputError(
+                "`F`, `bcs` and `constraints` must be linear in the control: make the nonlinear "
+                "function itself the control, such as w for exp(u) or u**2, with the bounds that "
+                "follow, and shape its cost by `reference` and `cost_weight`."
+            )
+        if not all(degree(self.physical, [u]) for u in controls):
+            raise InputError("A control in `u` is absent from `F`: add a term such as -u*v*dx.")
+
+    def _add_boundary_conditions(self, bcs: Any) -> None:
         listed = list(bcs) if isinstance(bcs, Iterable) else [] if bcs is None else [bcs]
         self.bcs = [bc for bc in listed if not isinstance(bc, ControlledBoundary)]
         self.trace = self.layout.zeros()
         for bc in (bc for bc in listed if isinstance(bc, ControlledBoundary)):
             form = trace_equation(bc, self.given, self.layout.split(self.trace))
             self.equations.append(self._restated(form, "bcs"))
-        self.residual = added(self.equations)
-        if degree(self.residual, controls) > 1:
-            raise InputError(
-                "`F` and `bcs` must be linear in the control: make the nonlinear function itself "
-                "the control, such as w for exp(u) or u**2, with the bounds that follow, and "
-                "shape its cost by `reference` and `cost_weight`."
-            )
-        if not all(degree(self.residual, [u]) for u in controls):
-            raise InputError("A control in `u` is absent from `F`: add a term such as -u*v*dx.")
 
     @property
-    def linear(self) -> bool:
-        """Whether the equation is linear in the state and the controls together."""
-        return degree(self.residual, [*self.states, *self.controls]) <= 1
+    def stationary(self) -> list[bool]:
+        """For each control, whether it has one value for all times."""
+        initial = self.evolution.controls if self.evolution else []
+        return [u.stationary or any(u is other for other in initial) for u in self.controls]
 
-    def is_quadratic(self, cost: Cost) -> bool:
-        """Whether a cost is at most quadratic in the state."""
-        return degree(cost.form, self.states) <= 2
+    def is_linear_quadratic(self, *costs: Cost) -> bool:
+        """Whether one run of Newton's method solves the problem with these costs."""
+        linear = degree(self.residual, [*self.states, *self.rates, *self.controls]) <= 1
+        quadratic = all(degree(cost.form, self.states) <= 2 for cost in costs)
+        return linear and quadratic and not self.constraints
 
     def cost(self, J: Any, name: str) -> Cost:
         """The argument `name`, checked, with fixed rules."""
@@ -118,7 +154,7 @@ class Statement:
 
     def _rows_of(self, F: Any) -> list[ufl.Form]:
         """One form for each test function of `F`."""
-        rows, spaces = [], self.layout.spaces
+        rows, spaces = [], self.layout.spaces[: self.layout.shown]
         for position, form in enumerate(as_list(F)):
             if self.layout.blocked and (form is None or isinstance(form, ufl.ZeroBaseForm)):
                 continue
@@ -153,7 +189,7 @@ class Statement:
         return expand_derivatives(self._on_our_states(form))
 
     def _on_our_states(self, form: Any) -> Any:
-        return ufl.replace(form, dict(zip(self.given, self.states, strict=True)))
+        return ufl.replace(form, dict(zip(self.given, self.states, strict=False)))
 
     def _sensed(self, field: ufl.core.expr.Expr, name: str) -> ufl.core.expr.Expr:
         self._check_data(extract_coefficients(field), name)

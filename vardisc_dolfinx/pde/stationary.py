@@ -15,6 +15,7 @@ class Stationary(Quadratic):
     def __init__(self, equation: Equation, objective: Objective, options: Options) -> None:
         super().__init__(equation.assembler, SolveCounter())
         self.options, self.equation, self.objective = options, equation, objective
+        self.unknowns = self.assembler.unknowns
         self._valid: set[str] = set()
 
     def update(self, guess: Array) -> None:
@@ -36,7 +37,7 @@ class Stationary(Quadratic):
         if self.equation.operator.stale() or "solver" not in self._valid:
             self._release("solver")
             matrix = self.equation.operator.matrix()
-            self.solver = state_operator(matrix, self.assembler, self.options)
+            self.solver = state_operator(matrix, self.unknowns, self.options)
             self._valid.add("solver")
 
     def update_hessian(self) -> None:
@@ -59,6 +60,11 @@ class Stationary(Quadratic):
         equation.put_controls(controls)
         slope = self.objective.gradient() - equation.operator_times(adjoint, transpose=True)
         return free * (equation.action.vector() - equation.uncontrolled.vector()), free * slope
+
+    def load_of(self, controls: Array) -> Array:
+        """B u for controls with these coefficients."""
+        self.equation.put_controls(controls)
+        return self.equation.action.vector()
 
     def cost(self, state: Array) -> float:
         """The value of `J`."""

@@ -44,7 +44,7 @@ class Substituted(Quadratic):
         K = base.solver.matrix
         transposed = K.copy().transpose()
         self.solver = state_operator(
-            combination([(epsilon, K), (1.0, mass)]), base.assembler, base.options
+            combination([(epsilon, K), (1.0, mass)]), base.unknowns, base.options
         )
         terms = [
             (-coupling, K),
@@ -67,8 +67,7 @@ class Substituted(Quadratic):
         """The defects of both equations, from the user's forms."""
         original, free = self.original_adjoint(state, adjoint), self.assembler.free
         minus_F, slope = self._base.fresh_defects(state, original, 0 * controls)
-        self._base.equation.put_controls(controls)
-        load = self._base.equation.action.vector()
+        load = self._base.load_of(controls)
         slope += self._coupling * (minus_F + self._reference_load)
         return (
             free * (load + self.epsilon * minus_F - self._fresh_mass(state + self.offset)),

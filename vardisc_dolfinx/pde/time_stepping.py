@@ -1,203 +1,203 @@
-"""dG(0) in time: C (y_n - y_{n-1}) + τ_n (K y_n - f_n) = load_n, with its exact adjoint."""
+"""The optimizer's model for all intervals at once, with the exact discrete adjoint."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 import numpy as np
-from petsc4py import PETSc
 
 from ..arrays import Array
-from ..matrices import combination, multiply
-from .capacity import Capacity
-from .clock import Clock
-from .elimination import state_operator
-from .equation import Equation
-from .hessian import Hessian
+from ..matrices import multiply
 from .objective import Objective
-from .operator import StateOperator
-from .options import Options
 from .scaling import TermScales
-
-
-@dataclass(frozen=True)
-class _Interval:
-    """The matrices of one time step. Steps with equal data share them."""
-
-    step: float
-    capacity: PETSc.Mat
-    solver: StateOperator
-    hessian: Hessian
+from .stages import Stages, Step
+from .time_hessian import TimeHessian
 
 
 class TimeStepping:
-    """The optimizer's `Model` for all steps at once. Vectors hold the steps one after another.
+    """The quadratic model for the state minus `offset`. A solve is a sweep through time.
 
-    A solve is a sweep through time. States are counted from their boundary values, `offsets`.
+    A vector holds the intervals one after another, and in each its stages.
     """
 
-    convex = True
     hierarchy = None
 
-    def __init__(
-        self,
-        equation: Equation,
-        objective: Objective,
-        final: Objective | None,
-        capacity: Capacity,
-        clock: Clock,
-        options: Options,
-    ) -> None:
-        self._equation, self._objective, self._final = equation, objective, final
-        self._capacity, self._clock, self._options = capacity, clock, options
-        self.assembler = assembler = equation.assembler
+    def __init__(self, stages: Stages, objective: Objective, final: Objective | None) -> None:
+        self._stages, self._objective, self._final = stages, objective, final
+        self.equation, self.clock, self._scheme = stages.equation, stages.clock, stages.clock.scheme
+        self.assembler = assembler = self.equation.assembler
         self.comm, self.solves = assembler.comm, 0
-        self._shape = len(clock.steps), assembler.layout.owned_size
-        self._solvers: dict[tuple[bytes, bytes, float], StateOperator] = {}
+        self.shape = (*self.clock.stages.shape, assembler.layout.owned_size)
+        self._steps: list[Step] = []
+        self.adjoint: Array | None = None  # That of the Hessian, where it has one.
+        self._start = assembler.compile(stages.evolution.size_of_start(), "initial_state")
 
-    def update(self) -> None:
-        """Read the data of all steps."""
-        self.solves, equation, clock = 0, self._equation, self._clock
-        self.offsets, self._sources, self._slopes = (np.empty(self._shape) for _ in range(3))
-        self._intervals, known, self._solvers = [], self._solvers, {}
-        clock.start()
-        for n, (t, step) in enumerate(zip(clock.midpoints, clock.steps, strict=True)):
-            clock.set(t)
-            self.offsets[n] = self.assembler.boundary_values()
-            equation.put(self.offsets[n])
-            if not n or self._capacity.form.stale():
-                capacity = self._capacity.matrix()
-                capacity_version = self._capacity.form.version()
-            if not n or equation.operator.stale():
-                operator = equation.operator.matrix()
-                operator_version = equation.operator.version()
-            if not n or self._objective.stale():
-                hessian = Hessian(self._objective.hessian(), self.assembler)
-            key = capacity_version, operator_version, step
-            if key in known:
-                self._solvers[key] = known.pop(key)
-            elif key not in self._solvers:
-                self._solvers[key] = state_operator(
-                    combination([(1.0, capacity), (step, operator)]), self.assembler, self._options
-                )
-            self._intervals.append(_Interval(step, capacity, self._solvers[key], hessian))
-            before = (
-                multiply(capacity, self.offsets[n - 1]) if n else self._capacity.initial.vector()
-            )
-            self._sources[n] = (
-                before - multiply(capacity, self.offsets[n]) - step * equation.uncontrolled.vector()
-            )
-            self._slopes[n] = step * self._objective.gradient()
-        for unused in known.values():
-            unused.destroy()
-        self._final_hessian = Hessian(None, self.assembler)
+    @property
+    def convex(self) -> bool:
+        """Whether M is known to be positive semidefinite."""
+        return self.hessian.convex
+
+    def _read_boundary(self) -> Array:
+        """Read the initial state, and return the boundary values at all stages."""
+        self.solves, self._stages.controls, values = 0, None, np.empty(self.shape)
+        self.clock.set(self.clock.times[0])
+        self._stages.evolution.read()
+        self._start.scalar()
+        for index, t in np.ndenumerate(self.clock.stages):
+            self.clock.set(t)
+            values[index] = self.assembler.boundary_values()
+        return values.ravel()
+
+    def update(self, guess: Array | None = None) -> None:
+        """Read the user's data anew."""
+        self.offset = self._read_boundary()
+        self.expand()
+        self.hessian = TimeHessian(
+            self.visits(self.offset), self._objective, self._final, self._stages
+        )
+
+    def _end(self, y: Array, n: int) -> Array | float:
+        """The state at the end of interval n."""
+        if n < 0:
+            return 0.0
+        return y[n, 0] if self._scheme.count == 1 else self._scheme.last @ y[n]
+
+    def visits(
+        self, state: Array, adjoint: Array | None = None
+    ) -> Iterator[tuple[int, int, float]]:
+        """Each interval, stage and weight, while the forms are set to it.
+
+        Afterwards they hold the final state and time.
+        """
+        y, p = state.reshape(self.shape), None if adjoint is None else adjoint.reshape(self.shape)
+        for n in range(len(y)):
+            for i, weight in self._stages.at(
+                n, y[n], self._end(y, n - 1), None if p is None else p[n]
+            ):
+                yield n, i, weight
         if self._final is not None:
-            clock.set(clock.times[-1])
-            self._slopes[-1] += self._final.gradient()
-            self._final_hessian = Hessian(self._final.hessian(), self.assembler)
+            self.clock.set(self.clock.times[-1])
+            self.equation.put(self._scheme.last @ y[-1])
+
+    def expand(self) -> None:
+        """Get the operators, the sources and the slopes at `offset`."""
+        y, self._sources, slopes = (
+            self.offset.reshape(self.shape),
+            np.empty(self.shape),
+            np.empty(self.shape),
+        )
+        for n in range(len(y)):
+            self._steps[n : n + 1] = [self._stages.step(n, y[n], self._end(y, n - 1))]
+        self._stages.keep(self._steps)
+        for n, i, weight in self.visits(self.offset):
+            self._sources[n, i] = -weight * self.equation.uncontrolled.vector()
+            slopes[n, i] = weight * self._objective.gradient()
+        if self._final is not None:
+            slopes[-1] += np.outer(self._scheme.last, self._final.gradient())
+        self.slope = slopes.ravel()
 
     def zeros(self) -> Array:
         """A new state or adjoint."""
-        return np.zeros(self._shape).ravel()
+        return np.zeros(self.shape).ravel()
 
     def solve(self, load: Array) -> Array:
         """March forwards."""
         self.solves += 1
-        x = load.reshape(self._shape).copy()
-        for n, interval in enumerate(self._intervals):
-            x[n] = interval.solver.solve(x[n] + self._inflow(x, n))
+        x = load.reshape(self.shape).copy()
+        for n, step in enumerate(self._steps):
+            self._add_inflow(x, n, x[n])
+            x[n].flat = step.operator.solve(x[n].ravel())
         return x.ravel()
 
     def solve_adjoint(self, load: Array) -> Array:
         """March backwards."""
         self.solves += 1
-        x = load.reshape(self._shape).copy()
-        for n, interval in reversed(list(enumerate(self._intervals))):
-            x[n] = interval.solver.solve(x[n] + self._backflow(x, n), transpose=True)
+        x = load.reshape(self.shape).copy()
+        for n, step in reversed(list(enumerate(self._steps))):
+            self._add_backflow(x, n, x[n])
+            x[n].flat = step.operator.solve(x[n].ravel(), transpose=True)
         return x.ravel()
 
-    def _inflow(self, y: Array, n: int) -> Array | float:
-        return multiply(self._intervals[n].capacity, y[n - 1]) if n else 0.0
+    def _add_inflow(self, y: Array, n: int, rows: Array) -> None:
+        """Add what interval n gets from the one before."""
+        for i, capacity in enumerate(self._steps[n].capacities if n else ()):
+            rows[i] += multiply(capacity, self._scheme.first[i] * self._end(y, n - 1))
 
-    def _backflow(self, p: Array, n: int) -> Array | float:
-        last = n + 1 == len(p)
-        return 0.0 if last else multiply(self._intervals[n + 1].capacity, p[n + 1], transpose=True)
-
-    def hessian(self, state: Array) -> Array:
-        """M y."""
-        y, result = state.reshape(self._shape), np.empty(self._shape)
-        for n, interval in enumerate(self._intervals):
-            result[n] = interval.step * interval.hessian(y[n])
-        result[-1] += self._final_hessian(y[-1])
-        return result.ravel()
+    def _add_backflow(self, p: Array, n: int, rows: Array) -> None:
+        """Add what the adjoint of interval n gets from the one after."""
+        for i, capacity in enumerate(self._steps[n + 1].capacities if n + 1 < len(p) else ()):
+            stored = multiply(capacity, p[n + 1, i], transpose=True)
+            rows += (self._scheme.first[i] * self._scheme.last)[:, None] * stored
 
     def state_defect(self, state: Array, load: Array) -> Array:
         """load + f - K y."""
-        y, result = state.reshape(self._shape), load.reshape(self._shape) + self._sources
-        for n, interval in enumerate(self._intervals):
-            result[n] += self._inflow(y, n) - interval.solver.apply(y[n])
+        y, result = state.reshape(self.shape), load.reshape(self.shape) + self._sources
+        for n, step in enumerate(self._steps):
+            self._add_inflow(y, n, result[n])
+            result[n] -= step.operator.apply(y[n].ravel()).reshape(self.shape[1:])
         return result.ravel()
 
     def adjoint_defect(self, adjoint: Array, state: Array) -> Array:
         """M y + g - Kᵀp."""
-        p, result = adjoint.reshape(self._shape), self.hessian(state).reshape(self._shape)
-        result += self._slopes
-        for n, interval in enumerate(self._intervals):
-            result[n] += self._backflow(p, n) - interval.solver.apply(p[n], transpose=True)
-        return result.ravel()
+        p, result = adjoint.reshape(self.shape), self.hessian(state)
+        result += self.slope
+        for n, (step, rows) in enumerate(zip(self._steps, result.reshape(self.shape), strict=True)):
+            self._add_backflow(p, n, rows)
+            rows -= step.operator.apply(p[n].ravel(), transpose=True).reshape(rows.shape)
+        return result
+
+    def load_of(self, controls: Array) -> Array:
+        """B u for controls with these coefficients."""
+        self._stages.controls = controls
+        load = np.concatenate(
+            [w * self.equation.action.vector() for _, _, w in self.visits(self.offset)]
+        )
+        self._stages.controls = None
+        return load
 
     def fresh_defects(self, state: Array, adjoint: Array, controls: Array) -> tuple[Array, Array]:
         """The defects of both equations, assembled from the forms."""
-        y, p = state.reshape(self._shape) + self.offsets, adjoint.reshape(self._shape)
-        equation, capacity, clock = self._equation, self._capacity, self._clock
-        first, second = np.zeros(self._shape), np.zeros(self._shape)
-        each = np.split(controls, len(y))
-        for n, (t, step) in enumerate(zip(clock.midpoints, clock.steps, strict=True)):
-            clock.set(t)
-            equation.put(y[n])
-            equation.put_controls(each[n])
-            first[n] = step * equation.action.vector()
-            first[n] -= step * equation.uncontrolled.vector() + capacity.times(
-                y[n] - (n and y[n - 1])
-            )
-            first[n] += 0.0 if n else capacity.initial.vector()
-            stored = capacity.times(p[n], transpose=True)
-            second[n] += (
-                step * (self._objective.gradient() - equation.operator_times(p[n], True)) - stored
-            )
-            second[n - 1] += stored if n else 0.0
+        equation, scheme, p = self.equation, self._scheme, adjoint.reshape(self.shape)
+        first, second = np.zeros((2, *self.shape))
+        held, self._stages.controls = self._stages.controls, controls
+        for n, i, weight in self.visits(state + self.offset):
+            first[n, i] = weight * (equation.action.vector() - equation.uncontrolled.vector())
+            slope = self._objective.gradient() - equation.operator_times(p[n, i], transpose=True)
+            stored = equation.stored.vector()
+            second[n, i] += weight * slope
+            second[n] -= np.outer(scheme.matrix[i], stored)
+            second[n - 1] += np.outer(scheme.first[i] * scheme.last, stored) if n else 0.0
         if self._final is not None:
-            clock.set(clock.times[-1])
-            second[-1] += self._final.gradient()
-        return (self.assembler.free * first).ravel(), (self.assembler.free * second).ravel()
+            second[-1] += np.outer(scheme.last, self._final.gradient())
+        self._stages.controls = held
+        first *= self.assembler.free
+        second *= self.assembler.free
+        return first.ravel(), second.ravel()
 
     def term_sizes(self, state: Array, adjoint: Array) -> TermScales:
         """The sizes of the terms in both equations, for vectors of at most these entries."""
-        scaling, layout = self._intervals[0].solver.scaling, self.assembler.layout
-        y = scaling.magnitudes((state.reshape(self._shape) + np.abs(self.offsets)).max(axis=0))
-        p = scaling.magnitudes(adjoint.reshape(self._shape).max(axis=0), adjoint=True)
-        first, second = np.abs(self._sources), np.abs(self._slopes)
-        for n, interval in enumerate(self._intervals):
-            sizes = interval.solver.scaling.sizes
-            first[n] += sizes(y)
-            second[n] += sizes(p, transpose=True) + interval.step * interval.hessian.sizes(y)
-        second[-1] += self._final_hessian.sizes(y)
-        unknowns = (np.tile(layout.spread(x) * self.assembler.free, len(first)) for x in (y, p))
-        return TermScales(next(unknowns), next(unknowns), first.ravel(), second.ravel())
+        scaling, unknowns = self._steps[0].operator.scaling, self._stages.unknowns
+
+        def largest(x: Array) -> Array:
+            return np.tile(x.reshape(self.shape).max(axis=(0, 1)), self._scheme.count)
+
+        y = scaling.magnitudes(largest(state + np.abs(self.offset)))
+        p = scaling.magnitudes(largest(adjoint), adjoint=True)
+        spread = [unknowns.layout.spread(x) * unknowns.free for x in (y, p)]
+        first, second = np.abs(self._sources), np.abs(self.slope).reshape(self.shape)
+        second += self.hessian.sizes(unknowns.layout.spread(y)[: self.shape[2]])
+        for n, step in enumerate(self._steps):
+            first[n] += step.operator.scaling.sizes(y).reshape(self.shape[1:])
+            second[n] += step.operator.scaling.sizes(p, transpose=True).reshape(self.shape[1:])
+        y, p = (np.tile(x, len(first)) for x in spread)
+        return TermScales(y, p, first.ravel(), second.ravel())
 
     def l2_norm_squared(self, x: Array) -> float:
         """‖x‖² in L², over space and time."""
-        return float(
-            self._clock.steps
-            @ [self.assembler.l2_norm_squared(row) for row in x.reshape(self._shape)]
-        )
+        rows = np.split(x, self.clock.weights.size)
+        return float(self.clock.weights.ravel() @ [self.assembler.l2_norm_squared(r) for r in rows])
 
-    def cost(self, states: Array) -> float:
-        """The cost of these whole states, one row for each interval."""
-        value = 0.0
-        for t, step, state in zip(self._clock.midpoints, self._clock.steps, states, strict=True):
-            self._clock.set(t)
-            self._equation.put(state)
-            value += step * self._objective.value()
-        if self._final is not None:
-            self._clock.set(self._clock.times[-1])
-            value += self._final.value()
-        return float(value)
+    def cost(self, state: Array) -> float:
+        """The cost of the state `offset + state`."""
+        value = sum(
+            weight * self._objective.value() for _, _, weight in self.visits(state + self.offset)
+        )
+        return float(value + (0.0 if self._final is None else self._final.value()))

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_coefficients
@@ -11,6 +10,7 @@ from ..arrays import Array
 from ..declared.dirichlet import ControlledBoundary
 from ..errors import InputError
 from ..parallel import anywhere
+from ..spatial.components import part_of
 from ..spatial.layout import leaves
 from ..spatial.measures import owned_entities
 from .blocks import TRACE, Place
@@ -51,25 +51,8 @@ def trace_equation(
             )
         marks[k][dofs] = 1.0
     V = states[k].function_space
-    y, v = (_part(f, V, space) for f in (states[k], Place(k, TRACE).argument(V)))
+    y, v = (part_of(f, V, space) for f in (states[k], Place(k, TRACE).argument(V)))
     return ufl.inner(_trace(y - bc.value, space), _trace(v, space)) * measure(domain=msh)
-
-
-def _part(
-    f: ufl.core.expr.Expr, V: fem.FunctionSpace, space: fem.FunctionSpace
-) -> ufl.core.expr.Expr:
-    """The components of `f`, an element of `V`, that belong to a subspace."""
-    if not space.component():
-        return f
-    start, shape = 0, tuple(space.value_shape)
-    for i in space.component():
-        start += sum(int(np.prod(V.sub(j).value_shape)) for j in range(i))
-        V = V.sub(i)
-    indices = list(np.ndindex(f.ufl_shape))[start : start + int(np.prod(shape))]
-    entries = np.empty(len(indices), dtype=object)
-    for k, index in enumerate(indices):
-        entries[k] = f[index]
-    return ufl.as_tensor(entries.reshape(shape).tolist()) if shape else entries[0]
 
 
 def _trace(f: ufl.core.expr.Expr, space: fem.FunctionSpace) -> ufl.core.expr.Expr:

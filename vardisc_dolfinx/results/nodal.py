@@ -3,12 +3,11 @@
 import numpy as np
 from dolfinx import fem, la
 
-from ..arrays import Array, Indices
+from ..arrays import Array
 from ..controls.field import Field
 from ..errors import InputError
-from ..spatial.components import Component, components, nodal_space
+from ..spatial.components import components, nodal_space
 from ..spatial.layout import new_function
-from ..spatial.patch import Patch
 from .pointwise import values_at
 
 
@@ -32,7 +31,7 @@ def interpolant(field: Field, adjoint: Array, V: fem.FunctionSpace) -> fem.Funct
     for part, u in field.clipped(adjoint):
         scalar = scalars[part.component]
         assert scalar is not None
-        local, points = _nodes_on(part.patch, scalar)
+        local, points = scalar.nodes_on(part.patch)
         dofs = scalar.dofmap[part.patch.cells][:, local].T
         array[dofs], count.array[dofs] = u.at(np.arange(len(part.patch)), points[:, None]), 1.0
     # A node's owner may have none of the entities around it.
@@ -42,14 +41,3 @@ def interpolant(field: Field, adjoint: Array, V: fem.FunctionSpace) -> fem.Funct
     array[missing] = (others.array / np.maximum(count.array, 1))[missing]
     function.x.scatter_forward()
     return function
-
-
-def _nodes_on(patch: Patch, scalar: Component) -> tuple[Indices, Array]:
-    """The cell's nodes that lie on an entity, and where. DG0 takes the entity's centre."""
-    nodes, centre = scalar.element.points, patch.element(0).nodes
-    if len(nodes) == 1:
-        return np.arange(1), centre
-    origin = patch.to_cell(0 * centre)
-    points = (nodes - origin) @ np.linalg.pinv(patch.to_cell(np.eye(centre.shape[1])) - origin)
-    local = np.flatnonzero(np.abs(patch.to_cell(points) - nodes).max(axis=1) < 1e-12)
-    return local, points[local]

@@ -15,6 +15,7 @@ from petsc4py import PETSc
 
 from ..arrays import Array
 from ..controls.field import Field
+from ..controls.protocol import ControlOperator
 from ..errors import InputError
 from ..laws.law import SetSizes
 from ..matrices import leading
@@ -146,10 +147,9 @@ class Projection:
         For a control it is B u on the state's space, without boundary conditions.
         """
         layout, (field, adjoint) = self._layout, self._coupled()
-        vector = dolfinx.fem.petsc.create_vector(
-            layout.spaces if layout.blocked else layout.spaces[0]
-        )
-        vector.array[:] = field.load(adjoint).vector[: layout.owned_size]
+        spaces = layout.spaces[: layout.shown]
+        vector = dolfinx.fem.petsc.create_vector(spaces if layout.blocked else spaces[0])
+        vector.array[:] = field.load(adjoint).vector[: len(vector.array)]
         vector.ghostUpdate(PETSc.InsertMode.INSERT_VALUES, PETSc.ScatterMode.FORWARD)
         return vector
 
@@ -160,13 +160,20 @@ class Projection:
         """
         field, adjoint = self._coupled()
         whole = field.derivative(adjoint, Accuracy.FINE).assembled()
-        matrix = leading(whole, self._layout.owned_size)
+        matrix = leading(whole, self._layout.owned[self._layout.shown - 1].stop)
         whole.destroy()
         matrix.scale(field.alpha)
         return matrix
 
     def _coupled(self) -> tuple[Field, Array]:
         return self._field, self._adjoint
+
+
+def for_user(u: ControlOperator, layout: Layout, adjoint: Array) -> Any:
+    """The control of an adjoint: a `Projection`, or an array of amplitudes."""
+    if isinstance(u, Field):
+        return Projection(u.with_accuracy(Accuracy.FINE), layout, adjoint)
+    return u.load(adjoint).coefficients()
 
 
 def write_series(path: PathLike, series: Sequence[tuple[float, Projection]]) -> None:

@@ -14,6 +14,7 @@ from ..output.paraview import write_functions
 from ..output.paths import PathLike, writable
 from ..parallel import collectively
 from ..spatial.layout import as_list
+from .course import Course, Snapshot
 from .projection import Projection, write_series
 
 
@@ -70,12 +71,18 @@ class Outcome:
         history: The start, and each step.
         certified: Whether the problem is known to be convex. If not, `error_bound` measures
             stationarity at a local solution.
+        multipliers: One for each constraint: a number for a form, and a Function of nodal masses
+            for the state; in time with "always", one of these for each interval. They are
+            positive at `upper` and negative at `lower`.
+        violation: The largest excess of a constrained quantity over its bounds.
     """
 
     controls: tuple[Any, ...]
     objective: float
     history: tuple[Step, ...]
     certified: bool
+    multipliers: tuple[Any, ...] = ()
+    violation: float = 0.0
     _alpha: float
     _bookmark: Bookmark | None = None
 
@@ -102,6 +109,7 @@ class Outcome:
             f"  error bound  {self.error_bound:.2e}"
             + ("" if self.certified else " (not certified)"),
         ]
+        lines += [f"  violation    {self.violation:.2e}"] * bool(self.multipliers)
         for i, sets in enumerate(self.history[-1].sets):
             sizes = vars(sets)
             shares = [f"{100 * x / sum(sizes.values()):.1f} % {k}" for k, x in sizes.items() if x]
@@ -138,6 +146,7 @@ class ParabolicSolution(Outcome):
     """The optimum in time. Entry n of a state, adjoint or control belongs to time interval n.
 
     A control is a tuple of `Projection`s, or an array of amplitudes with a row for each interval.
+    A stationary control is a single one. With `time_order=2`, an entry is the value at the middle.
 
     Attributes:
         times: The ends of the intervals.
@@ -148,10 +157,17 @@ class ParabolicSolution(Outcome):
     times: Array
     state: Sequence[Any]
     adjoint: Sequence[Any]
+    _course: Course
+
+    def at(self, t: float) -> Snapshot:
+        """The state, the adjoint and the controls at any time. An interval includes its end."""
+        return self._course.at(t)
 
     def write(self, path: PathLike) -> None:
         """As `Solution.write`, with time series. Each interval is stamped with its end."""
-        _write(path, self.times[1:].tolist(), self.state, self.adjoint, self.controls)
+        pairs = zip(self.controls, self._course.stationary, strict=True)
+        series = [[u] if stationary else u for u, stationary in pairs]
+        _write(path, self.times[1:].tolist(), self.state, self.adjoint, series)
 
 
 def _write(
@@ -175,10 +191,16 @@ def _write(
     for i, series in enumerate(controls):
         stem = folder / (f"control_{i}" if i else "control")
         if isinstance(series[0], Projection):
-            write_series(stem.with_suffix(".pvd"), list(zip(times, series, strict=True)))
+            write_series(stem.with_suffix(".pvd"), list(zip(times, series, strict=False)))
             continue
         target = writable(comm, stem.with_suffix(".csv"), [".csv"])
         header = ",".join(["time", *(f"u{k}" for k in range(len(series[0])))])
         with collectively(comm):
             if comm.rank == 0:
-                np.savetxt(target, np.c_[times, series], delimiter=",", header=header, comments="")
+                np.savetxt(
+                    target,
+                    np.c_[times[: len(series)], series],
+                    delimiter=",",
+                    header=header,
+                    comments="",
+                )

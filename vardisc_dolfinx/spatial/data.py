@@ -41,7 +41,7 @@ def numbers(value: Any, name: str, m: int, missing: float = np.nan) -> Array:
     else:
         value = value.value if isinstance(value, fem.Constant) else value
         if isinstance(value, ufl.core.expr.Expr):
-            raise InputError(f"`{name}` of Amplitudes must hold numbers or Constants, not {value}.")
+            raise InputError(f"`{name}` must hold numbers or Constants, not {value}.")
         array = real_array(missing if value is None else value, name)
     if array.shape not in ((), (m,)):
         raise InputError(f"`{name}` has shape {array.shape}: give one number or {m} numbers.")

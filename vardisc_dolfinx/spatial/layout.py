@@ -40,12 +40,15 @@ class Layout:
 
     Attributes:
         blocked: Whether the user has given a list of Functions, and expects lists back.
+        shown: How many blocks are the user's. Each further one holds the integral of a constraint.
         owned: For each block, its place in a vector.
         local: For each block, its place in a local vector.
     """
 
-    def __init__(self, spaces: Sequence[fem.FunctionSpace], blocked: bool = False) -> None:
-        self.spaces, self.blocked = list(spaces), blocked
+    def __init__(
+        self, spaces: Sequence[fem.FunctionSpace], blocked: bool = False, hidden: int = 0
+    ) -> None:
+        self.spaces, self.blocked, self.shown = list(spaces), blocked, len(spaces) - hidden
         self.comm = lasting_comm(spaces[0].mesh.comm)
         self.tdim: int = max(V.mesh.topology.dim for V in spaces)
         self._buffers = [_new_vector(V) for V in spaces]
@@ -73,9 +76,27 @@ class Layout:
         return self.joined([buffer.array for buffer in self._buffers])
 
     def joined(self, arrays: Sequence[Array]) -> Array:
-        """The vector of the owned entries of each block's local array."""
-        pairs = zip(arrays, self.owned, strict=True)
-        return np.concatenate([array[: place.stop - place.start] for array, place in pairs])
+        """The vector of the owned entries of local arrays. Blocks without one are zero."""
+        owned = np.zeros(self.owned_size)
+        for array, place in zip(arrays, self.owned, strict=False):
+            owned[place] = array[: place.stop - place.start]
+        return owned
+
+    def largest(self, local: Array) -> Array:
+        """For each owned entry, the largest of its values on all ranks."""
+        sizes = [place.stop - place.start for place in self.owned]
+        ghosts = [indices[n:] for indices, n in zip(self.global_indices, sizes, strict=True)]
+        vector = PETSc.Vec().createGhost(
+            np.concatenate(ghosts), (self.owned_size, None), comm=self.comm
+        )
+        blocks = self.split(local)
+        with vector.localForm() as entries:
+            tails = [block[n:] for block, n in zip(blocks, sizes, strict=True)]
+            entries.array[:] = np.concatenate([self.joined(blocks), *tails])
+        vector.ghostUpdate(PETSc.InsertMode.MAX_VALUES, PETSc.ScatterMode.REVERSE)
+        owned = vector.array.copy()
+        vector.destroy()
+        return owned
 
     def split(self, local: Array) -> list[Array]:
         """Views of the blocks of a local vector."""
@@ -92,8 +113,8 @@ class Layout:
 
     def for_user(self, local: Array, name: str) -> Any:
         """A new Function with these coefficients, or a list of them. Does not communicate."""
-        functions = self.functions(name)
-        for function, values in zip(functions, self.split(local), strict=True):
+        functions = [new_function(V, name) for V in self.spaces[: self.shown]]
+        for function, values in zip(functions, self.split(local), strict=False):
             function.x.array[:] = values
         return functions if self.blocked else functions[0]
 

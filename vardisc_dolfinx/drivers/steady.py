@@ -1,0 +1,64 @@
+"""The `Horizon` of a stationary problem."""
+
+from typing import Any
+
+from ..arrays import Array
+from ..controls.combined import Controls, ControlValues
+from ..errors import InputError
+from ..pde.stationary import Stationary
+from ..results.projection import for_user
+from ..results.solution import Outcome, Solution, Step
+from .discretization import Discretization
+
+
+class Steady:
+    """A single state. Unless it is `linear`, the values in `y` are its first guess."""
+
+    def __init__(self, model: Stationary, discretization: Discretization, linear: bool) -> None:
+        self.model, self.discretization, self._linear = model, discretization, linear
+        self._layout = model.layout
+
+    def kind(self) -> tuple[Any, ...]:
+        """There are no times."""
+        return ()
+
+    def update(self, guess: Array | None = None) -> None:
+        """Read the model's data."""
+        given = [] if self._linear else self.discretization.statement.given
+        self.model.update(
+            self._layout.joined([y.x.array for y in given]) if guess is None else guess
+        )
+
+    def read(self) -> Controls:
+        """The controls' map."""
+        return self.discretization.read()
+
+    def nearest(self, initial: Outcome, name: str) -> Array:
+        """The vector nearest to the state or the adjoint of an earlier solution."""
+        if not isinstance(initial, Solution):
+            raise InputError("`initial` is a solution in time: pass one of its controls instead.")
+        assembler = self.model.assembler
+        return (assembler.nearest if name == "state" else assembler.homogeneous)(
+            getattr(initial, name)
+        )
+
+    def load_of(self, controls: Array) -> Array:
+        """B u."""
+        return self.model.load_of(controls)
+
+    def controls(self, values: ControlValues) -> tuple[Any, ...]:
+        """The controls as the user gets them."""
+        return tuple(for_user(u, self._layout, values.adjoint) for u in values.controls.operators)
+
+    def solution(self, values: ControlValues, state: Array, history: tuple[Step, ...]) -> Solution:
+        """The solution with these controls and this state."""
+        layout = self._layout
+        return Solution(
+            state=layout.for_user(layout.to_local(state + self.model.offset), "state"),
+            adjoint=layout.for_user(layout.to_local(values.adjoint), "adjoint"),
+            controls=self.controls(values),
+            objective=self.model.cost(state) + values.cost,
+            history=history,
+            certified=True,
+            _alpha=values.controls.operators[0].alpha,
+        )
