@@ -75,6 +75,14 @@ def measure_row(name: str) -> dict[str, Any]:
     )
 
 
+def measure_trajectories(steps: int) -> dict[str, Any]:
+    """What a linear problem in time adds to the peak memory, in trajectories of its state."""
+    problems.heat(64, 1e-3, steps=2).build().solve()
+    row, before = problems.heat(64, 1e-3, steps), megabytes()
+    row.build().solve()
+    return {"trajectories": (megabytes() - before) * 2**20 / (8 * steps * row.unknowns)}
+
+
 def measure(name: str, size: dict[str, Any]) -> dict[str, Any]:
     """One way to solve the paper's example, in wall time."""
     case, comm = getattr(cases, name, None) or getattr(peers, name), MPI.COMM_WORLD
@@ -91,9 +99,10 @@ def measure(name: str, size: dict[str, Any]) -> dict[str, Any]:
 
 if __name__ == "__main__":
     case, arguments = sys.argv[1], json.loads(sys.argv[2])
+    special = {"row": measure_row, "trajectories": measure_trajectories}
     if case == "names":
         result = {"names": list(problems.ROWS)}
     else:
-        result = measure_row(**arguments) if case == "row" else measure(case, arguments)
+        result = special[case](**arguments) if case in special else measure(case, arguments)
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(result))

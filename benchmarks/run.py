@@ -80,6 +80,13 @@ def orders() -> None:
     plot(runs, "orders.png")
 
 
+def memory() -> None:
+    """The memory of a problem in time."""
+    for steps in (100, 1000):
+        figure = run("trajectories", steps=steps)["trajectories"]
+        report(f"64^2, {steps} steps, memory in state trajectories", figure, "<=", 12)
+
+
 def peers() -> None:
     """Against dolfinx-adjoint and a hand-written SNES, with a plot of error against time."""
     sizes = [32, 64, 128, 256]
@@ -111,7 +118,7 @@ def traffic() -> None:
         )
 
 
-GROUPS = {group.__name__: group for group in (speed, orders, scaling, traffic, peers)}
+GROUPS = {group.__name__: group for group in (speed, orders, memory, scaling, traffic, peers)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

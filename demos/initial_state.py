@@ -24,12 +24,12 @@ def cloud(x: np.ndarray, t: float) -> np.ndarray:
     return 0.01 / spread * np.exp(-((x[0] - 0.3 - 0.5 * t) ** 2 + (x[1] - 0.55) ** 2) / spread)
 
 
-args = cli.arguments(__doc__, [16, 32])
+args = cli.arguments(__doc__, [16])
 table = cli.Table({"n": "d", "steps": "d", "mass": ".5f", "L2 error": ".4f"}, args.output)
 for n in args.sizes:
     msh = mesh.create_unit_square(MPI.COMM_WORLD, n, n)
     V = fem.functionspace(msh, ("Lagrange", 1))
-    y, v, u = fem.Function(V), ufl.TestFunction(V), vd.Control(msh, alpha=1e-3, lower=0.0)
+    y, v, u = fem.Function(V), ufl.TestFunction(V), vd.Control(msh, alpha=1e-2, lower=0.0)
     F = (0.02 * ufl.inner(ufl.grad(y), ufl.grad(v)) + 0.5 * y.dx(0) * v) * ufl.dx
     J = vd.Sensors(y, POINTS, lambda t: cloud(POINTS.T, t))
     # A control in the initial state is stationary: the solution has one field for it.

@@ -27,6 +27,8 @@ EXPECTED = {
     "sparse": ("16", "zero area", 0.4954, 1e-2),
     "inflow": ("4", "flow rate", 0.4491, 1e-3),
     "conductivity": ("16", "error", 0.35, 0.1),
+    "furnace": ("6", "mean K", 890.74, 1e-3),
+    "initial_state": ("8", "mass", 0.0419, 1e-2),
     "cube": ("8", "L2 error", 2.40e-2, 1e-2),
 }
 

@@ -38,11 +38,20 @@ def diagonal(matrix: PETSc.Mat) -> Array:
 def from_rows(
     counts: Indices, columns: Indices, values: Array, width: int, comm: MPI.Comm
 ) -> PETSc.Mat:
-    """The sparse matrix whose owned rows have so many entries. This rank owns `width` columns."""
+    """The sparse matrix whose owned rows have so many entries, in the order of their columns.
+
+    This rank owns `width` columns. The matrix may keep the arrays.
+    """
     starts = np.zeros(len(counts) + 1, dtype=PETSc.IntType)
     np.cumsum(counts, out=starts[1:])
-    csr = starts, columns.astype(PETSc.IntType, copy=False), values
-    return PETSc.Mat().createAIJ(((len(counts), None), (width, None)), csr=csr, comm=comm)
+    return _from_csr((starts, columns.astype(PETSc.IntType, copy=False), values), width, comm)
+
+
+def _from_csr(csr: tuple[Indices, Indices, Array], width: int, comm: MPI.Comm) -> PETSc.Mat:
+    sizes = (len(csr[0]) - 1, None), (width, None)
+    if comm.size == 1 and len(csr[1]):  # This copies nothing.
+        return PETSc.Mat().createAIJWithArrays(sizes, csr, comm=comm)
+    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
 
 
 def zero_matrix(height: int, width: int, comm: MPI.Comm) -> PETSc.Mat:
@@ -53,7 +62,9 @@ def zero_matrix(height: int, width: int, comm: MPI.Comm) -> PETSc.Mat:
 def diagonal_matrix(entries: Array, comm: PETSc.Comm) -> PETSc.Mat:
     """The sparse matrix with this diagonal."""
     n, mpi = len(entries), comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
-    return from_rows(np.ones(n, dtype=int), first_index(mpi, n) + np.arange(n), entries, n, mpi)
+    return from_rows(
+        np.ones(n, dtype=int), first_index(mpi, n) + np.arange(n), entries.copy(), n, mpi
+    )
 
 
 def joined(blocks: list[list[PETSc.Mat | None]], comm: MPI.Comm) -> PETSc.Mat:
@@ -72,12 +83,20 @@ def leading(matrix: PETSc.Mat, size: int) -> PETSc.Mat:
     return result
 
 
+def congruent(matrix: PETSc.Mat, P: PETSc.Mat) -> PETSc.Mat:
+    """The new matrix Pᵀ · matrix · P, without the work arrays that PETSc keeps with a product."""
+    product = matrix.ptap(P)
+    result = product.copy()
+    product.destroy()
+    return result
+
+
 def restricted(matrix: PETSc.Mat, marks: Array) -> PETSc.Mat:
     """A new matrix that stores the marked rows and columns, and the diagonal."""
     kept, start = marks > 0, matrix.getOwnershipRange()[0]
     columns = start + np.flatnonzero(kept)
     selection = from_rows(kept.astype(int), columns, marks[kept], len(marks), matrix.comm)
-    result = matrix.ptap(selection)
+    result = congruent(matrix, selection)
     add_diagonal(result, 0 * marks)
     selection.destroy()
     return result
@@ -104,7 +123,7 @@ def absolute(matrix: PETSc.Mat) -> PETSc.Mat:
     """The matrix of the entries' absolute values."""
     starts, columns, values = matrix.getValuesCSR()
     csr = starts, columns, np.abs(values, out=values)
-    return PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=matrix.comm)
+    return _from_csr(csr, matrix.getLocalSize()[1], matrix.comm)
 
 
 def scaled(matrix: PETSc.Mat, left: Array, right: Array) -> PETSc.Mat:

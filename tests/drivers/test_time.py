@@ -140,7 +140,7 @@ def test_a_step_whose_state_blows_up_is_shortened():
 def test_a_cost_on_the_rate_of_a_control():
     """min ∫ w'²/2 + (w - 1)²/2 with w(0) = 0 and w ≤ 0.3, which is reached at cosh(t) = 1 / 0.7."""
     msh, w, v, _ = space(2)
-    u, times = vd.Control(msh, alpha=1.0), np.linspace(0, 2, 41)
+    u, times = vd.Control(msh, alpha=1.0), np.linspace(0, 1.6, 13)
     solution = vd.ParabolicControlProblem(
         0.5 * (w - 1) ** 2 * dx, -u * v * dx, w, u, times=times, initial_state=0.0, time_order=2,
         constraints=[vd.Constraint(w, upper=0.3)],

@@ -11,13 +11,13 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..arrays import Array
-from ..matrices import diagonal_matrix, from_rows, multiply, summed
+from ..matrices import congruent, diagonal_matrix, from_rows, multiply, summed
 from ..parallel import total
 from ..quadrature.clipped import InactiveMass
 from .coupling import Coupling, LinearMap
 
 # Assembling D costs about as much as this many products without a matrix, which are slower.
-_PRODUCTS = 24
+_PRODUCTS = 32
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class FieldDerivative:
             start += n * size
         csr = np.concatenate(counts), np.concatenate(columns), np.concatenate(entries)
         X = from_rows(*csr, len(csr[0]), P.comm)
-        matrix = X.ptap(P)
+        matrix = congruent(X, P)
         X.destroy()
         matrix.scale(1 / self.alpha)
         return matrix

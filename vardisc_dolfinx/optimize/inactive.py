@@ -13,7 +13,7 @@ from petsc4py import PETSc
 
 from ..arrays import Array
 from ..errors import ConvergenceError
-from ..parallel import total
+from ..parallel import dot, total
 from .coarse import LevelChoice
 from .iterate import Direction, Iterate
 from .protocols import Operator
@@ -72,19 +72,21 @@ class _System:
         # w means nothing on the active set, but w + C s is right everywhere, at no cost.
         step = self._correction
         step += _halves(ksp.getSolution().array_r)[0]
-        energy, left = total(self.iterate.model.comm, [step @ self.derivative(step), self._left])
+        comm, tolerance, energy = self.iterate.model.comm, self.tolerance, self.direction.energy
+        self.norms.append(norm)
+        # Without C, the next residual is H D s: the smooth part of s comes back amplified.
+        gain = 1.0 if self.inverse else self._amplification
+        bound = gain * self.iterate.controls.in_control_norm(float(total(comm, self._left)))
+        small = iteration and bound <= tolerance.absolute
+        # The step's energy settles early, so it is measured again only where it decides.
+        if iteration < 3 or small or norm**2 <= 4 * tolerance.relative**2 * energy:
+            energy = dot(comm, step, self.derivative(step))
         self.direction = Direction(
             self._state if iteration else self.direction.state, step, energy, iteration
         )
-        self.norms.append(norm)
-        if norm**2 <= self.tolerance.relative**2 * energy:
+        if norm**2 <= tolerance.relative**2 * energy:
             return _Reason.CONVERGED_RTOL
-        # Without C, the next residual is H D s: the smooth part of s comes back amplified.
-        gain = 1.0 if self.inverse else self._amplification
-        if (
-            iteration
-            and gain * self.iterate.controls.in_control_norm(left) <= self.tolerance.absolute
-        ):
+        if small:
             return _Reason.CONVERGED_ATOL
         return _IMPATIENT if iteration >= self.patience else _Reason.ITERATING
 
@@ -106,7 +108,9 @@ def newton_direction(
             raise system.failure
         if reason != _IMPATIENT:
             _check(system, reason)
-            return replace(system.direction, cg_iterations=spent)
+            step, energy = system.direction.adjoint, system.direction.energy
+            energy = energy if reason > 0 else dot(iterate.model.comm, step, derivative(step))
+            return replace(system.direction, energy=energy, cg_iterations=spent)
         levels.climb()
 
 

@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from ..arrays import EPS
 from ..errors import ConvergenceError
 from ..parallel import dot, largest
@@ -131,9 +133,13 @@ class Stopping:
     def _adjoint_is_settled(self, iterate: Iterate) -> bool:
         """The bound does not see the adjoint where the control is active, or absent."""
         comm, norm = iterate.model.comm, iterate.controls.norm
-        allowed = _SETTLED + (10 * self.target(iterate) / norm if norm else 0.0)
-        before, self._unsettled = self._unsettled, largest(comm, iterate.residual.adjoint)
-        return not allowed * largest(comm, iterate.adjoint) < self._unsettled < before / 30
+        allowed = _SETTLED + (
+            10 * (self.target(iterate) + _FLOOR * self.noise) / norm if norm else 0.0
+        )
+        sizes = iterate.model.term_sizes(abs(iterate.state), abs(iterate.adjoint)).adjoint
+        gaps = np.divide(iterate.residual.adjoint, sizes, out=0 * sizes, where=sizes > 0)
+        before, self._unsettled = self._unsettled, largest(comm, gaps)
+        return not allowed < self._unsettled < before / 30
 
     def _repeats(self, old: tuple[float, float]) -> bool:
         return all(

@@ -116,7 +116,11 @@ def _blocks_joined(pieces: list[Piece], layout: Layout, height: int | None) -> P
     terms = defaultdict(list)
     for form, (test, trial) in pieces:
         square = height is None and test.block == trial.block
-        terms[test.block, trial.block].append(_assembled(form, layout, square))
+        matrix = _assembled(form, layout, square)
+        # DOLFINx's binding never lets go of its matrix, so one that lives on must be a copy.
+        terms[test.block, trial.block].append(matrix.copy() if height is None else matrix)
+        if height is None:
+            matrix.destroy()
     for k, place in enumerate(layout.owned):
         width = place.stop - place.start
         if height is None and not terms[k, k]:
@@ -147,7 +151,4 @@ def _assembled(form: fem.Form, layout: Layout, square: bool) -> PETSc.Mat:
         matrix.setValuesBlockedLocalRCV(rows, rows, zeros, PETSc.InsertMode.ADD_VALUES)
     dolfinx.fem.petsc.assemble_matrix(matrix, form)
     matrix.assemble()
-    # DOLFINx's binding holds a reference to its matrix for ever, so we keep a copy instead.
-    copy = matrix.copy()
-    matrix.destroy()
-    return copy
+    return matrix

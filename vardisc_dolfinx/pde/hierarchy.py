@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..arrays import Array
-from ..matrices import add_diagonal, diagonal_matrix, leading, multiply, scaled
+from ..matrices import add_diagonal, congruent, diagonal_matrix, leading, multiply, scaled
 from .operator import StateOperator
 
 
@@ -35,7 +35,7 @@ class Level:
 
     def _project(self, matrix: PETSc.Mat) -> PETSc.Mat:
         for stage in self._stages:
-            finer, matrix = matrix, matrix.ptap(stage)
+            finer, matrix = matrix, congruent(matrix, stage)
             finer.destroy()
         return matrix
 

@@ -72,7 +72,10 @@ class Observation:
         dofs = (nodes[..., None] * bs + np.arange(bs)).reshape(len(nodes), nodes.shape[1] * bs)
         columns = self._layout.global_indices[block][dofs].repeat(size, axis=0)
         counts, values = np.full(len(columns), dofs.shape[1]), self._probes.values(basis)
-        return from_rows(counts, columns.ravel(), values, self._layout.owned_size, self._comm)
+        order = (columns.argsort(axis=1) + dofs.shape[1] * np.arange(len(columns))[:, None]).ravel()
+        return from_rows(
+            counts, columns.ravel()[order], values[order], self._layout.owned_size, self._comm
+        )
 
     def _readings(self) -> tuple[Array, Array]:
         """This rank's values and weights. A missing reading has the weight zero."""
