@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 from mpi4py import MPI
@@ -84,13 +85,14 @@ class ControlValues:
 
     def coefficients(self) -> Array:
         """Those of all stand-ins, one after another."""
-        return np.concatenate([load.coefficients() for load in self.loads])
+        each = [load.coefficients() for load in self.loads]
+        return each[0] if len(each) == 1 else np.concatenate(each)
 
     def load_sizes(self, coefficients: Array) -> Array:
         """For each entry of the load, the size of its terms."""
         operators = self.controls.operators
         each = np.split(coefficients, np.cumsum([u.size for u in operators])[:-1])
-        return np.sum([u.load_sizes(c) for u, c in zip(operators, each, strict=True)], axis=0)
+        return reduce(np.add, (u.load_sizes(c) for u, c in zip(operators, each, strict=True)))
 
     def derivative(self) -> Derivative:
         """D = B χ B* / alpha, where χ marks the inactive set."""

@@ -17,7 +17,7 @@ from ..quadrature.clipped import InactiveMass
 from .coupling import Coupling, LinearMap
 
 # Assembling D costs about as much as this many products without a matrix, which are slower.
-_PRODUCTS = 32
+_PRODUCTS = 24
 
 
 @dataclass(frozen=True)

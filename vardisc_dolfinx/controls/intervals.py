@@ -104,7 +104,10 @@ class Varying:
                 yield load.vector
 
         def coefficients() -> Array:
-            return np.concatenate([u.load(p).coefficients() for u, p in self._pairs(adjoint)])
+            whole = np.empty((len(self.each), self.each[0].size))
+            for row, (u, p) in zip(whole, self._pairs(adjoint), strict=True):
+                row[:] = u.load(p).coefficients()
+            return whole.ravel()
 
         vector = self.timeline.integrand(vectors())
         sums = self.timeline.weights @ np.array(numbers)
@@ -123,8 +126,13 @@ class Varying:
     def derivative(self, adjoint: Array) -> Share:
         """It has one block for each stage."""
         line = self.timeline
-        blocks = [Derivative(line.comm, len(p), [u.derivative(p)]) for u, p in self._pairs(adjoint)]
-        return lambda x: line.integrand(D(w) for D, w in zip(blocks, line.split(x), strict=True))
+        # Assembled, the blocks would take the memory of ten trajectories or more.
+        blocks = [u.derivative(p) for u, p in self._pairs(adjoint)]
+        products = [
+            Derivative(line.comm, D.shape[1], [D]) if isinstance(D, np.ndarray) else D
+            for D in blocks
+        ]
+        return lambda x: line.integrand(D(w) for D, w in zip(products, line.split(x), strict=True))
 
     def defect_squared(self, adjoint: Array, produced: Array) -> float:
         """This rank's share of ∫ ‖ζ‖² / alpha(t) dt, over the least alpha."""

@@ -1,8 +1,9 @@
 """The Newton step (I + H D) δp = p(u) - p, by PETSc's CG on the inactive set.
 
 T = I + H D is self-adjoint in the semi-inner product of D. That matrix is singular, so CG runs
-on doubled vectors that never need its inverse. The operator maps [w; ·] to [D T w; T w], and the
-preconditioner maps the residual [D s; s] to [C s; 0], with C ≈ T⁻¹.
+on doubled vectors that never need its inverse. The operator maps [w; D w] to [D T w; T w], and the
+preconditioner maps the residual [D s; s] to [C s; D C s], with C ≈ T⁻¹. Each inner product is then
+twice that of D, and an iteration without C applies D only once.
 """
 
 from dataclasses import dataclass, replace
@@ -13,7 +14,7 @@ from petsc4py import PETSc
 
 from ..arrays import Array
 from ..errors import ConvergenceError
-from ..parallel import dot, total
+from ..parallel import total
 from .coarse import LevelChoice
 from .iterate import Direction, Iterate
 from .protocols import Operator
@@ -44,13 +45,12 @@ class _System:
         self._amplification = 1.0
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, result: PETSc.Vec) -> None:
-        model, w, halves = self.iterate.model, _halves(x.array_r)[0], _halves(result.array_w)
+        model, (w, load), halves = self.iterate.model, _halves(x.array_r), _halves(result.array_w)
         try:
-            load = self.derivative(w)
             state = model.solve(load)
-            halves[1] = w + model.solve_adjoint(model.hessian(state))
+            np.add(w, model.solve_adjoint(model.hessian(state)), out=halves[1])
             halves[0] = self.derivative(halves[1])
-            before, after = total(model.comm, [w @ load, w @ halves[0]])
+            before, after = total(model.comm, [w @ load, (w @ halves[0] + load @ halves[1]) / 2])
             if after > 0:
                 self._amplification = max(self._amplification, after / (before or after))
                 # δy = y(u) - y - S D w follows CG's next update of w, which saves a solve.
@@ -65,22 +65,21 @@ class _System:
 
     def apply(self, _: PETSc.PC, residual: PETSc.Vec, result: PETSc.Vec) -> None:
         (loaded, s), halves = _halves(residual.array_r), _halves(result.array_w)
-        halves[0], halves[1] = self.inverse(s) if self.inverse else s, 0.0
-        self._correction, self._left = halves[0].copy(), s @ loaded
+        halves[0] = self.inverse(s) if self.inverse else s
+        halves[1] = self.derivative(halves[0]) if self.inverse else loaded
+        self._correction, self._left = halves, s @ loaded
 
-    def test(self, ksp: PETSc.KSP, iteration: int, norm: float) -> Any:
+    def test(self, ksp: PETSc.KSP, iteration: int, doubled: float) -> Any:
         # w means nothing on the active set, but w + C s is right everywhere, at no cost.
-        step = self._correction
-        step += _halves(ksp.getSolution().array_r)[0]
-        comm, tolerance, energy = self.iterate.model.comm, self.tolerance, self.direction.energy
+        (w, load), (correction, more) = _halves(ksp.getSolution().array_r), self._correction
+        step, norm, tolerance = w + correction, doubled / np.sqrt(2), self.tolerance
+        energy, left = total(self.iterate.model.comm, [step @ load + step @ more, self._left])
         self.norms.append(norm)
         # Without C, the next residual is H D s: the smooth part of s comes back amplified.
         gain = 1.0 if self.inverse else self._amplification
-        bound = gain * self.iterate.controls.in_control_norm(float(total(comm, self._left)))
-        small = iteration and bound <= tolerance.absolute
-        # The step's energy settles early, so it is measured again only where it decides.
-        if iteration < 3 or small or norm**2 <= 4 * tolerance.relative**2 * energy:
-            energy = dot(comm, step, self.derivative(step))
+        small = (
+            iteration and gain * self.iterate.controls.in_control_norm(left) <= tolerance.absolute
+        )
         self.direction = Direction(
             self._state if iteration else self.direction.state, step, energy, iteration
         )
@@ -108,9 +107,7 @@ def newton_direction(
             raise system.failure
         if reason != _IMPATIENT:
             _check(system, reason)
-            step, energy = system.direction.adjoint, system.direction.energy
-            energy = energy if reason > 0 else dot(iterate.model.comm, step, derivative(step))
-            return replace(system.direction, energy=energy, cg_iterations=spent)
+            return replace(system.direction, cg_iterations=spent)
         levels.climb()
 
 

@@ -146,7 +146,8 @@ class DiscreteConstraint:
             clock.set(t)
             each.append(each[-1] if each and clock.constant else self._at_present())
         entries = np.concatenate([k * n + found[0] for k, found in enumerate(each)])
-        lower, upper = (np.concatenate([found[i] for found in each]) for i in (1, 2))
+        lower = np.concatenate([found[1] for found in each])
+        upper = np.concatenate([found[2] for found in each])
         return Limits(entries[None], np.array([scale]), lower, upper)
 
     def for_user(self, limits: Limits, multipliers: Array) -> Any:
