@@ -24,12 +24,12 @@ demo: setup
 # The first line runs two serial processes. `-m mpi4py` ends the whole job when one rank fails.
 test: setup
 	"$(BIN)/python" -m pytest -n 2 -m "not long"
-	"$(MPIRUN)" -n 2 "$(BIN)/python" -m mpi4py -m pytest -x -m "not serial and not long"
+	"$(MPIRUN)" -n 2 "$(BIN)/python" -m mpi4py -m pytest -x -m short
 	"$(MPIRUN)" -n 3 "$(BIN)/python" -m mpi4py -m pytest -x -m short
 
 test-all: test
 	"$(BIN)/python" -m pytest -n 2 -m long
-	"$(MPIRUN)" -n 2 "$(BIN)/python" -m mpi4py -m pytest -x -m "long and not serial"
+	"$(MPIRUN)" -n 2 "$(BIN)/python" -m mpi4py -m pytest -x -m "not serial and not short"
 
 lint: setup
 	"$(BIN)/ruff" check .

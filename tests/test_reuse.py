@@ -55,6 +55,7 @@ def resources():
     return int(Path("/proc/self/statm").read_text().split()[1]) / 256, max(handles)
 
 
+@pytest.mark.long
 @pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="needs Linux")
 @pytest.mark.parametrize("rebuild", [False, True])
 def test_two_hundred_rounds_leak_nothing(rebuild):

@@ -56,6 +56,7 @@ def test_tagged_and_boundary_controls(dim, where):
     assert solution.objective == pytest.approx(cost, rel=1e-12)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("dim", "sizes"), [(2, (16, 32, 64)), (3, (5, 10, 20))])
 def test_robin_control_has_order_two(dim, sizes):
     errors = []

@@ -62,6 +62,7 @@ def error_in_time(kind, nonlinear, order, steps):
     return np.sqrt(squares)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["field", "amplitudes"])
 @pytest.mark.parametrize("nonlinear", [False, True])
 @pytest.mark.parametrize("order", [1, 2])
@@ -137,6 +138,7 @@ def test_a_step_whose_state_blows_up_is_shortened():
     assert integrate(y * dx) == pytest.approx(6, abs=1e-2)
 
 
+@pytest.mark.long
 def test_a_cost_on_the_rate_of_a_control():
     """min ∫ w'²/2 + (w - 1)²/2 with w(0) = 0 and w ≤ 0.3, which is reached at cosh(t) = 1 / 0.7."""
     msh, w, v, _ = space(2)

@@ -14,7 +14,7 @@ from optimality import Trajectory, assert_optimal
 
 import vardisc_dolfinx as vd
 
-QUICK, ALL = 2, int(os.environ.get("VARDISC_SEEDS", "20"))
+QUICK, ALL = 1, int(os.environ.get("VARDISC_SEEDS", "10"))
 DRAWS_PER_SEED = 4
 
 

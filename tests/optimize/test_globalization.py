@@ -39,6 +39,7 @@ def test_the_default_converges_for_every_alpha_from_every_start(name, exponent):
         assert solution.objective == pytest.approx(solutions[0].objective, rel=1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("name", "alpha"), [("dirichlet", 1e-7), ("wave", 1e-7)])
 def test_the_step_count_does_not_grow_with_the_mesh(name, alpha):
     coarse, fine = (

@@ -36,7 +36,11 @@ def test_the_papers_tables(demo, initial, steps, n):
 
 @pytest.mark.parametrize(
     ("dim", "sizes", "rough"),
-    [(1, (32, 64, 128), False), (2, (16, 32, 64), True), (3, (5, 10, 20), False)],
+    [
+        (1, (32, 64, 128), False),
+        (2, (16, 32, 64), True),
+        pytest.param(3, (5, 10, 20), False, marks=pytest.mark.long),
+    ],
 )
 def test_order_two(dim, sizes, rough):
     errors = []

@@ -164,6 +164,7 @@ def test_optimality_with_a_polynomial_weight(make, measure):
     assert processed.control.l2_error(solution.control) <= processed.error_bound + 1e-9
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("cell", "degree"), [("tetrahedron", 2), ("hexahedron", 1)])
 def test_optimality_in_three_dimensions(cell, degree):
     msh = grid(cell, 3, True) if cell == "hexahedron" else grid(cell, 2)

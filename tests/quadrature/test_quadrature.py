@@ -82,6 +82,7 @@ def test_the_integrals_agree_with_brute_force(degree, gamma):
         assert 0.998 * brute <= u.defect_squared(other) <= (1.002 if degree == 1 else 1.3) * brute
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("cell", "degree"), [(Cell.tetrahedron, 2), (Cell.hexahedron, 1), (Cell.tetrahedron, 3)]
 )
