@@ -5,9 +5,8 @@ import pstats
 from collections.abc import Callable
 from typing import Any
 
-import ufl
 from dolfinx import fem
-from example import LOWER, UPPER, Example, laplace
+from example import LOWER, UPPER, Example
 from petsc4py import PETSc
 
 import vardisc_dolfinx as vd
@@ -34,7 +33,7 @@ def ours(example: Example) -> Work:
         fem.Function(example.V),
         vd.Control(example.msh, alpha=example.alpha, lower=LOWER, upper=UPPER),
     )
-    F = laplace(y, example.v) - u * example.v * ufl.dx
+    F = example.operator(y, example.v) - u * example.v * example.measure
     J = 0.5 * (y - example.target()) ** 2 * example.dx
 
     def work() -> tuple[Any, dict[str, Any]]:

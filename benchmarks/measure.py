@@ -56,8 +56,8 @@ def megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
-def measure_row(name: str) -> dict[str, Any]:
-    """One row of the range of problems, in CPU time."""
+def measure_row(name: str, **other: Any) -> dict[str, Any]:
+    """One row of the range of problems, in CPU time, perhaps at an `other` size."""
     make, size = problems.ROWS[name]
     small = make(**size | {"n": 3 if size.get("dim") == 3 else 8})
     small.build().solve()
@@ -65,14 +65,12 @@ def measure_row(name: str) -> dict[str, Any]:
     for account, owners in WORK.items():
         for owner, method in ((owner, m) for owner, methods in owners.items() for m in methods):
             setattr(owner, method, clocked(getattr(owner, method), account))
-    row, started = make(**size), time.process_time()
-    figures = cases.counts(row.build().solve())
-    figures |= {"seconds": time.process_time() - started, "MB": megabytes()}
-    return (
-        figures
-        | spent
-        | {"unknowns": row.unknowns, "alpha": size["alpha"], "unit": min(row.unit(), row.unit())}
-    )
+    idle, row = megabytes(), make(**size | other)
+    started, wall = time.process_time(), time.perf_counter()
+    figures = cases.counts(row.build().solve()) | spent
+    figures |= {"seconds": time.process_time() - started, "wall": time.perf_counter() - wall}
+    figures |= {"MB": megabytes(), "added MB": megabytes() - idle, "alpha": size["alpha"]}
+    return figures | {"unknowns": row.unknowns, "unit": min(row.unit(), row.unit())}
 
 
 def measure_trajectories(steps: int) -> dict[str, Any]:

@@ -132,6 +132,62 @@ def lavrentiev(n: int, alpha: float, dim: int = 2) -> Row:
     return s.row(J, s.laplace - u * s.v * dx, u, state_constraint=limits)
 
 
+def dirichlet(n: int, alpha: float) -> Row:
+    """Control of all boundary values. The unit has given ones."""
+    s = Setting(n)
+    u, J = (
+        vd.Control(s.msh, alpha=alpha, lower=-0.1, upper=0.05),
+        0.5 * (s.y - s.target) ** 2 * dx(degree=4),
+    )
+    unit, bcs = s.row(J, s.laplace - u * s.v * dx, u).unit, [vd.dirichletbc(u, ufl.ds(s.msh))]
+    return Row(lambda: vd.ControlProblem(J, s.laplace, s.y, u, bcs=bcs), unit, s.unknowns)
+
+
+def coefficient(n: int, alpha: float) -> Row:
+    """-Δy + u y = 10."""
+    s = Setting(n)
+    u, z = vd.Control(s.msh, alpha=alpha, lower=0, upper=40), 0.3 + s.target
+    return s.row(0.5 * (s.y - z) ** 2 * dx(degree=4), s.laplace + (u * s.y - 10) * s.v * dx, u)
+
+
+def state_bound(n: int, alpha: float) -> Row:
+    """Bounds on the control, and one on the state."""
+    s = Setting(n)
+    u, J = (
+        vd.Control(s.msh, alpha=alpha, lower=-10, upper=5),
+        0.5 * (s.y - s.target) ** 2 * dx(degree=4),
+    )
+    return s.row(J, s.laplace - u * s.v * dx, u, constraints=[vd.Constraint(s.y, lower=-0.06)])
+
+
+def cubic_in_time(n: int, alpha: float, steps: int = 20) -> Row:
+    """∂y/∂t - Δy + 10 y³ = u. The unit is one sweep with DOLFINx's NonlinearProblem."""
+    s = Setting(n)
+    u, t = vd.Control(s.msh, alpha=alpha, lower=-100, upper=50), fem.Constant(s.msh, 0.0)
+    a, old = s.laplace + 10 * s.y**3 * s.v * dx, fem.Function(s.V)
+    J = 0.5 * (s.y - 10 * ufl.sin(2 * np.pi * t) * s.target) ** 2 * dx(degree=4)
+    timing = {"times": np.linspace(0, 1, steps + 1), "time": t, "initial_state": 0.0, "bcs": s.bcs}
+
+    def unit() -> float:
+        s.y.x.array[:] = 0.0
+        F = a + (steps * (s.y - old) - 50 * ufl.sin(2 * np.pi * t)) * s.v * dx
+        options = {
+            "petsc_options": CHOLESKY | {"snes_rtol": 1e-10},
+            "petsc_options_prefix": "unit_",
+        }
+        step = petsc.NonlinearProblem(F, s.y, bcs=s.bcs, **options)
+
+        def sweep() -> None:
+            for t.value in timing["times"][1:]:
+                old.x.array[:] = s.y.x.array
+                step.solve()
+
+        return seconds(sweep)
+
+    F = a - u * s.v * dx
+    return Row(lambda: vd.ParabolicControlProblem(J, F, s.y, u, **timing), unit, s.unknowns)
+
+
 def cubic(n: int, alpha: float) -> Row:
     """-Δy + 10 y³ = u. The unit is one solve with DOLFINx's NonlinearProblem."""
     s = Setting(n)
@@ -193,4 +249,8 @@ ROWS: dict[str, tuple[Callable[..., Row], dict[str, Any]]] = {
     "Lavrentiev": (lavrentiev, dict(n=128, alpha=1e-5)),
     "Lavrentiev, 3D": (lavrentiev, dict(n=20, alpha=1e-5, dim=3)),
     "cubic": (cubic, dict(n=192, alpha=1e-5)),
+    "Dirichlet control": (dirichlet, dict(n=256, alpha=1e-4)),
+    "coefficient": (coefficient, dict(n=128, alpha=1e-5)),
+    "state bound": (state_bound, dict(n=128, alpha=1e-5)),
+    "cubic, in time": (cubic_in_time, dict(n=48, alpha=1e-3)),
 }

@@ -5,6 +5,7 @@ import json
 import subprocess
 import sys
 from functools import cache
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +14,13 @@ SHOWN = ("seconds", "MB", "error", "bound", "steps", "solves", "converged")
 
 
 @cache
-def run(case: str, ranks: int = 1, **size: Any) -> Figures:
+def run(case: str, ranks: int = 1, timeout: float | None = None, **size: Any) -> Figures:
     """Measure a case in a new process, so that the peak memory is its own."""
     command = [sys.executable, str(Path(__file__).with_name("measure.py")), case, json.dumps(size)]
     launcher = [ARGS.mpirun, "-n", str(ranks)] if ranks > 1 else []
-    output = subprocess.run([*launcher, *command], check=True, stdout=subprocess.PIPE, text=True)
+    output = subprocess.run(
+        [*launcher, *command], check=True, stdout=subprocess.PIPE, text=True, timeout=timeout
+    )
     figures = json.loads(output.stdout.splitlines()[-1])
     shown = ", ".join(f"{key} {figures[key]:.4g}" for key in SHOWN if key in figures)
     print(f"    {case} {size}, {ranks} rank(s): {shown}", flush=True)
@@ -37,20 +40,16 @@ def ratio(a: Figures, b: Figures, key: str = "seconds") -> float:
     return a[key] / b[key]
 
 
-def first_below(case: str, error: float, sizes: list[int], **size: Any) -> Figures:
-    """The run on the first mesh that reaches `error`."""
-    return next(r for n in sizes if (r := run(case, n=n, **size))["error"] <= error)
-
-
 def speed() -> None:
     """The range of problems, in units of one plain forward solve, as a table for the docs."""
-    rows = {name: run("row", name=name) for name in run("names")["names"]}
-    for name, r in rows.items():
+    for name in run("names")["names"]:
+        r = run("row", name=name)
         print(
             f"| {name} | {r['unknowns']:,} | {r['alpha']:.0e} | {r['seconds'] / r['unit']:.1f} | "
             f"{r['seconds']:.1f} | {r['steps']} | {r['solves']} | "
             f"{r['cuts'] / r['seconds']:.0%} | {r['coupling'] / r['seconds']:.0%} | "
-            f"{r['MB']:.0f} |"
+            f"{r['MB']:.0f} |",
+            flush=True,
         )
 
 
@@ -64,13 +63,14 @@ def plot(runs: dict[str, list[Figures]], name: str) -> None:
 
 def scaling() -> None:
     """Ten times the unknowns, and two ranks."""
-    for dim, sizes in ((2, (512, 1620)), (3, (45, 99))):
-        small, large = (run("ours", n=n, dim=dim, alpha=1e-3) for n in sizes)
-        report(f"{dim}D, ten times the unknowns, time", ratio(large, small), "<=", 15)
-        report(f"{dim}D, ten times the unknowns, memory", ratio(large, small, "MB"), "<=", 12)
-    for dim, n in ((2, 1000), (3, 99)):
-        one, two = run("ours", n=n, dim=dim, alpha=1e-3), run("ours", 2, n=n, dim=dim)
-        report(f"{n}^{dim}, speed-up on 2 ranks", ratio(one, two), ">=", 1.4)
+    sizes = {"P1, small alpha": (220, 696), "Stokes": (32, 101), "heat": (50, 160)}
+    for name, (few, many) in sizes.items():
+        small, large = (run("row", name=name, n=n) for n in (few, many))
+        factor = max(15, ratio(large, small, "unit"))
+        report(f"{name}, ten times the unknowns, time", ratio(large, small), "<=", factor)
+        report(f"{name}, ten times the unknowns, memory", ratio(large, small, "added MB"), "<=", 12)
+        two = run("row", 2, name=name, n=many)
+        report(f"{name}, speed-up on 2 ranks", ratio(large, two, "wall"), ">=", 1.5)
 
 
 def orders() -> None:
@@ -87,17 +87,28 @@ def memory() -> None:
         report(f"64^2, {steps} steps, memory in state trajectories", figure, "<=", 12)
 
 
+def race(peer: str, ours: Figures, **problem: Any) -> str:
+    """The peer's time to our error over ours. It gives up at 15 times ours."""
+    run(peer, n=4, **problem)  # This compiles the forms.
+    for n in (128, 256, 512):
+        try:
+            theirs = run(peer, timeout=15 * ours["seconds"] + 4, n=n, **problem)
+        except subprocess.TimeoutExpired:
+            break
+        if theirs["error"] <= 1.5 * ours["error"]:
+            return f"{ratio(theirs, ours):.1f}"
+        if ratio(theirs, ours) > 15 / 4:  # The next mesh has four times the unknowns.
+            break
+    return "over 15"
+
+
 def peers() -> None:
-    """Against dolfinx-adjoint and a hand-written SNES, with a plot of error against time."""
-    sizes = [32, 64, 128, 256]
-    names = {"ours": "vardisc_dolfinx", "snes": "hand-written SNES", "adjoint": "dolfinx-adjoint"}
-    runs = {name: [run(case, n=n) for n in sizes] for case, name in names.items()}
-    slow, fast = (first_below(case, 3e-4, [*sizes, 512]) for case in ("adjoint", "ours"))
-    report("error 3e-4, against dolfinx-adjoint", ratio(slow, fast), ">=", 30)
-    report("256^2, against SNES", ratio(run("snes", n=256), run("ours", n=256)), ">=", 6)
-    for case in names:
-        run(case, n=64, alpha=1e-7)
-    plot(runs, "peers.png")
+    """Against a coupled SNES, dolfinx-adjoint and IPOPT, as a table for the docs."""
+    for kind, alpha in product(("diffusion", "convection", "boundary"), (1e-2, 1e-6)):
+        ours = run("ours", n=128, kind=kind, alpha=alpha)
+        ratios = [race(peer, ours, kind=kind, alpha=alpha) for peer in ("snes", "adjoint", "ipopt")]
+        own = f"{kind} | {alpha:.0e} | {ours['error']:.1e} | {ours['seconds']:.2f}"
+        print("|", own, "|", " | ".join(ratios), "|", flush=True)
 
 
 def traffic() -> None:

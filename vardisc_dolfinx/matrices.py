@@ -1,6 +1,7 @@
 """PETSc's matrices and solvers, applied to NumPy vectors of owned entries."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from itertools import chain, pairwise
 
 from mpi4py import MPI
 
@@ -75,11 +76,44 @@ def joined(blocks: list[list[PETSc.Mat | None]], comm: MPI.Comm) -> PETSc.Mat:
     return result
 
 
-def leading(matrix: PETSc.Mat, size: int) -> PETSc.Mat:
-    """The new square matrix of each rank's first `size` rows and columns."""
-    first = PETSc.IS().createStride(size, matrix.getOwnershipRange()[0], 1, comm=matrix.comm)
-    result = matrix.createSubMatrix(first, first)
-    first.destroy()
+def stacked(
+    blocks: Sequence[PETSc.Mat | None], like: PETSc.Mat, offset: int = 0, parts: int = 1
+) -> PETSc.Mat:
+    """The new matrix with block k in block row k and block column k + `offset`.
+
+    The blocks have the shape of `like`, and `None` stands for zero. Each rank's rows and columns
+    run through all blocks. If a block's have several `parts`, they run through the parts first.
+    """
+    (height, width), count = like.getLocalSize(), len(blocks)
+    firsts = like.getOwnershipRangesColumn().astype(np.int64)
+    widths = np.maximum(np.diff(firsts) // parts, 1)
+    counts = np.zeros((parts, count, height // parts), dtype=int)
+    columns: list[list[Indices]] = [[np.zeros(0, PETSc.IntType)] for _ in range(parts)]
+    values: list[list[Array]] = [[np.zeros(0)] for _ in range(parts)]
+    for k, block in ((k, block) for k, block in enumerate(blocks) if block is not None):
+        starts, own, entries = block.getValuesCSR()
+        rank = np.searchsorted(firsts, own, side="right") - 1 if len(widths) > 1 else 0
+        part = (own - firsts[rank]) // widths[rank] if parts > 1 else 0
+        own = own + (
+            (count - 1) * (firsts[rank] + part * widths[rank]) + (k + offset) * widths[rank]
+        )
+        counts[:, k] = np.diff(starts).reshape(counts[:, k].shape)
+        for i, (a, b) in enumerate(pairwise(starts[height // parts * np.arange(parts + 1)])):
+            columns[i].append(own[a:b].astype(PETSc.IntType))
+            values[i].append(entries[a:b])
+    csr = counts.ravel(), np.concatenate([*chain(*columns)]), np.concatenate([*chain(*values)])
+    return from_rows(*csr, count * width, like.comm.tompi4py())
+
+
+def diagonal_block(matrix: PETSc.Mat, size: int, k: int = 0) -> PETSc.Mat:
+    """The new square matrix of the k-th `size` rows and columns of each rank."""
+    start = matrix.getOwnershipRange()[0] + k * size
+    kept = PETSc.IS().createStride(size, start, 1, comm=matrix.comm)
+    result = matrix.createSubMatrix(kept, kept)
+    kept.destroy()
+    if result == matrix:  # For all rows, PETSc hands out the matrix itself.
+        result.destroy()
+        return matrix.copy()
     return result
 
 

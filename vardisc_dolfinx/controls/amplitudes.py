@@ -30,6 +30,7 @@ class AmplitudeMap:
         rows: The owned entries of each amplitude's load, of shape `(m, owned)`.
         reference: The amplitudes that cost nothing.
         bounds: Both bounds, as fields on `m` points.
+        remainder: What the rounding of B*p has taken from q.
     """
 
     comm: MPI.Comm
@@ -37,12 +38,31 @@ class AmplitudeMap:
     rows: Array
     reference: Array
     bounds: list[Array]
+    remainder: Array | float = 0.0
     law = Law()
 
     def fields(self, adjoint: Array) -> list[Array]:
         """q and the bounds."""
         q = self.reference - total(self.comm, self.rows @ adjoint) / self.alpha
-        return [q[None], *self.bounds]
+        return [(q + self.remainder)[None], *self.bounds]
+
+    def following(self, adjoint: Array, step: Array) -> "AmplitudeMap":
+        """The map whose q at `adjoint + step` has changed by exactly what the step says.
+
+        B*p may be a small difference of large terms. Its rounding would move u by 1 / alpha times
+        as much, and the error bound by 1 / alpha².
+        """
+        sizes = np.abs(self.rows)
+        change, moved, whole = total(
+            self.comm, [self.rows @ step, sizes @ np.abs(step), sizes @ np.abs(adjoint)]
+        )
+        wanted, plain = (
+            self.fields(adjoint)[0][0] - change / self.alpha,
+            replace(self, remainder=0.0),
+        )
+        lost = wanted - plain.fields(adjoint + step)[0][0]
+        # After a large step, it would be the rounding error of an adjoint of another size.
+        return replace(self, remainder=np.where(moved <= 0.1 * whole, lost, 0.0))
 
     def _share(self, value: Any) -> Any:
         return value * (self.comm.rank == 0)
@@ -87,7 +107,7 @@ class AmplitudeMap:
 
     def with_alpha_times(self, factor: float) -> "AmplitudeMap":
         """The map for a larger alpha."""
-        return replace(self, alpha=factor * self.alpha)
+        return replace(self, alpha=factor * self.alpha, remainder=0.0)
 
     @property
     def curved(self) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 from ..arrays import Array
 from ..parallel import total
 from ..quadrature.cuts import Accuracy
+from .amplitudes import AmplitudeMap
 from .derivative import Derivative
 from .protocol import ControlOperator, Load
 
@@ -37,6 +38,13 @@ class Controls:
         norm = self.gains[0] * float(np.sqrt(sums[:, 0].sum()))
         vector = sum((load.vector for load in loads[1:]), loads[0].vector)
         return ControlValues(self, adjoint, vector, norm, sums[:, 1].sum(), sums[:, 2:], loads)
+
+    def following(self, adjoint: Array, step: Array) -> "Controls":
+        """The map for `adjoint + step`, in which amplitudes lose nothing to the sum's rounding."""
+        operators = [
+            u.following(adjoint, step) if isinstance(u, AmplitudeMap) else u for u in self.operators
+        ]
+        return replace(self, operators=operators)
 
     def with_alpha_times(self, factor: float) -> "Controls":
         """The map for a larger alpha."""

@@ -11,7 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..arrays import Array
-from ..matrices import congruent, diagonal_matrix, from_rows, multiply, summed
+from ..matrices import congruent, diagonal_matrix, from_rows, multiply, stacked, summed
 from ..parallel import total
 from ..quadrature.clipped import InactiveMass
 from .coupling import Coupling, LinearMap
@@ -56,12 +56,38 @@ class FieldDerivative:
         return matrix
 
 
+@dataclass(frozen=True)
+class StageDerivative:
+    """A block of D for each stage in time.
+
+    Attributes:
+        product: D x.
+        blocks: The blocks, each with its weight.
+        halves: The number of trajectories in a vector.
+    """
+
+    product: Callable[[Array], Array]
+    blocks: Sequence[FieldDerivative]
+    halves: int
+
+    def __call__(self, x: Array) -> Array:
+        return self.product(x)
+
+    def assembled(self) -> PETSc.Mat:
+        """A new matrix."""
+        each = [block.assembled() for block in self.blocks]
+        matrix = stacked(each, each[0], parts=self.halves)
+        for block in each:
+            block.destroy()
+        return matrix
+
+
 # One control's share of D: any product, or the owned rows R of RᵀR.
 Share: TypeAlias = Callable[[Array], Array] | Array
 
 
 class Derivative:
-    """D = `matrix` + RᵀR, with R = `rows`, and in time further products.
+    """D = `matrix` + RᵀR, with R = `rows`, and further products unless it is `explicit`.
 
     The matrix is assembled only once that pays.
     """
@@ -69,12 +95,16 @@ class Derivative:
     def __init__(self, comm: MPI.Comm, size: int, shares: Sequence[Share]) -> None:
         self._comm, self._size, self._products = comm, size, 0
         self._fields = [
-            s for s in shares if isinstance(s, FieldDerivative) and isinstance(s.coupling, Coupling)
+            s
+            for s in shares
+            if isinstance(s, StageDerivative)
+            or (isinstance(s, FieldDerivative) and isinstance(s.coupling, Coupling))
         ]
         self._others = [s for s in shares if callable(s) and not any(s is f for f in self._fields)]
         dense = [share for share in shares if isinstance(share, np.ndarray)]
         self.rows = np.concatenate([np.empty((0, size)), *dense])
         self._matrix: PETSc.Mat | None = None
+        self.explicit, self.low_rank = not self._others, len(dense) == len(shares)
 
     @property
     def matrix(self) -> PETSc.Mat:
@@ -85,6 +115,13 @@ class Derivative:
         return self._matrix
 
     def __call__(self, x: Array) -> Array:
+        result = self.without_rows(x)
+        if len(self.rows):
+            result += total(self._comm, self.rows @ x) @ self.rows
+        return result
+
+    def without_rows(self, x: Array) -> Array:
+        """(D - RᵀR) x."""
         self._products += 1
         products: list[Callable[[Array], Array]] = [*self._others, *self._fields]
         if self._fields and (self._matrix is not None or self._products > _PRODUCTS):
@@ -92,8 +129,6 @@ class Derivative:
         result = products[0](x) if products else np.zeros(self._size)
         for product in products[1:]:
             result += product(x)
-        if len(self.rows):
-            result += total(self._comm, self.rows @ x) @ self.rows
         return result
 
     def destroy(self) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 from ..arrays import Array
 from ..quadrature.cuts import Accuracy
 from .coupling import LinearMap
-from .derivative import Derivative, Share
+from .derivative import Derivative, FieldDerivative, Share, StageDerivative
 from .field import Field
 from .protocol import ControlOperator, Load
 
@@ -125,14 +125,21 @@ class Varying:
 
     def derivative(self, adjoint: Array) -> Share:
         """It has one block for each stage."""
-        line = self.timeline
-        # Assembled, the blocks would take the memory of ten trajectories or more.
-        blocks = [u.derivative(p) for u, p in self._pairs(adjoint)]
+        line, blocks = self.timeline, [u.derivative(p) for u, p in self._pairs(adjoint)]
         products = [
             Derivative(line.comm, D.shape[1], [D]) if isinstance(D, np.ndarray) else D
             for D in blocks
         ]
-        return lambda x: line.integrand(D(w) for D, w in zip(products, line.split(x), strict=True))
+
+        def product(x: Array) -> Array:
+            return line.integrand(D(w) for D, w in zip(products, line.split(x), strict=True))
+
+        weighted = [
+            dataclasses.replace(D, alpha=D.alpha / weight)
+            for D, weight in zip(blocks, line.weights, strict=True)
+            if isinstance(D, FieldDerivative)
+        ]
+        return StageDerivative(product, weighted, line.halves) if weighted else product
 
     def defect_squared(self, adjoint: Array, produced: Array) -> float:
         """This rank's share of ∫ ‖ζ‖² / alpha(t) dt, over the least alpha."""

@@ -12,13 +12,18 @@ from ..declared.controls import positive
 from ..declared.lavrentiev import Lavrentiev
 from ..optimize.continuation import falling, follow
 from ..optimize.iterate import Iterate
-from ..optimize.loop import Loop, Observer, exact
+from ..optimize.loop import Loop, Observer
 from ..optimize.step_sizes import dual_search
 from ..pde.substituted import Substituted, solution_norm
 from ..results.projection import Projection
 from ..results.solution import Solution, Step
 from .run import Request
 from .steady import Steady
+
+
+def _forcing(change: float) -> float:
+    """The substitution magnifies errors of a step, so CG is more exact than elsewhere."""
+    return max(min(1e-3, change**2), 1e-10) if change < 1 else 1e-3
 
 
 class Regularized:
@@ -68,7 +73,7 @@ class Regularized:
             # The same active sets: the weight of w's cost has grown a hundredfold.
             return Iterate.of_adjoint(model, controls, 100 * previous.adjoint)
 
-        return follow(Loop(dual_search, exact), falling(norm, final), start, settings, observe)
+        return follow(Loop(dual_search, _forcing), falling(norm, final), start, settings, observe)
 
     def _first_state(self, plain: Controls, initial: Any) -> Array:
         if isinstance(initial, Solution):

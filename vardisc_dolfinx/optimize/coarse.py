@@ -1,8 +1,6 @@
 """The preconditioner (I + H_c D)⁻¹, where H_c is H on a coarse space. It is self-adjoint in D."""
 
-import logging
 import math
-from typing import cast
 
 import numpy as np
 from petsc4py import PETSc
@@ -13,20 +11,20 @@ from ..parallel import anywhere, total
 from ..pde.defaults import has_package
 from ..pde.hierarchy import Level
 from ..pde.options import Options
-from .protocols import Derivative, Model, Operator
+from .protocols import Derivative
 
-# CG iterations that are too few to be worth a better preconditioner.
-_FEW = 8
-_MUMPS = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 0, "mat_mumps_icntl_14": 200}
-_log = logging.getLogger("vardisc_dolfinx")
+_MUMPS = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
 
 
-class _Unusable(Exception):
+class Unusable(Exception):
     """The solver of the coupled system has failed."""
 
 
 class CoarseInverse:
     """z = s - P c, where K_c a + D_c c = PᵀD s and K_cᵀc = M_c a."""
+
+    #: Whether z is near (I + H D)⁻¹s on the active set too.
+    extends = True
 
     def __init__(self, level: Level, derivative: Derivative, options: Options) -> None:
         self._level, self._derivative = level, derivative
@@ -61,7 +59,8 @@ class CoarseInverse:
     def _set_up(self, coupled: PETSc.Mat, options: Options) -> None:
         """CG needs a fixed linear operator, so a trial solve must be accurate."""
         named = options.get("pc_factor_mat_solver_type") not in (None, "mumps")
-        package = _MUMPS if has_package("mumps") and not named else {}
+        ordering = {"mat_mumps_icntl_7": 2} if self._level.planar else {}  # AMF
+        package = _MUMPS | ordering if has_package("mumps") and not named else {}
         exact = {"ksp_type": "preonly", "pc_type": "lu", "ksp_rtol": 1e-12}
         x = np.random.default_rng(self._comm.rank).uniform(1, 2, coupled.getLocalSize()[0])
         b = multiply(coupled, x)
@@ -73,7 +72,7 @@ class CoarseInverse:
                 left, whole = total(self._comm, [residual @ residual, b @ b])
         reason = self._ksp.getConvergedReason()
         if anywhere(self._comm, reason < 0) or not left <= 1e-12 * whole:
-            raise _Unusable(f"PETSc reason {reason}, relative residual {np.sqrt(left / whole):.0e}")
+            raise Unusable(f"PETSc reason {reason}, relative residual {np.sqrt(left / whole):.0e}")
 
     def _response(self, load: Array) -> Array:
         coarse = self._level.restrict(load) / self._scale
@@ -90,47 +89,3 @@ class CoarseInverse:
     def destroy(self) -> None:
         """Free the factors."""
         self._ksp.destroy()
-
-
-class LevelChoice:
-    """Picks the coarse level for the steps of one solve.
-
-    It starts with none, and climbs whenever CG has spent as much as the next level would cost.
-    """
-
-    def __init__(self, model: Model, options: Options) -> None:
-        self._options, self._comm = options.below("coupled_"), model.comm
-        self._hierarchy = model.hierarchy
-        self._level = 0 if self._hierarchy is not None and self._hierarchy.immediate else None
-
-    def patience(self) -> float:
-        """The number of CG iterations after which to `climb`."""
-        if self._hierarchy is None:
-            return math.inf
-        if self._level is None:
-            return max(_FEW, self._hierarchy.first_cost() / 2)
-        finer = self._hierarchy.costs()[self._level + 1 :]
-        return max(_FEW, finer[0] / 2) if finer else math.inf
-
-    def climb(self) -> None:
-        """Go to the next level, and past those that cost next to nothing."""
-        assert self._hierarchy is not None
-        cheap = sum(cost <= _FEW / 2 for cost in self._hierarchy.costs())
-        self._level = max(cheap - 1, 0 if self._level is None else self._level + 1)
-
-    def preconditioner(self, derivative: Operator) -> CoarseInverse | None:
-        """The preconditioner on the present level, if there is one."""
-        if self._hierarchy is None or self._level is None:
-            return None
-        level = self._hierarchy.level(self._level)
-        try:
-            return CoarseInverse(level, cast(Derivative, derivative), self._options)
-        except (_Unusable, PETSc.Error) as error:
-            if self._comm.rank == 0:
-                _log.warning(
-                    "The preconditioner's coupled solver failed, so CG goes on without it and may "
-                    "be slow. The keys `coupled_` of `petsc_options` reach it. (%s)",
-                    error,
-                )
-        self._hierarchy = None
-        return None

@@ -39,7 +39,7 @@ def follow(
     for stage in stages[stages.index(resumed) if resumed in stages else 0 :]:
         last = stage == stages[-1]
         limits = replace(settings, max_iterations=settings.max_iterations - max(reports - 1, 0))
-        limits = limits if last else replace(limits, tol=None, relative=1e-2)
+        limits = limits if last else replace(limits, tol=None, relative=1e-2, stage=True)
         iterate = loop(start(stage, iterate), limits, relay)
         settings = replace(settings, notes={})
     assert iterate is not None

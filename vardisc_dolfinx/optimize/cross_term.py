@@ -34,10 +34,9 @@ class CrossTerm:
         """The number of solves so far."""
         return self._model.solves
 
-    @property
-    def hierarchy(self) -> Hierarchy | None:
+    def hierarchy(self, diagonal: Array | None = None) -> Hierarchy:
         """The preconditioner leaves the mixed term out."""
-        return self._model.hierarchy
+        return self._model.hierarchy(diagonal)
 
     def zeros(self) -> Array:
         """A new state or adjoint."""

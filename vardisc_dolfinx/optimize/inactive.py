@@ -15,9 +15,9 @@ from petsc4py import PETSc
 from ..arrays import Array
 from ..errors import ConvergenceError
 from ..parallel import total
-from .coarse import LevelChoice
 from .iterate import Direction, Iterate
-from .protocols import Operator
+from .ladder import Ladder
+from .protocols import Derivative
 
 _Reason = PETSc.KSP.ConvergedReason
 _IMPATIENT = _Reason.DIVERGED_NULL
@@ -35,10 +35,11 @@ class _System:
     """The shells of the operator, the preconditioner and the convergence test."""
 
     def __init__(
-        self, iterate: Iterate, derivative: Operator, tolerance: Tolerance, levels: LevelChoice
+        self, iterate: Iterate, derivative: Derivative, tolerance: Tolerance, ladder: Ladder
     ) -> None:
         self.iterate, self.derivative, self.tolerance = iterate, derivative, tolerance
-        self.inverse, self.patience = levels.preconditioner(derivative), levels.patience()
+        self.inverse, self.patience = ladder.preconditioner(derivative), ladder.patience(derivative)
+        self._extends = self.inverse is not None and self.inverse.extends
         self.failure: BaseException | None = None
         self.direction = iterate.residual
         self.norms: list[float] = []
@@ -67,27 +68,32 @@ class _System:
         (loaded, s), halves = _halves(residual.array_r), _halves(result.array_w)
         halves[0] = self.inverse(s) if self.inverse else s
         halves[1] = self.derivative(halves[0]) if self.inverse else loaded
-        self._correction, self._left = halves, s @ loaded
+        self._correction = halves if self._extends else (s, loaded)
+        self._left = s @ loaded
 
     def test(self, ksp: PETSc.KSP, iteration: int, doubled: float) -> Any:
-        # w means nothing on the active set, but w + C s is right everywhere, at no cost.
+        # w means nothing on the active set. w + s is right everywhere, as is w + C s if C extends.
         (w, load), (correction, more) = _halves(ksp.getSolution().array_r), self._correction
         step, norm, tolerance = w + correction, doubled / np.sqrt(2), self.tolerance
         energy, left = total(self.iterate.model.comm, [step @ load + step @ more, self._left])
         self.norms.append(norm)
-        # Without C, the next residual is H D s: the smooth part of s comes back amplified.
-        gain = 1.0 if self.inverse else self._amplification
+        # After w + s, the next residual is H D s: the smooth part of s comes back amplified.
+        gain = 1.0 if self._extends else self._amplification
         small = (
             iteration and gain * self.iterate.controls.in_control_norm(left) <= tolerance.absolute
         )
         self.direction = Direction(
             self._state if iteration else self.direction.state, step, energy, iteration
         )
-        if norm**2 <= tolerance.relative**2 * energy:
+        wanted, error = tolerance.relative**2 * energy, norm**2 if self._extends else left
+        if error <= wanted:
             return _Reason.CONVERGED_RTOL
         if small:
             return _Reason.CONVERGED_ATOL
-        return _IMPATIENT if iteration >= self.patience else _Reason.ITERATING
+        # A better preconditioner would come too late for a step that is two thirds done.
+        done = min(self.norms) / self.norms[0]
+        closing = wanted >= done * error and iteration < 2 * self.patience
+        return _IMPATIENT if iteration >= self.patience and not closing else _Reason.ITERATING
 
 
 def _halves(array: Array) -> Array:
@@ -95,20 +101,22 @@ def _halves(array: Array) -> Array:
 
 
 def newton_direction(
-    iterate: Iterate, derivative: Operator, tolerance: Tolerance, levels: LevelChoice, prefix: str
+    iterate: Iterate, derivative: Derivative, tolerance: Tolerance, ladder: Ladder, prefix: str
 ) -> Direction:
     """Solve for the step. `prefix` is that of the CG's PETSc options."""
     spent = 0
     while True:
-        system = _System(iterate, derivative, tolerance, levels)
+        system = _System(iterate, derivative, tolerance, ladder)
         reason = _run(system, prefix)
         spent += system.direction.cg_iterations
         if system.failure is not None:
             raise system.failure
         if reason != _IMPATIENT:
             _check(system, reason)
+            if system.direction.cg_iterations > system.patience:
+                ladder.climb()  # For the next step.
             return replace(system.direction, cg_iterations=spent)
-        levels.climb()
+        ladder.climb()
 
 
 def _run(system: _System, prefix: str) -> int:

@@ -1,12 +1,13 @@
 """A point of the iteration, and a direction from it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ..arrays import EPS, Array
-from .protocols import ControlMap, Model, Notes, Operator, Values
+from .protocols import ControlMap, Model, Notes, Values
 
 
 @dataclass(frozen=True)
@@ -72,8 +73,9 @@ class Iterate:
 
     def moved(self, direction: Direction, t: float) -> "Iterate":
         """The iterate after a step of length t."""
-        state, adjoint = self.state + t * direction.state, self.adjoint + t * direction.adjoint
-        return Iterate(self.model, self.control_map, state, adjoint, self.paired or t == 1)
+        state, step = self.state + t * direction.state, t * direction.adjoint
+        controls = self.control_map.following(self.adjoint, step)
+        return Iterate(self.model, controls, state, self.adjoint + step, self.paired or t == 1)
 
     @cached_property
     def controls(self) -> Values:
@@ -108,7 +110,7 @@ class Iterate:
         """‖ζ‖ / alpha."""
         return self.controls.error_bound(self.produced_adjoint)
 
-    def noise(self, derivative: Operator, seed: int) -> Array:
+    def noise(self, derivative: Callable[[Array], Array], seed: int) -> Array:
         """How much p(u) changes when it is solved for again, with p and B u off by rounding."""
         state, adjoint = self.produced_state, self.produced_adjoint
         jitter = np.random.default_rng(seed).uniform(-EPS, EPS, len(adjoint)) * self.adjoint

@@ -9,8 +9,11 @@ from .loop import Loop, Observer, Report, exact
 from .step_sizes import armijo, dual_search, full_step
 from .stopping import Settings
 
-# Steps after which a search that is still damped is given up for continuation in alpha.
-_PATIENCE = 30
+# A search that still takes short steps gives way to continuation in alpha: after the first number
+# of steps if the bound is `_FAR` times ‖u‖, and after the second in any case.
+_PATIENCE, _SHORT, _FAR = (6, 30), 0.3, 1e3
+# The search takes few steps while ‖H‖ / alpha is below this.
+_EASY = 30
 
 
 def _adaptive(change: float) -> float:
@@ -33,10 +36,11 @@ def _newton(iterate: Iterate, settings: Settings, observe: Observer) -> Iterate:
     def watch(report: Report) -> None:
         nonlocal steps, excess
         steps += 1
-        excess = max(excess, report.error_bound / (report.iterate.controls.norm or 1e300))
-        short = report.step_length < 0.1 if steps else notes.get("short", False)
+        relative = report.error_bound / (report.iterate.controls.norm or 1e300)
+        excess, patience = max(excess, relative), _PATIENCE[relative < _FAR]
+        short = report.step_length < _SHORT if steps else notes.get("short", False)
         observe(report.noting(steps=earlier + steps, excess=excess, short=short))
-        if earlier + steps >= _PATIENCE and short and steps < settings.max_iterations - (steps > 0):
+        if earlier + steps >= patience and short and steps < settings.max_iterations - (steps > 0):
             raise _Crawling
 
     def start(factor: float, previous: Iterate | None) -> Iterate:
@@ -51,9 +55,9 @@ def _newton(iterate: Iterate, settings: Settings, observe: Observer) -> Iterate:
         return NEWTON(iterate, settings, watch)
     except _Crawling:
         pass
-    # `excess` is about ‖H‖ / alpha, and the search is quick up to some thousands.
+    # `excess` is about ‖H‖ / alpha.
     left = replace(settings, max_iterations=settings.max_iterations - steps - (steps > 0), notes={})
-    return follow(NEWTON, falling(excess / 1e3, 1.0), start, left, observe)
+    return follow(NEWTON, falling(excess / _EASY, 1.0), start, left, observe)
 
 
 def _post_processing(iterate: Iterate, settings: Settings, observe: Observer) -> Iterate:

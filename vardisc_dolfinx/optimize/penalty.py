@@ -43,7 +43,7 @@ class Penalized:
         self.zeros, self.solve, self.solve_adjoint = model.zeros, model.solve, model.solve_adjoint
         self.state_defect, self.l2_norm_squared = model.state_defect, model.l2_norm_squared
         self.solve_state, self.cross_load = model.solve_state, model.cross_load
-        self.hierarchy_with, self.bilinear = model.hierarchy_with, model.bilinear
+        self.bilinear = model.bilinear
 
     @property
     def solves(self) -> int:
@@ -55,10 +55,10 @@ class Penalized:
         """The penalties are."""
         return self._model.convex
 
-    @property
-    def hierarchy(self) -> Hierarchy | None:
-        """The coarse levels, which last for one run of Newton's method."""
-        return self._model.hierarchy_with(self.hessian_of_penalties(np.ones_like(self.offset)))
+    def hierarchy(self, diagonal: Array | None = None) -> Hierarchy:
+        """The penalties' curvature is lumped."""
+        own = self.hessian_of_penalties(np.ones_like(self.offset))
+        return self._model.hierarchy(own if diagonal is None else own + diagonal)
 
     def start(self, controls: Array) -> None:
         """Solve the state equation, and expand around the solution."""

@@ -16,18 +16,18 @@ from ..quadrature.cuts import Accuracy
 Notes = Mapping[str, Any]
 
 
-class Operator(Protocol):
-    """A symmetric matrix."""
+class Derivative(Protocol):
+    """D = `matrix` + RᵀR, with R = `rows`, if it is `explicit`. Preconditioners need these."""
 
     def __call__(self, x: Array) -> Array:
-        """The product with x."""
+        """D x."""
 
     def destroy(self) -> None:
         """Free its memory."""
 
-
-class Derivative(Operator, Protocol):
-    """D = `matrix` + RᵀR, with R = `rows`. A model with a hierarchy needs these parts."""
+    @property
+    def explicit(self) -> bool:
+        """Whether D has no further terms."""
 
     @property
     def matrix(self) -> PETSc.Mat:
@@ -36,6 +36,13 @@ class Derivative(Operator, Protocol):
     @property
     def rows(self) -> Array:
         """The dense factor."""
+
+    @property
+    def low_rank(self) -> bool:
+        """Whether D = RᵀR."""
+
+    def without_rows(self, x: Array) -> Array:
+        """(D - RᵀR) x."""
 
 
 class Model(Protocol):
@@ -55,9 +62,8 @@ class Model(Protocol):
     def hessian(self) -> Callable[[Array], Array]:
         """M."""
 
-    @property
-    def hierarchy(self) -> Hierarchy | None:
-        """K and M on coarse spaces, if there are any."""
+    def hierarchy(self, diagonal: Array | None = None) -> Hierarchy:
+        """K, and M plus a diagonal, on coarse spaces. The caller destroys it."""
 
     def zeros(self) -> Array:
         """A new state or adjoint."""
@@ -105,9 +111,6 @@ class NonlinearModel(Model, Protocol):
     def move(self, change: Array, controls: Array) -> None:
         """Expand around `offset + change` and these controls instead."""
 
-    def hierarchy_with(self, diagonal: Array) -> Hierarchy | None:
-        """The coarse levels for M plus a diagonal."""
-
     @property
     def bilinear(self) -> bool:
         """Whether a control multiplies the state."""
@@ -144,7 +147,7 @@ class Values(Protocol):
     def load_sizes(self, coefficients: Array) -> Array:
         """For each entry of the load, the size of its terms."""
 
-    def derivative(self) -> Operator:
+    def derivative(self) -> Derivative:
         """D = B χ B* / alpha, where χ marks the inactive set."""
 
     def error_bound(self, produced: Array) -> float:
@@ -159,6 +162,9 @@ class ControlMap(Protocol):
 
     def at(self, adjoint: Array) -> Values:
         """u(p)."""
+
+    def following(self, adjoint: Array, step: Array) -> "ControlMap":
+        """The map for `adjoint + step`, in which amplitudes lose nothing to the sum's rounding."""
 
     def with_alpha_times(self, factor: float) -> "ControlMap":
         """The map for a larger alpha."""

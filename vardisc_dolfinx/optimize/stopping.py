@@ -10,12 +10,19 @@ from ..errors import ConvergenceError
 from ..parallel import dot, largest
 from ..pde.options import Options
 from .iterate import Iterate
-from .protocols import Notes, Operator
+from .protocols import Derivative, Notes
 
 # A bound within this factor of its own noise is at the rounding floor.
 _FLOOR = 8
 # The adjoint that defines the controls may differ this much from the one that they produce.
 _SETTLED = 1e-9
+
+
+@dataclass
+class Experience:
+    """What the runs of one solve pass on: the `rung` of the preconditioner that CG has needed."""
+
+    rung: int = -1
 
 
 @dataclass(frozen=True)
@@ -29,6 +36,8 @@ class Settings:
         options: The user's PETSc options.
         far: Whether the start may be far from the solution.
         notes: Those of the run that this one goes on with. Empty for a new run.
+        experience: That of the solve.
+        stage: Whether only the active sets are wanted, as a start for the next run.
     """
 
     tol: float | None
@@ -38,6 +47,8 @@ class Settings:
     enough: float = 0.0
     far: bool = True
     notes: Notes = field(default_factory=dict)
+    experience: Experience = field(default_factory=Experience)
+    stage: bool = False
 
 
 class Stopping:
@@ -47,8 +58,9 @@ class Stopping:
         noise: The measured rounding error of ‖ζ‖ / alpha.
     """
 
-    def __init__(self, settings: Settings) -> None:
-        self._settings, self._tol = settings, settings.tol
+    def __init__(self, settings: Settings, following: bool = False) -> None:
+        """If each iterate is `following` the last, the rounding of p does not reach amplitudes."""
+        self._settings, self._tol, self._following = settings, settings.tol, following
         self.noise = 0.0
         self._largest_norm = 0.0
         self._seen: list[tuple[float, float]] = []
@@ -67,7 +79,7 @@ class Stopping:
         )
 
     def observe(
-        self, iterate: Iterate, derivative: Operator | None, change: float, resting: bool = False
+        self, iterate: Iterate, derivative: Derivative | None, change: float, resting: bool = False
     ) -> float:
         """The iterate's error bound, with the noise added.
 
@@ -97,9 +109,11 @@ class Stopping:
         self._on_floor = self._on_floor + 1 if iterate.bound <= _FLOOR * self.noise else 0
         return iterate.bound + self.noise
 
-    def _measure(self, iterate: Iterate, derivative: Operator | None) -> float:
+    def _measure(self, iterate: Iterate, derivative: Derivative | None) -> float:
         weight = derivative or iterate.controls.derivative()
-        noise = iterate.noise(weight, seed=len(self._seen))
+        noise = iterate.noise(
+            weight.without_rows if self._following else weight, seed=len(self._seen)
+        )
         size = iterate.controls.in_control_norm(dot(iterate.model.comm, noise, weight(noise)))
         if derivative is None:
             weight.destroy()

@@ -1,5 +1,6 @@
 """Which linear solver to use when the user names none."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,8 +20,15 @@ _BOOMERAMG = {
 }
 # In 3D, multigrid wins from about these sizes on, though one factor serves dozens of solves.
 _LARGE = {True: 20_000, False: 50_000}
-# PETSc's own serial factorization is slower than that of MUMPS, but solves four times as fast.
-_SMALL = {True: 300_000, False: 100_000}
+# PETSc's own serial factorization is slower than that of MUMPS, but solves three times as fast.
+# It pays at once for a tiny problem, and up to the small sizes after so many solves.
+_TINY, _SMALL = 5_000, {True: 300_000, False: 100_000}
+SOLVES_BEFORE_FASTER = 36
+_OWN = {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
+# A 3D factorization beyond this size may not fit into memory, so only a failure leads to it.
+_FACTORABLE = 150_000
+# So many iterations of multigrid cost about as much as a solve with the factors.
+USUAL_ITERATIONS = 15
 
 
 @dataclass(frozen=True)
@@ -40,13 +48,33 @@ def has_package(name: str) -> bool:
     return bool(PETSc.Sys.hasExternalPackage(name))
 
 
+def _direct(traits: Traits) -> dict[str, Any]:
+    return {"ksp_type": "preonly", "pc_type": "cholesky" if traits.symmetric else "lu"}
+
+
+def faster_solves(traits: Traits, options: Options) -> dict[str, Any] | None:
+    """The options of a factorization that pays after many solves, if the user has chosen none."""
+    small = traits.tdim < 3 and traits.size <= _SMALL[traits.symmetric] and traits.ranks == 1
+    chosen = any(map(options.get, ("pc_type", "pc_factor_mat_solver_type")))
+    if small and traits.elliptic and has_package("mumps") and not chosen:
+        return None if options.mention("mumps") else _direct(traits) | _OWN
+    return None
+
+
+def multigrid_budget(traits: Traits) -> float:
+    """The iterations of multigrid in 3D that cost as much as a factorization; a measured fit."""
+    if traits.size > _FACTORABLE:
+        return math.inf
+    return traits.size / (100 if traits.symmetric else 50)
+
+
 def default_solvers(traits: Traits, options: Options) -> list[dict[str, Any]]:
     """Sets of options, to be tried in turn. They fill in what `options` leaves open."""
     krylov = {"ksp_type": "cg" if traits.symmetric else "gmres", "ksp_rtol": 1e-5}
     chosen = options.get("pc_type")
     if chosen is not None and chosen not in FACTORIZATIONS:
         return [krylov]
-    direct = {"ksp_type": "preonly", "pc_type": "cholesky" if traits.symmetric else "lu"}
+    direct = _direct(traits)
     if options.get("pc_factor_mat_solver_type") not in (None, "mumps"):
         return [direct]
     found: list[dict[str, Any]] = []
@@ -54,13 +82,14 @@ def default_solvers(traits: Traits, options: Options) -> list[dict[str, Any]]:
     factor = chosen is not None or options.get("ksp_type") == "preonly" or options.mention("mumps")
     if large and traits.elliptic and not factor:
         # GAMG knows the rigid motions of a vector problem.
+        limit = round(min(200, max(40, multigrid_budget(traits) / 4)))
         hypre = traits.scalar and has_package("hypre")
-        found.append(krylov | (_BOOMERAMG if hypre else {"pc_type": "gamg"}) | {"ksp_max_it": 200})
-    small = traits.tdim < 3 and traits.size <= _SMALL[traits.symmetric] and chosen is None
-    own = traits.elliptic and traits.ranks == 1 and not options.mention("mumps")
-    if own and (small or not has_package("mumps")):
-        order = {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
-        found.append(direct | order)
+        found.append(
+            krylov | (_BOOMERAMG if hypre else {"pc_type": "gamg"}) | {"ksp_max_it": limit}
+        )
+    tiny = traits.size <= _TINY and faster_solves(traits, options)
+    if tiny or (traits.elliptic and traits.ranks == 1 and not has_package("mumps")):
+        found.append(direct | _OWN)
     if has_package("mumps"):
         mumps: dict[str, Any] = direct | {"pc_factor_mat_solver_type": "mumps"}
         if traits.tdim < 3:

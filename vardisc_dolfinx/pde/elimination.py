@@ -23,6 +23,7 @@ class Elimination(StateOperator):
         # A copy keeps the block size, which multigrid needs. The integrals' dense rows must go.
         inner = matrix.copy() if integrals is None else restricted(matrix, interior)
         self._solvers = [Solver(inner, layout, interior, options)]
+        self._interior = self._solvers[0]
         for place, marks, prefix in ((0, trace, "trace_"), (2, integrals, "integral_")):
             if marks is not None:
                 solver = Solver(restricted(matrix, marks), layout, marks, options.below(prefix))
@@ -35,6 +36,15 @@ class Elimination(StateOperator):
         for solver in others:
             x += solver.solve(load - self.apply(x, transpose), transpose)
         return x
+
+    def plus(self, addend: PETSc.Mat) -> StateOperator:
+        """That of the interior alone."""
+        return self._interior.plus(addend)
+
+    @property
+    def direct(self) -> bool:
+        """Whether the interior is factored."""
+        return self._interior.direct
 
     def destroy(self) -> None:
         """Free the factors and the matrices."""

@@ -45,6 +45,10 @@ class Hessian:
             raise InputError(_NOT_CONVEX)
         return product
 
+    def assembled(self) -> PETSc.Mat | None:
+        """A copy of the matrix."""
+        return None if self.matrix is None else self.matrix.copy()
+
     def sizes(self, magnitudes: Array) -> Array | float:
         """|M| x, for the x that has one of `magnitudes` on each field."""
         return 0.0 if self.matrix is None else self._sizes(magnitudes)

@@ -1,13 +1,47 @@
 """Coarse versions of the state operator and the cost, from algebraic multigrid."""
 
+from collections.abc import Callable
 from functools import cached_property
+from typing import Protocol
+
+from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..arrays import Array
-from ..matrices import add_diagonal, congruent, diagonal_matrix, leading, multiply, scaled
-from .operator import StateOperator
+from ..matrices import (
+    add_diagonal,
+    congruent,
+    diagonal_block,
+    diagonal_matrix,
+    multiply,
+    scaled,
+    summed,
+)
+from .operator import Extent
+
+
+class Coarsenable(Protocol):
+    """What preconditioners need of K. `StateOperator` says what the members mean."""
+
+    @property
+    def comm(self) -> MPI.Comm: ...
+    @property
+    def elliptic(self) -> bool: ...
+    @property
+    def direct(self) -> bool: ...
+    @property
+    def extent(self) -> Extent: ...
+    @property
+    def free(self) -> Array: ...
+    @property
+    def sides(self) -> tuple[Array, Array]: ...
+    def scaled(self) -> PETSc.Mat: ...
+    def interpolations(self) -> list[PETSc.Mat]: ...
+    def plus(self, addend: PETSc.Mat) -> "Coarsenable": ...
+    def solve(self, load: Array, transpose: bool = False) -> Array: ...
+    def destroy(self) -> None: ...
 
 
 class Level:
@@ -17,18 +51,18 @@ class Level:
     vectors have further entries, as under a `CrossTerm`, P is zero on those.
     """
 
-    def __init__(self, stages: list[PETSc.Mat], solver: StateOperator, hessian: PETSc.Mat) -> None:
-        self._stages, self._left, right = stages, solver.scaling.left, solver.scaling.right
-        self._shape = solver.matrix.size
-        self.operator = self._project(solver.scaled())
+    def __init__(self, stages: list[PETSc.Mat], operator: Coarsenable, hessian: PETSc.Mat) -> None:
+        self._stages, (self._left, right) = stages, operator.sides
+        self.planar = operator.extent.tdim + (operator.extent.times > 1) < 3
+        self.operator = self._project(operator.scaled())
         self.hessian = self._project(scaled(hessian, right, right))
         _fill_empty_rows(self.operator)
 
     def project(self, derivative: PETSc.Mat) -> PETSc.Mat:
         """PᵀD P, for a map D from adjoints to loads."""
-        if derivative.size == self._shape:
+        if derivative.size[0] == self._stages[0].size[0]:
             return self._project(scaled(derivative, self._left, self._left))
-        part = leading(derivative, len(self._left))
+        part = diagonal_block(derivative, len(self._left))
         result = self.project(part)
         part.destroy()
         return result
@@ -59,58 +93,69 @@ class Level:
 
 
 class Hierarchy:
-    """Levels from the coarsest up to the mesh itself, each built when it is first needed."""
+    """Levels from the coarsest up to the mesh itself, each built when it is first needed.
 
-    def __init__(self, solver: StateOperator, hessian: PETSc.Mat, coarse: bool = True) -> None:
-        """Without `coarse`, the mesh itself is the only level, and is used from the start."""
-        self.immediate, self._coarse = not coarse, coarse and solver.elliptic
-        self._solver, self._hessian, self._tdim = solver, hessian, solver.layout.tdim
-        self._levels: dict[int, Level] = {}
+    Attributes:
+        operator: K.
+        sigma: The factor of the matched preconditioner, where the model knows it.
+        immediate: Whether it does. Then the mesh is the only level, and CG needs help at once.
+    """
+
+    def __init__(
+        self,
+        operator: Coarsenable,
+        hessian: Callable[[], PETSc.Mat | None],
+        diagonal: Array | None = None,
+        sigma: float | None = None,
+    ) -> None:
+        """M is the new matrix that `hessian` gives, plus `diagonal`."""
+        self.operator, self.sigma, self.immediate = operator, sigma, sigma is not None
+        self._hessian, self._diagonal = hessian, diagonal
 
     @cached_property
     def _stages(self) -> list[PETSc.Mat]:
         """The interpolations, the finest first. It leaves the boundary conditions at zero."""
-        if not self._coarse:
-            return []
-        if stages := self._solver.interpolations():
+        if stages := [] if self.immediate else self.operator.interpolations():
             first = stages[0]
-            stages[0] = scaled(first, self._solver.free, np.ones(first.getLocalSize()[1]))
+            stages[0] = scaled(first, self.operator.free, np.ones(first.getLocalSize()[1]))
             first.destroy()
         return stages
-
-    def first_cost(self) -> float:
-        """The cost of the coarsest level, without building any."""
-        return 0.0 if self._coarse else self.costs()[0]
 
     def costs(self) -> list[float]:
         """For each level, what factoring its coupled system costs, in fine solves.
 
         These are fits to measured times. A clock would make the result differ between runs.
         """
-        fine = self._solver.matrix.size[0]
-        sizes = np.array([*(P.size[1] for P in reversed(self._stages)), fine], dtype=float)
+        fine, tdim, times = self.operator.extent
+        sizes = np.array([*(P.size[1] / times for P in reversed(self._stages)), fine])
         # Coarse matrices are denser, and every solve has a fixed cost of some thousand unknowns.
         weights = np.where(sizes < fine, 6, 1) / (fine + 5000)
-        if self._tdim < 3:
-            return list(100 * sizes * weights)
-        return list(0.02 * sizes**2 * weights)
+        # Nested dissection ends on a dense block, the least cut through space and time.
+        cut = np.minimum(sizes, times * sizes ** (1 - 1 / tdim))
+        dense = 0.06 * cut**3 * np.maximum(sizes ** (-1 / tdim), 1 / times)
+        if times > 1:
+            return list(np.maximum(100 * sizes, dense) * weights)
+        return list((100 * sizes if tdim < 3 else 0.02 * sizes**2) * weights)
 
     def level(self, k: int) -> Level:
-        """Level k, counted from the coarsest."""
-        if k not in self._levels:
-            stages = self._stages[: len(self._stages) - k] or [self._free]
-            self._levels[k] = Level(stages, self._solver, self._hessian)
-        return self._levels[k]
+        """A new level k, counted from the coarsest."""
+        comm, given = self.operator.comm, self._diagonal
+        diagonal = diagonal_matrix(0 * self.operator.free if given is None else given, comm)
+        hessian = summed([self._hessian(), diagonal])
+        assert hessian is not None
+        level = Level(self._stages[: len(self._stages) - k] or [self._free], self.operator, hessian)
+        hessian.destroy()
+        return level
 
     @cached_property
     def _free(self) -> PETSc.Mat:
         """The identity, with zeros at the boundary conditions."""
-        return diagonal_matrix(self._solver.free, self._solver.matrix.comm)
+        return diagonal_matrix(self.operator.free, self.operator.comm)
 
     def destroy(self) -> None:
-        """Free all levels."""
-        for item in (*self._levels.values(), *vars(self).get("_stages", ())):
-            item.destroy()
+        """Free the interpolations."""
+        for matrix in vars(self).pop("_stages", ()):
+            matrix.destroy()
 
 
 def _fill_empty_rows(matrix: PETSc.Mat) -> None:

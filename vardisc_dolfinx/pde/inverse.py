@@ -39,6 +39,8 @@ class Inverse:
 
     Attributes:
         direct: Whether that is a factorization.
+        solves: Their number so far.
+        iterations: Those of all solves.
     """
 
     def __init__(
@@ -55,6 +57,7 @@ class Inverse:
         if options.get("pc_type") == "cholesky" and not symmetric:
             raise InputError('The operator in `F` is not symmetric: set "pc_type" to "lu".')
         self.direct = options.get("pc_type") in FACTORIZATIONS
+        self.solves = self.iterations = 0
         self._apply, self._symmetric, self._trusted = apply, symmetric, False
         package = options.get("pc_factor_mat_solver_type")
         both = self.direct and options.get("ksp_type") == "preonly" and package in _TRANSPOSING
@@ -125,6 +128,8 @@ class Inverse:
         backwards = transpose and not self._symmetric and len(self._ksps) == 1
         x = solve_with(ksp, np.ldexp(b, -exponent), backwards)
         reason = ksp.getConvergedReason()
+        self.solves += 1
+        self.iterations += ksp.getIterationNumber()
         if anywhere(self._comm, reason < 0 or not np.isfinite(x).all()):
             raise self._failure(f"{_REASONS[reason]} after {ksp.getIterationNumber()} iterations")
         return np.ldexp(x, exponent)

@@ -1,9 +1,7 @@
 """Nonlinear forms: solve the state equation, and expand the problem around its solution."""
 
 from ..arrays import Array
-from ..matrices import combination, diagonal_matrix
 from .hessian import Hessian, convexified
-from .hierarchy import Hierarchy
 from .operator import StateOperator
 from .snes import first_state, next_state
 from .stationary import Stationary
@@ -60,15 +58,6 @@ class Relinearized(Stationary):
         self.hessian = Hessian(matrix, self.assembler, convex=shift == 1)
         self._valid.add("hessian")
         self._shift = -1.0 if adjoint is None else shift
-
-    def hierarchy_with(self, diagonal: Array) -> Hierarchy:
-        """The coarse levels for M plus a diagonal. They last until K or M changes."""
-        self.drop_hierarchy()
-        matrix = combination(
-            [(1.0, self.hessian.matrix), (1.0, diagonal_matrix(diagonal, self.comm))]
-        )
-        self._hierarchy = Hierarchy(self.solver, matrix)
-        return self._hierarchy
 
     @property
     def bilinear(self) -> bool:

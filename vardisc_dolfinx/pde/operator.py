@@ -1,14 +1,24 @@
 """The state operator as a matrix, measured and scaled."""
 
 from abc import ABC, abstractmethod
+from copy import copy
+from typing import NamedTuple, Self
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..arrays import Array
-from ..matrices import multiply, scaled
+from ..matrices import combination, multiply, scaled
 from ..spatial.layout import Layout
 from .scaling import Scaling
+
+
+class Extent(NamedTuple):
+    """So many unknowns at each of so many `times`, on a mesh of dimension `tdim`."""
+
+    unknowns: int
+    tdim: int
+    times: int
 
 
 class StateOperator(ABC):
@@ -27,12 +37,12 @@ class StateOperator(ABC):
 
     def __init__(self, matrix: PETSc.Mat, layout: Layout, free: Array) -> None:
         """The operator owns `matrix` from now on."""
-        self.matrix, self.layout, self.free = matrix, layout, free
+        self.matrix, self.layout, self.free, self.comm = matrix, layout, free, layout.comm
         self._fixed = np.flatnonzero(free == 0)
         self.scaling = Scaling(matrix, layout, free)
 
     def _sides(self, transpose: bool) -> tuple[Array, Array]:
-        left, right = self.scaling.left, self.scaling.right
+        left, right = self.sides
         return (right, left) if transpose else (left, right)
 
     def scaled(self, transpose: bool = False) -> PETSc.Mat:
@@ -53,6 +63,31 @@ class StateOperator(ABC):
     @abstractmethod
     def solve(self, load: Array, transpose: bool = False) -> Array:
         """K⁻¹ load, or K⁻ᵀ load. The load's fixed entries count as zero."""
+
+    @abstractmethod
+    def plus(self, addend: PETSc.Mat) -> "StateOperator":
+        """K + `addend`, for a preconditioner. The addend gets the sign of K's diagonal."""
+
+    @property
+    @abstractmethod
+    def direct(self) -> bool:
+        """Whether K is factored."""
+
+    @property
+    def sides(self) -> tuple[Array, Array]:
+        """`left` and `right`."""
+        return self.scaling.left, self.scaling.right
+
+    @property
+    def extent(self) -> Extent:
+        """The size of the problem."""
+        return Extent(self.matrix.size[0], self.layout.tdim, 1)
+
+    def _sum(self, addend: PETSc.Mat) -> Self:
+        """A copy with the matrix of `plus`, which keeps the scaling."""
+        other = copy(self)
+        other.matrix = combination([(1.0, self.matrix), (self.scaling.sign, addend)])
+        return other
 
     def interpolations(self) -> list[PETSc.Mat]:
         """New matrices that lead to ever coarser spaces, for the scaled matrix; perhaps none."""

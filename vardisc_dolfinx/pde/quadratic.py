@@ -39,7 +39,6 @@ class Quadratic:
     def __init__(self, assembler: Assembler, counter: SolveCounter) -> None:
         self.assembler, self.counter = assembler, counter
         self.layout, self.comm = assembler.layout, assembler.comm
-        self._hierarchy: Hierarchy | None = None
 
     @property
     def convex(self) -> bool:
@@ -51,18 +50,9 @@ class Quadratic:
         """The number of solves so far."""
         return self.counter.solves
 
-    @property
-    def hierarchy(self) -> Hierarchy | None:
-        """The coarse levels. Without curvature in the cost, CG needs none."""
-        if self._hierarchy is None and self.hessian.matrix is not None:
-            self._hierarchy = Hierarchy(self.solver, self.hessian.matrix)
-        return self._hierarchy
-
-    def drop_hierarchy(self) -> None:
-        """Free the coarse levels, before K or M changes."""
-        if self._hierarchy is not None:
-            self._hierarchy.destroy()
-        self._hierarchy = None
+    def hierarchy(self, diagonal: Array | None = None) -> Hierarchy:
+        """New coarse levels, for M plus a diagonal."""
+        return Hierarchy(self.solver, self.hessian.assembled, diagonal)
 
     def zeros(self) -> Array:
         """A new state or adjoint."""

@@ -52,7 +52,8 @@ class Scaling:
     Attributes:
         sizes: Those of the matrix, with the rows and columns of its boundary conditions.
         symmetric: Whether the matrix is, without those rows and columns.
-        left: The factor of each row. Its sign makes most of the diagonal positive.
+        sign: That of most of the diagonal.
+        left: The factor of each row, which has that sign.
         right: The factor of each column.
     """
 
@@ -64,8 +65,9 @@ class Scaling:
         if self.symmetric:
             left = right = (left + right) / 2
         self._units = 2.0 ** np.rint(right), 2.0 ** np.rint(left)
-        sign = -1.0 if total(layout.comm, free @ np.sign(diagonal(matrix))) < 0 else 1.0
-        self.right, self.left = layout.spread(self._units[0]), sign * layout.spread(self._units[1])
+        self.sign = -1.0 if total(layout.comm, free @ np.sign(diagonal(matrix))) < 0 else 1.0
+        self.right = layout.spread(self._units[0])
+        self.left = self.sign * layout.spread(self._units[1])
 
     def _is_symmetric(self, matrix: PETSc.Mat, free: Array) -> bool:
         probe, skew = (

@@ -13,7 +13,15 @@ from ..interrupts import poll
 from ..matrices import diagonal, multiply
 from ..parallel import anywhere
 from ..spatial.layout import Layout
-from .defaults import AGGREGATION, Traits, default_solvers
+from .defaults import (
+    AGGREGATION,
+    SOLVES_BEFORE_FASTER,
+    USUAL_ITERATIONS,
+    Traits,
+    default_solvers,
+    faster_solves,
+    multigrid_budget,
+)
 from .inverse import Inverse
 from .motions import rigid_motions, set_near_null_space
 from .operator import StateOperator
@@ -31,21 +39,24 @@ class Solver(StateOperator):
 
     def __init__(self, matrix: PETSc.Mat, layout: Layout, free: Array, options: Options) -> None:
         super().__init__(matrix, layout, free)
-        self._options, self._comm, (V, *others) = options, layout.comm, layout.spaces
+        self._options, (V, *others) = options, layout.spaces
         others = others if V.value_shape else others[: layout.shown - 1]
         element = V.ufl_element()
         nodal = not others and not element.is_mixed and element.map_type == basix.MapType.identity
         lacking = (self.scaling.left * diagonal(matrix) <= 0) & (free > 0)
-        self.elliptic = nodal and not anywhere(self._comm, lacking.any())
+        self.elliptic = nodal and not anywhere(self.comm, lacking.any())
         traits = Traits(
             layout.tdim,
             matrix.size[0],
-            self._comm.size,
+            self.comm.size,
             self.scaling.symmetric,
             self.elliptic,
             not V.value_shape,
         )
         self._candidates = default_solvers(traits, options)
+        faster = faster_solves(traits, options)
+        self._faster = None if faster in self._candidates else faster
+        self._budget = multigrid_budget(traits)
         self._inverse = self._next_inverse()
 
     @property
@@ -53,11 +64,24 @@ class Solver(StateOperator):
         """Whether K is factored."""
         return self._inverse.direct
 
+    def plus(self, addend: PETSc.Mat) -> "Solver":
+        """K + `addend`, by the first factorization in line."""
+        other = self._sum(addend)
+        other._candidates, other._faster = [self._chosen], None
+        vars(other).pop("_aggregation", None)
+        try:
+            other._inverse = other._next_inverse()
+        except BaseException:
+            other.matrix.destroy()
+            raise
+        return other
+
     def _next_inverse(self) -> Inverse:
         """The first of the remaining defaults that works, with the user's options on top."""
         while True:
             try:
-                with self._options.defaults(self._candidates.pop(0)):
+                self._chosen = self._candidates.pop(0)
+                with self._options.defaults(self._chosen):
                     return self._tried_inverse()
             except VardiscError as error:
                 if not self._candidates:
@@ -77,8 +101,8 @@ class Solver(StateOperator):
                 raise InputError(f"PETSc rejects `petsc_options`: check them.\n{error}") from None
             raise
 
-    def _log_fallback(self, error: Exception) -> None:
-        if self._comm.rank == 0:
+    def _log_fallback(self, error: Exception | str) -> None:
+        if self.comm.rank == 0:
             _log.info("Trying the next default solver, after this: %s", error)
 
     def _copy(self, transpose: bool, for_multigrid: bool) -> PETSc.Mat:
@@ -105,10 +129,11 @@ class Solver(StateOperator):
 
     def solve(self, load: Array, transpose: bool = False) -> Array:
         """K⁻¹ load, or K⁻ᵀ load. The load's fixed entries count as zero."""
-        poll(self._comm)
+        poll(self.comm)
         left, right = self._sides(transpose)
         b = left * load
         b[self._fixed] = 0.0
+        self._reconsider()
         while True:
             try:
                 x = right * self._inverse(b, transpose)
@@ -122,17 +147,32 @@ class Solver(StateOperator):
                 if self.direct or not self._candidates:
                     raise
                 self._log_fallback(error)
-                failed, self._inverse = self._inverse, self._next_inverse()
-                failed.destroy()
+                self._change()
+
+    def _reconsider(self) -> None:
+        """Change a default once it has lost as much time as the change costs."""
+        lost = self._inverse.iterations - USUAL_ITERATIONS * self._inverse.solves
+        if self._candidates and lost > self._budget:
+            self._log_fallback("Multigrid has cost as much as a factorization.")
+            self._change()
+        elif self._faster is not None and self._inverse.solves > SOLVES_BEFORE_FASTER:
+            self._candidates, self._faster = [self._faster, self._chosen, *self._candidates], None
+            self._change()
+
+    def _change(self) -> None:
+        old, self._inverse = self._inverse, self._next_inverse()
+        old.destroy()
 
     def interpolations(self) -> list[PETSc.Mat]:
         """Those of smoothed aggregation: the solver's own, if it has some."""
-        if not self.elliptic:
-            return []
+        return [P.copy() for P in self._aggregation] if self.elliptic else []
+
+    @cached_property
+    def _aggregation(self) -> list[PETSc.Mat]:
         pc = self._inverse.preconditioner
         try:
             if pc.getType() != "gamg":
-                pc, matrix = PETSc.PC().create(self._comm), self._copy(False, True)
+                pc, matrix = PETSc.PC().create(self.comm), self._copy(False, True)
                 options = self._options.below("coarse_")
                 with options.defaults(AGGREGATION):
                     pc.setOptionsPrefix(options.prefix)
@@ -146,5 +186,6 @@ class Solver(StateOperator):
 
     def destroy(self) -> None:
         """Free the factors and the matrix."""
-        self._inverse.destroy()
+        for held in (self._inverse, *vars(self).pop("_aggregation", ())):
+            held.destroy()
         super().destroy()

@@ -48,7 +48,6 @@ class Stationary(Quadratic):
             self._valid.add("hessian")
 
     def _release(self, name: str) -> None:
-        self.drop_hierarchy()
         if name in self._valid:
             self._valid.remove(name)
             getattr(self, name).destroy()

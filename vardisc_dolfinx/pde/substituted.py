@@ -11,7 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..arrays import Array
-from ..matrices import combination, multiply
+from ..matrices import combination, diagonal, multiply
 from ..parallel import dot
 from .elimination import state_operator
 from .hessian import Hessian
@@ -54,10 +54,21 @@ class Substituted(Quadratic):
         ]
         self.hessian = Hessian(combination(terms), base.assembler, convex=False)
         transposed.destroy()
+        # The Newton system is near the square of I - (1 - δ) S, where δ² is J's share of its cost.
+        cost, own = (
+            0.0
+            if A is None
+            else dot(self.comm, base.assembler.free * (diagonal(mass) != 0), diagonal(A))
+            for A in (base.hessian.matrix, mass)
+        )
+        delta = np.sqrt(abs(epsilon * cost / (coupling * own))) if own else 0.0
+        self._sigma = (delta - 1) * coupling / epsilon * self.solver.scaling.sign
         self.source = epsilon * base.source - multiply(mass, base.offset)
         self.slope = base.slope + self._coupling * (base.source + reference_load)
-        # The Newton system is ill-conditioned on all scales, so no coarse space would do.
-        self._hierarchy = Hierarchy(self.solver, self.hessian.matrix, coarse=False)
+
+    def hierarchy(self, diagonal: Array | None = None) -> Hierarchy:
+        """The Newton system is ill-conditioned on all scales, so no coarse space would do."""
+        return Hierarchy(self.solver, self.hessian.assembled, diagonal, self._sigma)
 
     def original_adjoint(self, state: Array, adjoint: Array) -> Array:
         """The adjoint of the problem for u."""

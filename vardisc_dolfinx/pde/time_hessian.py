@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..arrays import Array
-from ..matrices import multiply
+from ..matrices import multiply, scaled, stacked, summed
 from .hessian import Hessian, convexified
 from .objective import Objective
 from .stages import Stages
@@ -58,6 +58,21 @@ class TimeHessian:
             result[n] -= np.outer(scheme.matrix[i], back)
             result[n - 1] += np.outer(scheme.first[i] * scheme.last, back) if n else 0.0
         return result.ravel()
+
+    def assembled(self) -> PETSc.Mat | None:
+        """M as a new matrix, for a preconditioner: without the mixed terms. `None` is zero."""
+        scheme, weights, terms = self._clock.scheme, self._clock.weights.ravel(), []
+        blocks = [hessian.matrix for hessian in self._each]
+        if known := [block for block in blocks if block is not None]:
+            whole, factors = stacked(blocks, known[0]), np.repeat(weights, self._layout.owned_size)
+            terms.append(scaled(whole, factors, np.ones_like(factors)))
+            whole.destroy()
+        for i, j in np.ndindex(scheme.matrix.shape) if self._final.matrix is not None else ():
+            blocks = [None] * len(weights)
+            blocks[i - scheme.count] = self._final.matrix
+            terms.append(stacked(blocks, self._final.matrix, j - i))
+            terms[-1].scale(scheme.last[i] * scheme.last[j])
+        return summed(terms)
 
     def sizes(self, state: Array) -> Array:
         """|M| y, with an axis for the intervals and the stages, if all have this one state."""

@@ -76,9 +76,6 @@ class RelinearizedInTime(TimeStepping):
         )
         self._expanded = self.slope, shift
 
-    def hierarchy_with(self, diagonal: Array) -> None:
-        """There are no coarse levels in time."""
-
     @property
     def bilinear(self) -> bool:
         """Whether a control multiplies the state."""

@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..arrays import Array
-from ..matrices import multiply
+from .hierarchy import Hierarchy
 from .objective import Objective
 from .scaling import TermScales
 from .stages import Stages, Step
+from .sweeps import Sweeps
 from .time_hessian import TimeHessian
 
 
@@ -18,8 +19,6 @@ class TimeStepping:
     A vector holds the intervals one after another, and in each its stages.
     """
 
-    hierarchy = None
-
     def __init__(self, stages: Stages, objective: Objective, final: Objective | None) -> None:
         self._stages, self._objective, self._final = stages, objective, final
         self.equation, self.clock, self._scheme = stages.equation, stages.clock, stages.clock.scheme
@@ -27,6 +26,7 @@ class TimeStepping:
         self.comm, self.solves = assembler.comm, 0
         self.shape = (*self.clock.stages.shape, assembler.layout.owned_size)
         self._steps: list[Step] = []
+        self._sweeps = Sweeps(self._steps, self._scheme)
         self.adjoint: Array | None = None  # That of the Hessian, where it has one.
         self._start = assembler.compile(stages.evolution.size_of_start(), "initial_state")
 
@@ -101,48 +101,26 @@ class TimeStepping:
     def solve(self, load: Array) -> Array:
         """March forwards."""
         self.solves += 1
-        x = load.reshape(self.shape).copy()
-        for n, step in enumerate(self._steps):
-            self._add_inflow(x, n, x[n])
-            x[n].flat = step.operator.solve(x[n].ravel())
-        return x.ravel()
+        return self._sweeps.solve(load)
 
     def solve_adjoint(self, load: Array) -> Array:
         """March backwards."""
         self.solves += 1
-        x = load.reshape(self.shape).copy()
-        for n, step in reversed(list(enumerate(self._steps))):
-            self._add_backflow(x, n, x[n])
-            x[n].flat = step.operator.solve(x[n].ravel(), transpose=True)
-        return x.ravel()
-
-    def _add_inflow(self, y: Array, n: int, rows: Array) -> None:
-        """Add what interval n gets from the one before."""
-        for i, capacity in enumerate(self._steps[n].capacities if n else ()):
-            rows[i] += multiply(capacity, self._scheme.first[i] * self._end(y, n - 1))
-
-    def _add_backflow(self, p: Array, n: int, rows: Array) -> None:
-        """Add what the adjoint of interval n gets from the one after."""
-        for i, capacity in enumerate(self._steps[n + 1].capacities if n + 1 < len(p) else ()):
-            stored = multiply(capacity, p[n + 1, i], transpose=True)
-            rows += (self._scheme.first[i] * self._scheme.last)[:, None] * stored
+        return self._sweeps.solve(load, transpose=True)
 
     def state_defect(self, state: Array, load: Array) -> Array:
         """load + f - K y."""
-        y, result = state.reshape(self.shape), load.reshape(self.shape) + self._sources
-        for n, step in enumerate(self._steps):
-            self._add_inflow(y, n, result[n])
-            result[n] -= step.operator.apply(y[n].ravel()).reshape(self.shape[1:])
-        return result.ravel()
+        return self._sweeps.subtract(state, load + self._sources.ravel())
 
     def adjoint_defect(self, adjoint: Array, state: Array) -> Array:
         """M y + g - Kᵀp."""
-        p, result = adjoint.reshape(self.shape), self.hessian(state)
+        result = self.hessian(state)
         result += self.slope
-        for n, (step, rows) in enumerate(zip(self._steps, result.reshape(self.shape), strict=True)):
-            self._add_backflow(p, n, rows)
-            rows -= step.operator.apply(p[n].ravel(), transpose=True).reshape(rows.shape)
-        return result
+        return self._sweeps.subtract(adjoint, result, transpose=True)
+
+    def hierarchy(self, diagonal: Array | None = None) -> Hierarchy:
+        """New coarse levels, the same at all times, for M plus a diagonal."""
+        return Hierarchy(self._sweeps, self.hessian.assembled, diagonal)
 
     def load_of(self, controls: Array) -> Array:
         """B u for controls with these coefficients."""

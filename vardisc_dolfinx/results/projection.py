@@ -18,7 +18,7 @@ from ..controls.field import Field
 from ..controls.protocol import ControlOperator
 from ..errors import InputError
 from ..laws.law import SetSizes
-from ..matrices import leading
+from ..matrices import diagonal_block
 from ..output.figures import control_figure, iterates_figure
 from ..output.paraview import write_control
 from ..output.paths import PathLike, writable
@@ -160,7 +160,7 @@ class Projection:
         """
         field, adjoint = self._coupled()
         whole = field.derivative(adjoint, Accuracy.FINE).assembled()
-        matrix = leading(whole, self._layout.owned[self._layout.shown - 1].stop)
+        matrix = diagonal_block(whole, self._layout.owned[self._layout.shown - 1].stop)
         whole.destroy()
         matrix.scale(field.alpha)
         return matrix
