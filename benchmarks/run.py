@@ -88,14 +88,16 @@ def memory() -> None:
 
 
 def race(peer: str, ours: Figures, **problem: Any) -> str:
-    """The peer's time to our error over ours. It gives up at 15 times ours."""
+    """The peer's time to twice our error, over ours. It gives up at 15 times ours."""
     run(peer, n=4, **problem)  # This compiles the forms.
     for n in (128, 256, 512):
         try:
             theirs = run(peer, timeout=15 * ours["seconds"] + 4, n=n, **problem)
         except subprocess.TimeoutExpired:
             break
-        if theirs["error"] <= 1.5 * ours["error"]:
+        if not theirs["converged"]:
+            return "fails"
+        if theirs["error"] <= 2 * ours["error"]:
             return f"{ratio(theirs, ours):.1f}"
         if ratio(theirs, ours) > 15 / 4:  # The next mesh has four times the unknowns.
             break
