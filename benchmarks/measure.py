@@ -10,6 +10,7 @@ import resource
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 if sys.argv[1] == "adjoint":  # With the binary wheel, h5py loads only before DOLFINx.
@@ -23,6 +24,7 @@ import peers
 import problems
 from example import Example
 
+import vardisc_dolfinx as vd
 from vardisc_dolfinx.controls.combined import Controls, ControlValues
 from vardisc_dolfinx.controls.derivative import FieldDerivative
 from vardisc_dolfinx.drivers.discretization import Discretization
@@ -73,6 +75,31 @@ def measure_row(name: str, **other: Any) -> dict[str, Any]:
     return figures | {"unknowns": row.unknowns, "unit": min(row.unit(), row.unit())}
 
 
+def measure_estimate(name: str) -> dict[str, Any]:
+    """The CPU times of a row's solve and of its estimate."""
+    make, size = problems.ROWS[name]
+    for n in (3 if size.get("dim") == 3 else 8, size["n"]):
+        started = time.process_time()
+        problem = make(**size | {"n": n}).build()
+        solution, solved = problem.solve(), time.process_time()
+        problem.estimate(solution)
+    return {"seconds": solved - started, "estimate": time.process_time() - solved}
+
+
+def measure_adapt(tol: float) -> dict[str, Any]:
+    """The CPU time of `adapt` without its estimates, and of one solve on its last mesh."""
+    sys.path.append(str(Path(__file__).parents[1] / "demos"))
+    import corner
+
+    vd.adapt(corner.build, corner.l_shape(2), tol=1e-2)
+    vd.ControlProblem.estimate = clocked(vd.ControlProblem.estimate, "estimates")
+    spent["estimates"], started = 0.0, time.process_time()
+    solution = vd.adapt(corner.build, corner.l_shape(2), tol=tol)
+    loop, started = time.process_time() - started - spent["estimates"], time.process_time()
+    corner.build(solution.state.function_space.mesh).solve()
+    return {"seconds": time.process_time() - started, "loop": loop}
+
+
 def measure_trajectories(steps: int) -> dict[str, Any]:
     """What a linear problem in time adds to the peak memory, in trajectories of its state."""
     problems.heat(64, 1e-3, steps=2).build().solve()
@@ -98,6 +125,7 @@ def measure(name: str, size: dict[str, Any]) -> dict[str, Any]:
 if __name__ == "__main__":
     case, arguments = sys.argv[1], json.loads(sys.argv[2])
     special = {"row": measure_row, "trajectories": measure_trajectories}
+    special |= {"estimate": measure_estimate, "adapt": measure_adapt}
     if case == "names":
         result = {"names": list(problems.ROWS)}
     else:

@@ -87,6 +87,15 @@ def memory() -> None:
         report(f"64^2, {steps} steps, memory in state trajectories", figure, "<=", 12)
 
 
+def adaptive() -> None:
+    """The estimate against the solve, and the adaptive loop against a solve on its last mesh."""
+    for name in ("P1", "P1, small alpha", "P2", "Stokes"):
+        r = run("estimate", name=name)
+        report(f"{name}, estimate over solve", r["estimate"] / r["seconds"], "<=", 3)
+    r = run("adapt", tol=3e-5)
+    report("a corner, the loop over its last solve", r["loop"] / r["seconds"], "<=", 5)
+
+
 def race(peer: str, ours: Figures, **problem: Any) -> str:
     """The peer's time to twice our error, over ours. It gives up at 15 times ours."""
     run(peer, n=4, **problem)  # This compiles the forms.
@@ -131,7 +140,9 @@ def traffic() -> None:
         )
 
 
-GROUPS = {group.__name__: group for group in (speed, orders, memory, scaling, traffic, peers)}
+GROUPS = {
+    group.__name__: group for group in (speed, orders, memory, scaling, adaptive, traffic, peers)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -29,6 +29,7 @@ EXPECTED = {
     "conductivity": ("16", "error", 0.35, 0.1),
     "furnace": ("6", "mean K", 890.74, 1e-3),
     "initial_state": ("8", "mass", 0.0419, 1e-2),
+    "corner": ("8", "estimate", 1.6e-2, 0.3),
     "cube": ("8", "L2 error", 2.40e-2, 1e-2),
 }
 

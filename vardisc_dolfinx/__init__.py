@@ -7,6 +7,7 @@ from .environment import check_dolfinx as _check_dolfinx
 
 _check_dolfinx()
 
+from .adaptation import Round, adapt
 from .declared.constraint import Constraint
 from .declared.controls import Amplitudes, Control
 from .declared.dirichlet import dirichletbc
@@ -19,6 +20,7 @@ from .output.figures import plot_convergence
 from .parabolic import ParabolicControlProblem
 from .problem import ControlProblem
 from .results.clip import clip
+from .results.estimate import Estimate
 from .results.projection import Projection, plot_iterates
 from .results.solution import ParabolicSolution, Solution, Step
 
@@ -28,16 +30,19 @@ __all__ = [
     "Control",
     "ControlProblem",
     "ConvergenceError",
+    "Estimate",
     "InputError",
     "Lavrentiev",
     "ParabolicControlProblem",
     "ParabolicSolution",
     "Projection",
+    "Round",
     "Sensors",
     "SetSizes",
     "Solution",
     "Step",
     "VardiscError",
+    "adapt",
     "clip",
     "dirichletbc",
     "monitor",

@@ -1,7 +1,7 @@
 """The time-dependent control problem: check the input and put the parts together."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy.typing as npt
 import ufl
@@ -109,8 +109,18 @@ class ParabolicControlProblem:
     ) -> ParabolicSolution:
         """As `ControlProblem.solve`, with norms over space and time. A PDE solve is a sweep."""
         request = Request.checked(method, initial, tol, max_iterations, callback, self._options)
+        return self._solve(request)
+
+    def _solve(self, request: Request) -> ParabolicSolution:
         with self._clock.restored():
             solution = run(self._driver, request, self._options)
         course = solution._course
         self._statement.hand_over(course.state.inside(*course.place(course.times[-1])))
         return solution
+
+    def estimate(self, solution: ParabolicSolution) -> NoReturn:
+        """There is no estimate in time yet, so this raises an `InputError`."""
+        raise InputError(
+            "There is no estimate for a `solution` in time: compare the solutions on two meshes, "
+            "and with two step sizes, instead."
+        )

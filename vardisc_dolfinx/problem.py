@@ -6,24 +6,26 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
+from .adaptive.enrich import richer
+from .adaptive.estimator import estimate
+from .controls.action import MAX_DEGREE
 from .declared.constraint import Constraint, check_constraints
-from .declared.controls import ControlSymbol, check_controls
+from .declared.controls import Control, ControlSymbol, check_controls, positive
 from .declared.dirichlet import ControlledBoundary
+from .declared.forms import Forms
 from .declared.lavrentiev import Lavrentiev
 from .declared.sensors import Sensors
-from .drivers.discretization import Discretization
 from .drivers.lavrentiev import Regularized
 from .drivers.rings import Rings
 from .drivers.run import Driver, Request, run
-from .drivers.steady import Steady
+from .drivers.steady import stated
 from .errors import InputError
+from .interrupts import deferred
 from .pde.limits import DiscreteConstraint
-from .pde.nonlinear import Relinearized
-from .pde.objective import Objective
 from .pde.options import Options
-from .pde.statement import Statement
-from .pde.stationary import Stationary
+from .results.estimate import Estimate
 from .results.solution import Solution, Step
+from .spatial.layout import as_list
 
 
 class ControlProblem:
@@ -64,21 +66,22 @@ class ControlProblem:
         entity_maps: Sequence[Any] | None = None,
     ) -> None:
         limits = check_constraints(constraints, in_time=False)
-        self._statement = statement = Statement(F, y, check_controls(u), bcs, entity_maps, limits)
-        cost = statement.cost(J, "J")
-        statement.warn_unless_observed(cost)
-        linear = statement.is_linear_quadratic(cost)
         if not isinstance(state_constraint, Lavrentiev | None):
             raise InputError("`state_constraint` must be a vd.Lavrentiev, or None.")
+        bcs = list(bcs) if isinstance(bcs, Iterable) else bcs
+        self._forms = Forms(
+            J, F, y, check_controls(u), bcs, entity_maps, form_compiler_options, jit_options
+        )
+        self._options = Options(petsc_options, petsc_options_prefix)
+        self._horizon = horizon = stated(self._forms, self._options, limits)
+        discrete, linear = horizon.discretization, horizon.linear
+        self._statement = statement = discrete.statement
+        statement.warn_unless_observed(horizon.cost)
         if state_constraint is not None and not linear:
             raise InputError(
                 "`state_constraint` is not supported with a nonlinear `F` or `J`, or with "
                 "`constraints`: state it as a vd.Constraint in `constraints`."
             )
-        self._options = Options(petsc_options, petsc_options_prefix)
-        discrete = Discretization(statement, form_compiler_options, jit_options)
-        parts = discrete.equation, Objective(cost, discrete.equation), self._options
-        horizon = Steady((Stationary if linear else Relinearized)(*parts), discrete, linear)
         bounded = [
             DiscreteConstraint(k, statement, discrete.assembler, None) for k in range(len(limits))
         ]
@@ -113,6 +116,46 @@ class ControlProblem:
             ConvergenceError: The tolerance was not reached.
         """
         request = Request.checked(method, initial, tol, max_iterations, callback, self._options)
+        return self._solve(request)
+
+    def _solve(self, request: Request) -> Solution:
         solution = run(self._driver, request, self._options)
         self._statement.hand_over(solution.state)
         return solution
+
+    def estimate(self, solution: Solution) -> Estimate:
+        """Estimate ‖u - ū‖, the distance from a solution to the optimum of the continuous problem.
+
+        It takes one Newton step with elements of one degree more. It is no proof, and it takes the
+        mesh's geometry and all Functions in the forms and in `bcs` as exact.
+
+        Args:
+            solution: A solution of this problem, for its present data.
+
+        Raises:
+            InputError: The problem has constraints or elements for which there is no estimate.
+        """
+        self._check_estimable()
+        states = as_list(solution.state) if isinstance(solution, Solution) else []
+        spaces, controls = self._statement.layout.spaces, self._forms.controls
+        if [y.function_space for y in states] != spaces or len(solution.controls) != len(controls):
+            raise InputError("`solution` is not one of this problem: pass what its solve() gave.")
+        if solution._alpha != positive(controls[0].alpha, "alpha"):
+            raise InputError("`solution` belongs to another alpha: solve again first.")
+        with deferred(self._driver.comm), self._options.installed():
+            return estimate(self._forms, self._horizon.model.assembler, solution, self._options)
+
+    def _check_estimable(self) -> None:
+        if self._statement.constraints or isinstance(self._driver, Regularized):
+            raise InputError(
+                "There is no estimate for a problem with `constraints` or a `state_constraint`: "
+                "compare the solutions on two meshes instead."
+            )
+        for y in self._statement.given:
+            element, cell = richer(y.ufl_element()), y.function_space.mesh.topology.cell_name()
+            fields = any(isinstance(u, Control) for u in self._forms.controls)
+            if fields and element.embedded_superdegree > MAX_DEGREE[cell]:
+                raise InputError(
+                    f"There is no estimate for `y`, since a {cell} is not cut above degree "
+                    f"{MAX_DEGREE[cell]}: use one degree less."
+                )

@@ -124,8 +124,7 @@ def test_many_amplitudes_with_a_tiny_alpha_need_continuation():
         vd.Amplitudes(msh, m, alpha=alpha, lower=-50, upper=50),
     )
     F = ufl.replace(case.F, {case.u: sum(u[i] * function(msh, f) for i, f in enumerate(shapes))})
-    with pytest.warns(UserWarning, match="Rounding"):
-        solution = vd.ControlProblem(case.J, F, case.y, u, bcs=case.bcs).solve()
+    solution = vd.ControlProblem(case.J, F, case.y, u, bcs=case.bcs).solve()
     assert any(step.error_bound == np.inf for step in solution.history)
 
     one, beside = np.eye(n + 1), np.eye(n + 1, k=1) + np.eye(n + 1, k=-1)

@@ -17,8 +17,8 @@ from ..results.solution import Step
 _log = logging.getLogger("vardisc_dolfinx")
 
 
-def monitor(step: Step) -> None:
-    """A `callback` that prints one line a step, from rank 0 of `MPI.COMM_WORLD`."""
+def monitor(step: object) -> None:
+    """A `callback` that prints one line for each step or round, from rank 0 of `MPI.COMM_WORLD`."""
     if MPI.COMM_WORLD.rank == 0:
         print(step, flush=True)
 

@@ -118,13 +118,13 @@ def run(driver: Driver[Result_co], request: Request, options: Options) -> Result
             warnings.warn(
                 f"Rounding limits the error bound to {bound:.1e}, while the control's norm is "
                 f"{norm:.1e}: the optimal control is zero, or `alpha` is too small for doubles.",
-                stacklevel=3,
+                stacklevel=4,
             )
         if unused := options.unused(driver.comm):
             warnings.warn(
                 f"No solver has used {', '.join(map(repr, unused))} of `petsc_options`: check the "
                 "spelling, and whether it belongs to the solver in use.",
-                stacklevel=3,
+                stacklevel=4,
             )
         return driver.solution(last, tuple(recorder.history))
 

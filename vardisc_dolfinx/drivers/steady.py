@@ -1,10 +1,17 @@
 """The `Horizon` of a stationary problem."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from ..arrays import Array
 from ..controls.combined import Controls, ControlValues
+from ..declared.constraint import Constraint
+from ..declared.forms import Forms
 from ..errors import InputError
+from ..pde.nonlinear import Relinearized
+from ..pde.objective import Objective
+from ..pde.options import Options
+from ..pde.statement import Cost, Statement
 from ..pde.stationary import Stationary
 from ..results.projection import for_user
 from ..results.solution import Outcome, Solution, Step
@@ -14,9 +21,9 @@ from .discretization import Discretization
 class Steady:
     """A single state. Unless it is `linear`, the values in `y` are its first guess."""
 
-    def __init__(self, model: Stationary, discretization: Discretization, linear: bool) -> None:
-        self.model, self.discretization, self._linear = model, discretization, linear
-        self._layout = model.layout
+    def __init__(self, model: Stationary, discretization: Discretization, cost: Cost) -> None:
+        self.model, self.discretization, self.cost = model, discretization, cost
+        self._layout, self.linear = model.layout, not isinstance(model, Relinearized)
 
     def kind(self) -> tuple[Any, ...]:
         """There are no times."""
@@ -24,7 +31,7 @@ class Steady:
 
     def update(self, guess: Array | None = None) -> None:
         """Read the model's data."""
-        given = [] if self._linear else self.discretization.statement.given
+        given = [] if self.linear else self.discretization.statement.given
         self.model.update(
             self._layout.joined([y.x.array for y in given]) if guess is None else guess
         )
@@ -62,3 +69,15 @@ class Steady:
             certified=True,
             _alpha=values.controls.operators[0].alpha,
         )
+
+
+def stated(forms: Forms, options: Options, constraints: Sequence[Constraint] = ()) -> Steady:
+    """Check and compile a problem."""
+    statement = Statement(
+        forms.F, forms.y, forms.controls, forms.bcs, forms.entity_maps, constraints
+    )
+    cost = statement.cost(forms.J, "J")
+    linear = statement.is_linear_quadratic(cost)
+    discrete = Discretization(statement, forms.form_compiler_options, forms.jit_options)
+    parts = discrete.equation, Objective(cost, discrete.equation), options
+    return Steady((Stationary if linear else Relinearized)(*parts), discrete, cost)

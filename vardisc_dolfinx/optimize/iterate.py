@@ -100,7 +100,12 @@ class Iterate:
     def refined(self) -> "Iterate":
         """The same iterate, after one more correction of y(u) and p(u)."""
         more = self._correction(self.produced_state, self.produced_adjoint, self.controls.load)
-        residual = Direction(self.residual.state + more.state, self.residual.adjoint + more.adjoint)
+        return self.with_residual(
+            Direction(self.residual.state + more.state, self.residual.adjoint + more.adjoint)
+        )
+
+    def with_residual(self, residual: Direction) -> "Iterate":
+        """The same iterate with another `residual`."""
         copy = replace(self)
         vars(copy).update(controls=self.controls, residual=residual)
         return copy

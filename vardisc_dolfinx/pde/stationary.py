@@ -47,6 +47,11 @@ class Stationary(Quadratic):
             self.hessian = Hessian(self.objective.hessian(), self.assembler)
             self._valid.add("hessian")
 
+    def destroy(self) -> None:
+        """Free the matrices and the factors."""
+        self._release("solver")
+        self._release("hessian")
+
     def _release(self, name: str) -> None:
         if name in self._valid:
             self._valid.remove(name)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import product
+from itertools import chain, product
 from typing import Any
 
 import basix
@@ -38,13 +38,31 @@ def _on_all(
         yield entities[start : start + size], points[:, None], weights[:, None]
 
 
-def _on_pieces(u: Clipped, degree: int) -> Iterator[tuple[Indices, Array, Array]]:
-    """Batches of the pieces of cut entities: their entities, points and weights."""
-    accuracy = Accuracy.ROUGH if u.element.tdim == 3 else Accuracy.MEDIUM
-    for cells, rule in replace(u, accuracy=accuracy).rules(np.flatnonzero(~u.whole), degree):
+def _on_pieces(
+    u: Clipped, degree: int, cut: Indices | None = None, other: Array | None = None
+) -> Iterator[tuple[Indices, Array, Array]]:
+    """Batches of the pieces of `cut` entities: their entities, points and weights."""
+    accuracy = Accuracy.ROUGH if u.element.tdim == 3 or other is not None else Accuracy.MEDIUM
+    cut = np.flatnonzero(~u.whole) if cut is None else cut
+    for cells, rule in replace(u, accuracy=accuracy).rules(cut, degree, other):
         shape, tdim = (len(rule.parent), len(rule.weights) // len(rule.parent)), u.element.tdim
         points = rule.points[:tdim, : len(rule.weights)].reshape(tdim, *shape).T
         yield cells[rule.parent], points, rule.weights.reshape(shape).T
+
+
+def squared_changes(old: Clipped, first: Clipped, second: Clipped) -> Array:
+    """For each entity, ∫ (first - old)² and ∫ (second - old)². `first` has the kinks of `old`."""
+    whole, degree = first.whole & second.whole, second.degree
+    batches = chain(
+        _on_all(np.flatnonzero(whole), *gauss_rule(second.element.cell, degree)),
+        _on_pieces(second, degree, np.flatnonzero(~whole), first.fields[0]),
+    )
+    squares = np.zeros((2, len(whole)))
+    for entities, points, weights in batches:
+        values, weights = old.at(entities, points), weights * second.density.at(entities, points)
+        for row, u in zip(squares, (first, second), strict=True):
+            np.add.at(row, entities, (weights * (u.at(entities, points) - values) ** 2).sum(axis=0))
+    return squares
 
 
 def squared_error(part: ComponentPatch, u: Clipped, other: UserField) -> float:

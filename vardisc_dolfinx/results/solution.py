@@ -15,6 +15,7 @@ from ..output.paths import PathLike, writable
 from ..parallel import collectively
 from ..spatial.layout import as_list
 from .course import Course, Snapshot
+from .estimate import Estimate
 from .projection import Projection, write_series
 
 
@@ -125,11 +126,13 @@ class Solution(Outcome):
         state: The state that the controls produce; a list of Functions for a blocked one.
         adjoint: The adjoint that defines the controls.
         multiplier: That of a state constraint, -(alpha u + p) / epsilon; else `None`.
+        estimate: That of the distance to the continuous optimum, if `adapt` gave this solution.
     """
 
     state: Any
     adjoint: Any
     multiplier: Projection | None = None
+    estimate: Estimate | None = None
 
     def write(self, path: PathLike) -> None:
         """Write `state.pvd`, `adjoint.pvd` and `control.pvd` into the folder `path`.

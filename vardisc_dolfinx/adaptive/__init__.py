@@ -1,0 +1,1 @@
+"""The error against the continuous optimum, and the refinement of the mesh."""
