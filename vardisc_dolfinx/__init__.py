@@ -13,7 +13,7 @@ from .declared.controls import Amplitudes, Control
 from .declared.dirichlet import dirichletbc
 from .declared.lavrentiev import Lavrentiev
 from .declared.sensors import Sensors
-from .drivers.progress import monitor
+from .drivers.progress import ProgressBar, monitor
 from .errors import ConvergenceError, InputError, VardiscError
 from .laws.law import SetSizes
 from .output.figures import plot_convergence
@@ -21,8 +21,11 @@ from .parabolic import ParabolicControlProblem
 from .problem import ControlProblem
 from .results.clip import clip
 from .results.estimate import Estimate
+from .results.history import Step
 from .results.projection import Projection, plot_iterates
-from .results.solution import ParabolicSolution, Solution, Step
+from .results.solution import ParabolicSolution, Solution
+
+__version__ = "0.2.0"
 
 __all__ = [
     "Amplitudes",
@@ -35,6 +38,7 @@ __all__ = [
     "Lavrentiev",
     "ParabolicControlProblem",
     "ParabolicSolution",
+    "ProgressBar",
     "Projection",
     "Round",
     "Sensors",

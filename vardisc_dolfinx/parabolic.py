@@ -12,10 +12,12 @@ from .declared.controls import ControlSymbol, check_controls
 from .declared.dirichlet import ControlledBoundary
 from .declared.sensors import Sensors
 from .drivers.discretization import Discretization
+from .drivers.loading import load
 from .drivers.rings import Rings
 from .drivers.run import Request, run
 from .drivers.transient import Transient
 from .errors import InputError
+from .output.paths import PathLike
 from .pde.clock import Clock
 from .pde.limits import DiscreteConstraint
 from .pde.objective import Objective
@@ -24,7 +26,8 @@ from .pde.stages import Stages
 from .pde.statement import Statement
 from .pde.time_nonlinear import RelinearizedInTime
 from .pde.time_stepping import TimeStepping
-from .results.solution import ParabolicSolution, Step
+from .results.history import Step
+from .results.solution import ParabolicSolution
 
 
 class ParabolicControlProblem:
@@ -106,14 +109,24 @@ class ParabolicControlProblem:
         tol: float | None = None,
         max_iterations: int = 200,
         callback: Callable[[Step], Any] | None = None,
+        checkpoint: PathLike | None = None,
     ) -> ParabolicSolution:
         """As `ControlProblem.solve`, with norms over space and time. A PDE solve is a sweep."""
-        request = Request.checked(method, initial, tol, max_iterations, callback, self._options)
+        request = Request.checked(
+            method, initial, tol, max_iterations, callback, self._options, checkpoint
+        )
         return self._solve(request)
 
     def _solve(self, request: Request) -> ParabolicSolution:
         with self._clock.restored():
-            solution = run(self._driver, request, self._options)
+            return self._handed_over(run(self._driver, request, self._options))
+
+    def load(self, path: PathLike) -> ParabolicSolution:
+        """As `ControlProblem.load`."""
+        with self._clock.restored():
+            return self._handed_over(load(self._driver, path))
+
+    def _handed_over(self, solution: ParabolicSolution) -> ParabolicSolution:
         course = solution._course
         self._statement.hand_over(course.state.inside(*course.place(course.times[-1])))
         return solution

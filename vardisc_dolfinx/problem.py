@@ -16,15 +16,18 @@ from .declared.forms import Forms
 from .declared.lavrentiev import Lavrentiev
 from .declared.sensors import Sensors
 from .drivers.lavrentiev import Regularized
+from .drivers.loading import load
 from .drivers.rings import Rings
 from .drivers.run import Driver, Request, run
 from .drivers.steady import stated
 from .errors import InputError
 from .interrupts import deferred
+from .output.paths import PathLike
 from .pde.limits import DiscreteConstraint
 from .pde.options import Options
 from .results.estimate import Estimate
-from .results.solution import Solution, Step
+from .results.history import Step
+from .results.solution import Solution
 from .spatial.layout import as_list
 
 
@@ -99,6 +102,7 @@ class ControlProblem:
         tol: float | None = None,
         max_iterations: int = 200,
         callback: Callable[[Step], Any] | None = None,
+        checkpoint: PathLike | None = None,
     ) -> Solution:
         """Find the optimum for the present values of all Constants and Functions.
 
@@ -110,16 +114,32 @@ class ControlProblem:
                 floor where that is higher.
             max_iterations: The largest number of steps.
             callback: Called on all ranks with each `Step`, such as `monitor`.
+            checkpoint: A file to which each step is saved. If it exists, the run goes on from it
+                and not from `initial`, with the present data.
 
         Raises:
             InputError: An argument or the data is invalid.
             ConvergenceError: The tolerance was not reached.
         """
-        request = Request.checked(method, initial, tol, max_iterations, callback, self._options)
+        request = Request.checked(
+            method, initial, tol, max_iterations, callback, self._options, checkpoint
+        )
         return self._solve(request)
 
     def _solve(self, request: Request) -> Solution:
         solution = run(self._driver, request, self._options)
+        self._statement.hand_over(solution.state)
+        return solution
+
+    def load(self, path: PathLike) -> Solution:
+        """Read a file of `Solution.save`, on any number of ranks, without a solve.
+
+        The state is written into `y`, as by `solve`.
+
+        Raises:
+            InputError: The file is damaged, too new, or for another mesh, element or control.
+        """
+        solution = load(self._driver, path)
         self._statement.hand_over(solution.state)
         return solution
 

@@ -64,6 +64,12 @@ class AmplitudeMap:
         # After a large step, it would be the rounding error of an adjoint of another size.
         return replace(self, remainder=np.where(moved <= 0.1 * whole, lost, 0.0))
 
+    def through(self, adjoint: Array, amplitudes: Array) -> "AmplitudeMap":
+        """The map that gives these amplitudes, if only the rounding of B*p keeps this from it."""
+        lost = amplitudes - self.coefficients(adjoint)
+        terms = total(self.comm, np.abs(self.rows) @ np.abs(adjoint)) / self.alpha
+        return replace(self, remainder=np.where(np.abs(lost) <= 1e-13 * terms, lost, 0.0))
+
     def _share(self, value: Any) -> Any:
         return value * (self.comm.rank == 0)
 

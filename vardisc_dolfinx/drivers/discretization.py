@@ -3,12 +3,14 @@
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
 from ..arrays import Array
 from ..controls.action import check_inside, space_of_action
-from ..controls.combined import Controls
+from ..controls.amplitudes import AmplitudeMap
+from ..controls.combined import Controls, ControlValues
 from ..controls.coupling import CouplingForm
 from ..controls.discretize import DiscreteAmplitudes, DiscreteField
 from ..declared.controls import Amplitudes, Control
@@ -17,6 +19,7 @@ from ..pde.assembly import Assembler
 from ..pde.equation import Equation, action_of
 from ..pde.statement import Statement
 from ..results.projection import Projection
+from ..results.record import Record
 from ..spatial.layout import new_function
 
 
@@ -68,6 +71,35 @@ class Discretization:
         controls = [getattr(u, "function_space", u.ufl_shape) for u in self.equation.stand_ins]
         spaces, hidden = self.layout.spaces[: self.layout.shown], len(self.layout.spaces)
         return *spaces, hidden, *controls, self.equation.bilinear, self.assembler.fixed.tobytes()
+
+    def record(self, values: ControlValues, times: Any, state: Array, point: Array) -> Record:
+        """That of this whole state, and of controls that were read at the state `point`."""
+        vectors = {"state": state, "adjoint": values.adjoint}
+        vectors |= {"point": point} if self.equation.bilinear else {}
+        amplitudes = [
+            u.coefficients(values.adjoint) if isinstance(u, AmplitudeMap) else None
+            for u in values.controls.operators
+        ]
+        numbers = {"marks": [values.norm, values.cost], "amplitudes": amplitudes}
+        return Record(self.layout, self.description(times), vectors, numbers)
+
+    def description(self, times: Any) -> dict[str, Any]:
+        """What must be equal for one problem to read the file of another."""
+        statement, controls = self.statement, []
+        for u, stationary in zip(statement.controls, statement.stationary, strict=True):
+            kind = "stationary " * (stationary and len(times) > 0) + type(u).__name__
+            controls.append(
+                f"{kind} of shape {u.ufl_shape}" + " times the state" * self.equation.bilinear
+            )
+        constraints = [
+            f"{'form' if isinstance(c.quantity, ufl.Form) else 'state'} {c.when}"
+            for c in statement.constraints
+        ]
+        return {
+            "controls": controls,
+            "constraints": constraints,
+            "times": np.asarray(times).tolist(),
+        }
 
     def read(self) -> Controls:
         """The controls' map for the present data."""

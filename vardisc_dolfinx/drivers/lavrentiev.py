@@ -15,8 +15,10 @@ from ..optimize.iterate import Iterate
 from ..optimize.loop import Loop, Observer
 from ..optimize.step_sizes import dual_search
 from ..pde.substituted import Substituted, solution_norm
+from ..results.history import Step
 from ..results.projection import Projection
-from ..results.solution import Solution, Step
+from ..results.record import Record
+from ..results.solution import Solution
 from .run import Request
 from .steady import Steady
 
@@ -31,6 +33,7 @@ class Regularized:
 
     def __init__(self, horizon: Steady, constraint: Lavrentiev) -> None:
         self._horizon, self.model, self.comm = horizon, horizon.model, horizon.model.comm
+        self.discretization = horizon.discretization
         statement, field = horizon.discretization.statement, horizon.discretization.controls[0]
         scalar = len(statement.states) == 1 and not statement.states[0].ufl_shape
         actions = self.model.equation.actions
@@ -96,9 +99,39 @@ class Regularized:
 
     def solution(self, iterate: Iterate, history: tuple[Step, ...]) -> Solution:
         """The solution, with the constraint's multiplier."""
-        controls, state, adjoint = self._original(iterate)
-        field = self._substitution.multiplier(cast(Substituted, iterate.model).epsilon, controls)
-        multiplier = Projection(field, self.model.layout, adjoint)
-        return replace(
-            self._horizon.solution(controls.at(adjoint), state, history), multiplier=multiplier
+        return self._solution(
+            cast(Substituted, iterate.model).epsilon, *self._original(iterate), history
         )
+
+    def _solution(
+        self,
+        epsilon: float,
+        controls: Controls,
+        state: Array,
+        adjoint: Array,
+        history: tuple[Step, ...],
+    ) -> Solution:
+        solution = self._horizon.solution(controls.at(adjoint), state, history)
+        field, record = self._substitution.multiplier(epsilon, controls), solution._record
+        numbers = {**record.numbers, "epsilon": epsilon}
+        return replace(
+            solution,
+            multiplier=Projection(field, self.model.layout, adjoint),
+            _record=replace(record, problem=self.description(), numbers=numbers),
+        )
+
+    def description(self) -> dict[str, Any]:
+        """What must be equal for one problem to read the file of another."""
+        return self.discretization.description(()) | {"constraints": ["Lavrentiev"]}
+
+    def restored(self, record: Record, history: tuple[Step, ...]) -> Solution:
+        """The solution of a record, for the present data, without a solve."""
+        state, adjoint, epsilon = (
+            record.vectors["state"],
+            record.vectors["adjoint"],
+            record.numbers["epsilon"],
+        )
+        self._horizon.stand_at(state, adjoint)
+        self._substitution = Substitution(self._horizon.read(), self.model.layout, state)
+        controls = self._substitution.for_u(epsilon, 0 * state)
+        return self._solution(epsilon, controls, 0 * state, adjoint, history)

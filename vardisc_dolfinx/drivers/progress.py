@@ -1,9 +1,12 @@
 """Record the steps of a solve, and show them."""
 
 import logging
+import math
+import sys
+import time
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 from mpi4py import MPI
 
@@ -12,7 +15,7 @@ from ..optimize.iterate import Iterate
 from ..optimize.loop import Report
 from ..optimize.protocols import Notes
 from ..parallel import collectively
-from ..results.solution import Step
+from ..results.history import Step
 
 _log = logging.getLogger("vardisc_dolfinx")
 
@@ -23,13 +26,45 @@ def monitor(step: object) -> None:
         print(step, flush=True)
 
 
+class ProgressBar:
+    """A `callback` that shows, on one line of stderr, how many digits of the control are certain.
+
+    A solve ends at ten digits by default, or at its rounding floor. Rank 0 of `MPI.COMM_WORLD`
+    writes. In a `with` statement, the line is ended afterwards.
+    """
+
+    def __init__(self) -> None:
+        self._started = time.monotonic()
+
+    def __call__(self, step: Step) -> None:
+        if not step.iteration:
+            self._started = time.monotonic()
+        relative = step.error_bound / step.norm if step.norm else math.inf
+        done = round(3 * min(max(-math.log10(max(relative, 1e-10)), 0), 10))
+        if MPI.COMM_WORLD.rank == 0:
+            seconds = time.monotonic() - self._started
+            line = f"step {step.iteration:3d}  bound {relative:7.1e} of |u|  {seconds:.0f} s"
+            print(f"\r[{'#' * done:<30}] {line}", end="", file=sys.stderr, flush=True)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if MPI.COMM_WORLD.rank == 0:
+            print(file=sys.stderr)
+
+
 class Recorder:
     """The optimizer's observer. `controls` turns an iterate into what the user sees."""
 
     def __init__(
-        self, callback: Callable[[Step], Any] | None, controls: Callable[[Iterate], tuple[Any, ...]]
+        self,
+        callback: Callable[[Step], Any] | None,
+        controls: Callable[[Iterate], tuple[Any, ...]],
+        keep: Callable[[], None] | None,
     ) -> None:
-        self._callback, self._controls = callback, controls
+        """`keep` writes the checkpoint."""
+        self._callback, self._controls, self._keep = callback, controls, keep
         self.history: list[Step] = []
         self.last: Iterate | None = None
         self.notes: Notes = {}
@@ -48,8 +83,11 @@ class Recorder:
             report.cg_iterations,
             solves,
             sets,
+            norm=iterate.controls.norm,
         )
         self.history.append(step)
+        if self._keep is not None:
+            self._keep()
         if iterate.model.comm.rank == 0:
             _log.info("%s", step)
         if self._callback is not None:

@@ -9,7 +9,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Generic, Protocol, TypeVar, cast
 
+import numpy as np
+
 from ..arrays import Array
+from ..controls.amplitudes import AmplitudeMap
 from ..controls.combined import Controls, ControlValues
 from ..optimize.cross_term import padded
 from ..optimize.iterate import Iterate
@@ -20,7 +23,9 @@ from ..optimize.protocols import Model, NonlinearModel
 from ..optimize.sqp import SQP, Point
 from ..optimize.stopping import Settings
 from ..pde.limits import DiscreteConstraint
-from ..results.solution import Outcome, Step
+from ..results.history import Step
+from ..results.record import Record
+from ..results.solution import Outcome
 from .discretization import Discretization
 from .run import Request
 
@@ -33,6 +38,10 @@ class Horizon(Protocol[Result_co]):
     discretization: Discretization
 
     @property
+    def times(self) -> Any:
+        """Those at which data is read, if any."""
+
+    @property
     def model(self) -> Model:
         """The state equation and the cost."""
 
@@ -41,6 +50,9 @@ class Horizon(Protocol[Result_co]):
 
     def update(self, guess: Array | None) -> None:
         """Read the model's data, with a guess of the state if there is one."""
+
+    def stand_at(self, state: Array, adjoint: Array) -> None:
+        """Put the model at a point, for `read` and `solution` alone."""
 
     def read(self) -> Controls:
         """The controls' map for the present data, at the model's present point."""
@@ -65,7 +77,7 @@ class Rings(Generic[Result_co]):
         self, horizon: Horizon[Result_co], linear: bool, constraints: Sequence[DiscreteConstraint]
     ) -> None:
         self._horizon, self._linear, self._constraints = horizon, linear, constraints
-        self.model, self._discretization = horizon.model, horizon.discretization
+        self.model, self.discretization = horizon.model, horizon.discretization
         self.comm = self.model.comm
 
     def kind(self) -> tuple[Any, ...]:
@@ -74,7 +86,7 @@ class Rings(Generic[Result_co]):
             self._linear,
             len(self._constraints),
             *self._horizon.kind(),
-            *self._discretization.kind(),
+            *self.discretization.kind(),
         )
 
     def iterate(self, request: Request, observe: Observer) -> Iterate:
@@ -82,14 +94,12 @@ class Rings(Generic[Result_co]):
         horizon, initial, bilinear = (
             self._horizon,
             request.initial,
-            self._discretization.equation.bilinear,
+            self.discretization.equation.bilinear,
         )
         if not self._linear:
             request.require_newton("a nonlinear problem, or one with constraints")
         guess = request.settings.notes.get("offset")
-        if (
-            guess is None and bilinear and isinstance(initial, Outcome)
-        ):  # Its control depends on it.
+        if guess is None and bilinear and isinstance(initial, Outcome):  # Its control needs it.
             guess = horizon.nearest(initial, "state")
         horizon.update(guess)
         controls = horizon.read()
@@ -121,18 +131,18 @@ class Rings(Generic[Result_co]):
             return Iterate.of_adjoint(self.model, controls, adjoint)
         if initial is None:
             return Iterate.of_load(self.model, controls, controls.at(self.model.zeros()).load)
-        load = self._horizon.load_of(self._discretization.given(controls, initial))
+        load = self._horizon.load_of(self.discretization.given(controls, initial))
         return Iterate.of_load(self.model, controls, load)
 
     def _first_point(
         self, controls: Controls, initial: Any, adjoint: Array | None, settings: Settings
     ) -> Point:
-        if notes := settings.notes:
+        if "controls" in (notes := settings.notes):
             return Point(notes["controls"], notes["cost"], notes["adjoint"])
         if initial is not None and adjoint is None:
-            return Point(self._discretization.given(controls, initial), math.inf, None)
+            return Point(self.discretization.given(controls, initial), math.inf, None)
         first = self.model.zeros() if adjoint is None else adjoint
-        values = controls.at(padded(first) if self._discretization.equation.bilinear else first)
+        values = controls.at(padded(first) if self.discretization.equation.bilinear else first)
         return Point(values.coefficients(), values.cost, adjoint)
 
     def controls(self, iterate: Iterate) -> tuple[Any, ...]:
@@ -143,12 +153,39 @@ class Rings(Generic[Result_co]):
         """The solution with the state that the iterate's controls produce."""
         state = iterate.produced_state[: len(self.model.zeros())]
         solution = self._horizon.solution(cast(ControlValues, iterate.controls), state, history)
+        solution = replace(solution, certified=self._linear)
         if not self._constraints:
-            return replace(solution, certified=self._linear)
-        found = zip(self._constraints, self._limits, self._loop.multipliers, strict=True)
-        multipliers = tuple(
-            constraint.for_user(limits, masses) for constraint, limits, masses in found
-        )
+            return solution
+        masses = [
+            each.spread(m, len(state))
+            for each, m in zip(self._limits, self._loop.multipliers, strict=True)
+        ]
+        return replace(self._with_multipliers(solution, masses), violation=self._loop.violation)
+
+    def _with_multipliers(self, solution: Any, masses: Sequence[Array]) -> Result_co:
+        vectors = {f"multiplier_{k}": x for k, x in enumerate(masses)}
         return replace(
-            solution, certified=False, multipliers=multipliers, violation=self._loop.violation
+            solution,
+            multipliers=tuple(
+                c.for_user(x) for c, x in zip(self._constraints, masses, strict=True)
+            ),
+            _record=replace(solution._record, vectors=solution._record.vectors | vectors),
         )
+
+    def description(self) -> dict[str, Any]:
+        """What must be equal for one problem to read the file of another."""
+        return self.discretization.description(self._horizon.times)
+
+    def restored(self, record: Record, history: tuple[Step, ...]) -> Result_co:
+        """The solution of a record, for the present data, without a solve."""
+        horizon, state, adjoint = self._horizon, record.vectors["state"], record.vectors["adjoint"]
+        point = record.vectors.get("point", state)
+        horizon.stand_at(point, adjoint[: len(state)])
+        controls = horizon.read()
+        operators = [
+            u.through(adjoint, np.array(values)) if isinstance(u, AmplitudeMap) else u
+            for u, values in zip(controls.operators, record.numbers["amplitudes"], strict=True)
+        ]
+        values = replace(controls, operators=operators).at(adjoint)
+        masses = [record.vectors[f"multiplier_{k}"] for k in range(len(self._constraints))]
+        return self._with_multipliers(horizon.solution(values, state - point, history), masses)

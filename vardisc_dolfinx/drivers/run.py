@@ -5,8 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Protocol, TypeVar
 
-from mpi4py import MPI
-
 import numpy as np
 
 from ..arrays import EPS
@@ -20,8 +18,11 @@ from ..optimize.stopping import Settings
 from ..optimize.verify import verified
 from ..parallel import anywhere
 from ..pde.options import Options
-from ..results.solution import Bookmark, Outcome, Step
+from ..results.history import History, Step
+from ..results.solution import Bookmark, Outcome
 from ..spatial.data import real_array
+from ..storage.container import replaceable
+from .loading import Restorer, load, with_notes
 from .progress import Recorder
 
 Result_co = TypeVar("Result_co", bound=Outcome, covariant=True)
@@ -35,6 +36,7 @@ class Request:
     initial: Any
     settings: Settings
     callback: Callable[[Step], Any] | None
+    checkpoint: Any = None
 
     @classmethod
     def checked(
@@ -45,6 +47,7 @@ class Request:
         max_iterations: Any,
         callback: Any,
         options: Options,
+        checkpoint: Any = None,
     ) -> "Request":
         """The request, or an `InputError`."""
         if not isinstance(method, str) or method not in METHODS:
@@ -61,7 +64,7 @@ class Request:
         if callback is not None and not callable(callback):
             raise InputError("`callback` must be a function of one Step, such as vd.monitor.")
         settings = Settings(tol, int(max_iterations), options)
-        return cls(method, initial, settings, callback)
+        return cls(method, initial, settings, callback, checkpoint)
 
     def settings_for(self, alpha: float) -> Settings:
         """The settings. With another alpha, an unfinished run is an ordinary warm start."""
@@ -74,15 +77,8 @@ class Request:
             raise InputError(f'`method` {self.method!r} does not solve {problem}: use "newton".')
 
 
-class Driver(Protocol[Result_co]):
+class Driver(Restorer[Result_co], Protocol[Result_co]):
     """Solves one class of problem."""
-
-    @property
-    def comm(self) -> MPI.Comm:
-        """The ranks."""
-
-    def kind(self) -> tuple[Any, ...]:
-        """What must be equal for one run to go on from the notes of another."""
 
     def iterate(self, request: Request, observe: Observer) -> Iterate:
         """Read the present data, and iterate to the optimum."""
@@ -96,7 +92,21 @@ class Driver(Protocol[Result_co]):
 
 def run(driver: Driver[Result_co], request: Request, options: Options) -> Result_co:
     """Make a solution of the last iterate, also for the error of a failure."""
-    recorder, kind = Recorder(request.callback, driver.controls), driver.kind()
+    kind, checkpoint = driver.kind(), request.checkpoint
+
+    def unfinished() -> Result_co:
+        assert recorder.last is not None
+        solution = driver.solution(recorder.last, History(recorder.history))
+        record, bookmark = (
+            with_notes(solution._record, recorder.notes),
+            Bookmark(kind, recorder.notes),
+        )
+        return replace(solution, converged=False, _record=record, _bookmark=bookmark)
+
+    keep = None if checkpoint is None else lambda: unfinished().save(checkpoint)
+    recorder = Recorder(request.callback, driver.controls, keep)
+    if checkpoint is not None and driver.comm.bcast(replaceable(driver.comm, checkpoint).exists()):
+        request = replace(request, initial=load(driver, checkpoint, as_start=True))
     bookmark = request.initial._bookmark if isinstance(request.initial, Outcome) else None
     if not anywhere(driver.comm, bookmark is None or bookmark.kind != kind):
         assert bookmark is not None
@@ -109,9 +119,7 @@ def run(driver: Driver[Result_co], request: Request, options: Options) -> Result
                 raise
             step = recorder.history[-1]
             message = f"{error} The bound is {step.error_bound:.3g} after {step.iteration} steps."
-            solution = driver.solution(recorder.last, tuple(recorder.history))
-            solution = replace(solution, _bookmark=Bookmark(kind, recorder.notes))
-            raise ConvergenceError(message, solution) from None
+            raise ConvergenceError(message, unfinished()) from None
         bound, norm = recorder.history[-1].error_bound, last.controls.norm
         automatic = request.settings.tol is None and request.method != "post-processing"
         if automatic and norm and bound > max(1e-2 * norm, EPS * recorder.first_norm):
@@ -126,7 +134,10 @@ def run(driver: Driver[Result_co], request: Request, options: Options) -> Result
                 "spelling, and whether it belongs to the solver in use.",
                 stacklevel=4,
             )
-        return driver.solution(last, tuple(recorder.history))
+        solution = driver.solution(last, History(recorder.history))
+        if checkpoint is not None:
+            solution.save(checkpoint)
+        return solution
 
 
 def _checked(iterate: Iterate, recorder: Recorder, request: Request) -> Iterate:

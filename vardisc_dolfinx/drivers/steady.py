@@ -13,13 +13,16 @@ from ..pde.objective import Objective
 from ..pde.options import Options
 from ..pde.statement import Cost, Statement
 from ..pde.stationary import Stationary
+from ..results.history import Step
 from ..results.projection import for_user
-from ..results.solution import Outcome, Solution, Step
+from ..results.solution import Outcome, Solution
 from .discretization import Discretization
 
 
 class Steady:
     """A single state. Unless it is `linear`, the values in `y` are its first guess."""
+
+    times = ()
 
     def __init__(self, model: Stationary, discretization: Discretization, cost: Cost) -> None:
         self.model, self.discretization, self.cost = model, discretization, cost
@@ -35,6 +38,11 @@ class Steady:
         self.model.update(
             self._layout.joined([y.x.array for y in given]) if guess is None else guess
         )
+
+    def stand_at(self, state: Array, adjoint: Array) -> None:
+        """Put the model at a point, for `read` and `solution` alone."""
+        self.model.offset = state
+        self.model.equation.put(state, adjoint)
 
     def read(self) -> Controls:
         """The controls' map."""
@@ -59,9 +67,10 @@ class Steady:
 
     def solution(self, values: ControlValues, state: Array, history: tuple[Step, ...]) -> Solution:
         """The solution with these controls and this state."""
-        layout = self._layout
+        layout, whole = self._layout, state + self.model.offset
         return Solution(
-            state=layout.for_user(layout.to_local(state + self.model.offset), "state"),
+            _record=self.discretization.record(values, self.times, whole, self.model.offset),
+            state=layout.for_user(layout.to_local(whole), "state"),
             adjoint=layout.for_user(layout.to_local(values.adjoint), "adjoint"),
             controls=self.controls(values),
             objective=self.model.cost(state) + values.cost,

@@ -10,7 +10,8 @@ from ..controls.intervals import Timeline, over_time, shared
 from ..errors import InputError
 from ..pde.time_stepping import TimeStepping
 from ..results.course import ControlCourse, Course, Trajectory
-from ..results.solution import Outcome, ParabolicSolution, Step
+from ..results.history import Step
+from ..results.solution import Outcome, ParabolicSolution
 from .discretization import Discretization
 
 
@@ -20,6 +21,7 @@ class Transient:
     def __init__(self, model: TimeStepping, discretization: Discretization) -> None:
         self.model, self.discretization = model, discretization
         self._clock, self._layout = model.clock, discretization.layout
+        self.times = model.clock.stages
 
     def kind(self) -> tuple[Any, ...]:
         """The times, and the controls that are constant in them."""
@@ -28,6 +30,10 @@ class Transient:
     def update(self, guess: Array | None) -> None:
         """Read the model's data."""
         self.model.update(guess)
+
+    def stand_at(self, state: Array, adjoint: Array) -> None:
+        """Put the model at a point, for `read` and `solution` alone."""
+        self.model.stand_at(state, adjoint)
 
     def read(self) -> Controls:
         """The controls' map over all times."""
@@ -82,9 +88,10 @@ class Transient:
         self, values: ControlValues, state: Array, history: tuple[Step, ...]
     ) -> ParabolicSolution:
         """The solution with these controls and these states."""
+        whole = state + self.model.offset
         course = Course(
             self._clock.times.copy(),
-            self._trajectory(state + self.model.offset, "state"),
+            self._trajectory(whole, "state"),
             self._trajectory(values.adjoint[: len(state)], "adjoint"),
             self._course(values),
         )
@@ -98,4 +105,5 @@ class Transient:
             certified=True,
             _alpha=values.controls.operators[0].alpha,
             _course=course,
+            _record=self.discretization.record(values, self.times, whole, self.model.offset),
         )

@@ -47,15 +47,12 @@ class MultiplierLoop:
     def __call__(self, point: Point, settings: Settings, observe: Observer) -> Iterate:
         """The last iterate belongs to the model as it is left."""
         notes, count = settings.notes, len(self._limits)
-        if [len(m) for m in notes.get("multipliers", ())] != [len(m) for m in self.multipliers]:
-            notes = {}
-        known = zip(
-            notes.get("multipliers", self.multipliers),
-            notes.get("weights", [0.0] * count),
-            strict=True,
-        )
+        size, masses = len(self._model.offset), notes.get("multipliers")
         penalties = [
-            Penalty(limits, *pair) for limits, pair in zip(self._limits, known, strict=True)
+            Penalty(limits, masses[k][limits.entries[0]], notes["weights"][k])
+            if masses
+            else Penalty(limits, self.multipliers[k], 0.0)
+            for k, limits in enumerate(self._limits)
         ]
         # For each constraint: its first violation, and its last residual in units of the tolerance.
         first, last = (
@@ -69,9 +66,8 @@ class MultiplierLoop:
             if report.step_length or steps < 0 or tight:
                 steps += bool(report.step_length) or steps < 0
                 self._take(model, report.iterate)
-                multipliers, weights = zip(
-                    *((p.multipliers, p.weight) for p in penalties), strict=True
-                )
+                multipliers = [p.limits.spread(p.multipliers, size) for p in penalties]
+                weights = [p.weight for p in penalties]
                 report = report.noting(
                     multipliers=multipliers, weights=weights, first=first.copy(), last=last
                 )

@@ -14,11 +14,16 @@ from ..parallel import collectively
 PathLike = str | os.PathLike[str]
 
 
-def writable(comm: MPI.Comm, path: Any, suffixes: Collection[str]) -> Path:
-    """Create the folder of a file, or raise on all ranks. The suffix "" asks for a folder."""
+def checked_path(path: Any) -> Path:
+    """The argument `path`."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"`path` must be a string or a Path, not {path!r}.")
-    target = Path(path)
+    return Path(path)
+
+
+def writable(comm: MPI.Comm, path: Any, suffixes: Collection[str]) -> Path:
+    """Create the folder of a file, or raise on all ranks. The suffix "" asks for a folder."""
+    target = checked_path(path)
     if "" not in suffixes and target.suffix not in suffixes:
         raise InputError(f"`path` must end in {' or '.join(suffixes)}, not be {str(path)!r}.")
     folder = target if "" in suffixes else target.parent

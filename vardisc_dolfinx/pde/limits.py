@@ -39,6 +39,12 @@ class Limits:
         """Add the load of these multipliers to x."""
         x[self.entries] += np.outer(self.factors, values)
 
+    def spread(self, multipliers: Array, size: int) -> Array:
+        """The multipliers in a vector like the state. Its `entries[0]` give them back."""
+        masses = np.zeros(size)
+        masses[self.entries[0]] = multipliers
+        return masses
+
     def excess(self, values: Array) -> Array:
         """How far the values are above `upper`, or, with a minus, below `lower`."""
         return values - np.clip(values, self.lower, self.upper)
@@ -150,11 +156,10 @@ class DiscreteConstraint:
         upper = np.concatenate([found[2] for found in each])
         return Limits(entries[None], np.array([scale]), lower, upper)
 
-    def for_user(self, limits: Limits, multipliers: Array) -> Any:
+    def for_user(self, spread: Array) -> Any:
         """A number for a form, or a Function of nodal masses; for "always", one per interval."""
         layout, clock = self._layout, self._clock
-        masses: Array = np.zeros((*(clock.stages.shape if clock else (1, 1)), layout.owned_size))
-        masses.put(limits.entries[0], multipliers)
+        masses = spread.reshape(*(clock.stages.shape if clock else (1, 1)), layout.owned_size)
         always = clock is not None and self._constraint.when == "always"
         rows = masses.sum(axis=1) if always else masses[-1:].sum(axis=1)
         if self._integral:

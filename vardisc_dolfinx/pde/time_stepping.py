@@ -54,6 +54,11 @@ class TimeStepping:
             self.visits(self.offset), self._objective, self._final, self._stages
         )
 
+    def stand_at(self, state: Array, adjoint: Array) -> None:
+        """Read the initial state and set the point, without any matrix."""
+        self._read_boundary()
+        self.offset, self.adjoint = state, adjoint if self.equation.bilinear else self.adjoint
+
     def _end(self, y: Array, n: int) -> Array | float:
         """The state at the end of interval n."""
         if n < 0:

@@ -43,6 +43,11 @@ class Projection:
         self._field, self._layout, self._adjoint = field, layout, adjoint
         self._comm = field.space.msh.comm
 
+    def __repr__(self) -> str:
+        """One rank may print alone, so this integrates nothing."""
+        cells = self.mesh.topology.index_map(self.mesh.topology.dim).size_global
+        return f"Projection of shape {self.shape} on a mesh of {cells} cells"
+
     @property
     def mesh(self) -> mesh.Mesh:
         """The mesh."""

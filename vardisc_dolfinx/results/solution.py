@@ -1,7 +1,8 @@
 """What a solve returns."""
 
+import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -9,49 +10,16 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from ..laws.law import SetSizes
 from ..output.paraview import write_functions
 from ..output.paths import PathLike, writable
 from ..parallel import collectively
 from ..spatial.layout import as_list
+from ..storage.saving import save
 from .course import Course, Snapshot
 from .estimate import Estimate
+from .history import Step, html_table, shares, text_table
 from .projection import Projection, write_series
-
-
-@dataclass(frozen=True)
-class Step:
-    """One iterate. Iteration 0 is the start.
-
-    Attributes:
-        iteration: The number of steps so far.
-        error_bound: The bound of ‖u - ū_h‖.
-        step_length: Of the step that led here.
-        cg_iterations: Of that step.
-        pde_solves: The state and adjoint solves since the previous iterate.
-        sets: For each control, the sizes of its active and inactive sets.
-        controls: The controls. Only a callback gets them; `history` does not keep them.
-    """
-
-    iteration: int
-    error_bound: float
-    step_length: float
-    cg_iterations: int
-    pde_solves: int
-    sets: tuple[SetSizes, ...]
-    controls: tuple[Any, ...] = field(default=(), repr=False, compare=False)
-
-    def __str__(self) -> str:
-        sets = " | ".join(
-            f"{s.lower:.4g} {s.inactive:.4g} {s.upper:.4g}"
-            + (f" zero {s.zero:.4g}" if s.zero else "")
-            for s in self.sets
-        )
-        return (
-            f"step {self.iteration:3d}  bound {self.error_bound:8.2e}  "
-            f"length {self.step_length:<8.3g}  CG {self.cg_iterations:3d}  "
-            f"PDE solves {self.pde_solves:3d}  lower/inactive/upper {sets}"
-        )
+from .record import Record
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,19 +32,7 @@ class Bookmark:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Outcome:
-    """What all solutions share. They keep their own data, so later solves do not change them.
-
-    Attributes:
-        controls: One for each control of the problem.
-        objective: The value of `J` plus the controls' cost.
-        history: The start, and each step.
-        certified: Whether the problem is known to be convex. If not, `error_bound` measures
-            stationarity at a local solution.
-        multipliers: One for each constraint: a number for a form, and a Function of nodal masses
-            for the state; in time with "always", one of these for each interval. They are
-            positive at `upper` and negative at `lower`.
-        violation: The largest excess of a constrained quantity over its bounds.
-    """
+    """What all solutions share. They keep their own data, so later solves do not change them."""
 
     controls: tuple[Any, ...]
     objective: float
@@ -84,7 +40,9 @@ class Outcome:
     certified: bool
     multipliers: tuple[Any, ...] = ()
     violation: float = 0.0
+    converged: bool = True
     _alpha: float
+    _record: Record
     _bookmark: Bookmark | None = None
 
     @property
@@ -102,20 +60,40 @@ class Outcome:
         """The number of Newton steps."""
         return self.history[-1].iteration
 
-    def __repr__(self) -> str:
-        solves = sum(step.pde_solves for step in self.history)
-        lines = [
-            f"{type(self).__name__} after {self.iterations} steps and {solves} PDE solves",
-            f"  objective    {self.objective:.10g}",
-            f"  error bound  {self.error_bound:.2e}"
-            + ("" if self.certified else " (not certified)"),
+    def save(self, path: PathLike) -> None:
+        """Write one HDF5 file, which `problem.load` reads on any number of ranks.
+
+        The file is replaced whole or not at all, and only if it is a saved solution.
+        """
+        save(self, path)
+
+    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+        last, solves = self.history[-1], sum(step.pde_solves for step in self.history)
+        title = f"{type(self).__name__} after {self.iterations} steps and {solves} PDE solves"
+        bound = f"{self.error_bound:.2e}"
+        bound += f", or {self.error_bound / last.norm:.1e} of ‖u‖" if last.norm else ""
+        rows = [
+            ("objective", f"{self.objective:.10g}"),
+            ("error bound", bound + ("" if self.certified else " (not certified)")),
         ]
-        lines += [f"  violation    {self.violation:.2e}"] * bool(self.multipliers)
-        for i, sets in enumerate(self.history[-1].sets):
-            sizes = vars(sets)
-            shares = [f"{100 * x / sum(sizes.values()):.1f} % {k}" for k, x in sizes.items() if x]
-            lines.append(f"  control {i}    " + ", ".join(shares))
-        return "\n".join(lines)
+        if (estimate := getattr(self, "estimate", None)) is not None:
+            rows.append(("estimate", f"{estimate.error:.2e} from the continuous optimum"))
+        rows += [("violation", f"{self.violation:.2e}")] * bool(self.multipliers)
+        for i, (sets, u) in enumerate(zip(last.sets, self.controls, strict=True)):
+            rows.append((f"control {i}", shares(sets)))
+            if isinstance(u, np.ndarray):
+                ends = {"values": u} if u.ndim == 1 else {"first": u[0], "last": u[-1]}
+                rows += [
+                    ("  " + k, np.array2string(x, 200, 6, threshold=12)) for k, x in ends.items()
+                ]
+        return title + ("" if self.converged else ", NOT CONVERGED"), rows
+
+    def __repr__(self) -> str:
+        return text_table(*self._summary())
+
+    def _repr_html_(self) -> str:
+        title, rows = self._summary()
+        return html_table([("", title), *rows])
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -123,6 +101,17 @@ class Solution(Outcome):
     """The optimum of a stationary problem. A control is a `Projection`, or an array of amplitudes.
 
     Attributes:
+        controls: One for each control of the problem. `control` is the first.
+        objective: The value of `J` plus the controls' cost.
+        history: A `Step` for the start, and one for each step.
+        certified: Whether the problem is known to be convex. If not, `error_bound` measures
+            stationarity at a local solution.
+        converged: `False` for the solution that a `ConvergenceError` of a solve holds, and for the
+            checkpoint of an unfinished run.
+        multipliers: One for each constraint: a number for a form, and a Function of nodal masses
+            for the state; in time with "always", one of these for each interval. They are
+            positive at `upper` and negative at `lower`.
+        violation: The largest excess of a constrained quantity over its bounds.
         state: The state that the controls produce; a list of Functions for a blocked one.
         adjoint: The adjoint that defines the controls.
         multiplier: That of a state constraint, -(alpha u + p) / epsilon; else `None`.
@@ -152,6 +141,17 @@ class ParabolicSolution(Outcome):
     A stationary control is a single one. With `time_order=2`, an entry is the value at the middle.
 
     Attributes:
+        controls: One for each control of the problem. `control` is the first.
+        objective: The value of `J` plus the controls' cost.
+        history: A `Step` for the start, and one for each step.
+        certified: Whether the problem is known to be convex. If not, `error_bound` measures
+            stationarity at a local solution.
+        converged: `False` for the solution that a `ConvergenceError` of a solve holds, and for the
+            checkpoint of an unfinished run.
+        multipliers: One for each constraint: a number for a form, and a Function of nodal masses
+            for the state; in time with "always", one of these for each interval. They are
+            positive at `upper` and negative at `lower`.
+        violation: The largest excess of a constrained quantity over its bounds.
         times: The ends of the intervals.
         state: The states.
         adjoint: The adjoints.
@@ -185,6 +185,12 @@ def _write(
     if str(path).endswith(".pvd"):
         raise InputError("`path` must name a folder: a solution has several .pvd files.")
     folder = writable(comm, path, [""])
+    if folder.suffix.lower() in (".xdmf", ".h5", ".bp", ".vtu", ".vtk", ".vtkhdf", ".csv"):
+        warnings.warn(
+            f"`path` {path} becomes a folder of .pvd files, whatever its suffix: leave that out, "
+            "or use save() for one file.",
+            stacklevel=3,
+        )
     for name, functions in (("state", states), ("adjoint", adjoints)):
         write_functions(
             writable(comm, folder / f"{name}.pvd", [".pvd"]),

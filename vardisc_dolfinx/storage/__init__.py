@@ -1,0 +1,1 @@
+"""Solutions in files. docs/storage.md describes the format."""
