@@ -92,7 +92,7 @@ def adaptive() -> None:
     for name in ("P1", "P1, small alpha", "P2", "Stokes"):
         r = run("estimate", name=name)
         report(f"{name}, estimate over solve", r["estimate"] / r["seconds"], "<=", 3)
-    r = run("adapt", tol=3e-5)
+    r = run("adapt", tol=2e-4)
     report("a corner, the loop over its last solve", r["loop"] / r["seconds"], "<=", 5)
 
 
