@@ -99,6 +99,7 @@ def test_a_conductivity_from_sensors_takes_no_more_steps_on_a_graded_mesh():
     import conductivity
 
     runs = [conductivity.recover(16, grading) for grading in (1, 8, 64)]
-    steps = [solution.iterations for solution, _ in runs]
+    # The steps that it takes to notice the rounding floor, near 3e-10, vary by chance.
+    steps = [sum(s.error_bound > 1e-8 * s.norm for s in solution.history) for solution, _ in runs]
     assert max(steps) <= steps[0] + 2
     assert all(error < 0.5 for _, error in runs)
