@@ -61,6 +61,24 @@ def test_a_multiplier_is_minus_the_derivative_of_the_objective(quantity):
     )
 
 
+@pytest.mark.parametrize("mean", [0.0, 3.0])
+def test_the_unit_of_a_budget_does_not_loosen_the_state_equation(mean):
+    """No entry of the matrix joins the budget to the state, so their sizes cannot be compared."""
+    msh = unit_mesh(2, 6)
+    case, unit = poisson(msh, 3 * wave(msh), alpha=1e-4), fem.Constant(msh, 1.0)
+    F = case.F + 50 * case.y**3 * case.F.arguments()[0] * dx
+    budget, found = vd.Constraint(unit * case.u * dx, lower=mean, upper=mean), []
+    problem = vd.ControlProblem(case.J, F, case.y, case.u, bcs=case.bcs, constraints=[budget])
+    for size in (1.0, 1e20, 1e-20):
+        unit.value = size
+        budget.lower = budget.upper = mean * size
+        case.y.x.array[:] = 0.0
+        found.append(solution := problem.solve())
+        assert solution.control.integral() == pytest.approx(mean, abs=1e-7)
+        assert solution.objective == pytest.approx(found[0].objective, rel=1e-9)
+        assert solution.iterations <= found[0].iterations + 2
+
+
 @pytest.mark.parametrize("when", ["always", "end", "total"])
 def test_constraints_in_time_agree_with_a_dense_solve(when):
     """The state is the sum of the amplitudes so far."""

@@ -16,7 +16,6 @@ import vardisc_dolfinx as vd
 
 QUICK, ALL = 1, int(os.environ.get("VARDISC_SEEDS", "10"))
 DRAWS_PER_SEED = 4
-KNOWN = {5: "SQP's line search fails for a cubic Dirichlet control in time with a budget."}
 
 
 def size(case, solution):
@@ -62,10 +61,7 @@ def check(draw, units):
 @pytest.mark.parametrize(
     "number", [pytest.param(n, marks=[pytest.mark.long] * (n >= QUICK)) for n in range(ALL)]
 )
-def test_drawn_problems(number, request):
-    if number in KNOWN:
-        request.applymarker(pytest.mark.xfail(reason=KNOWN[number], raises=AssertionError))
-
+def test_drawn_problems(number):
     # All ranks must take the same draws, so there is no shrinking and no database.
     @seed(number)
     @settings(

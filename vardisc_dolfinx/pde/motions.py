@@ -11,16 +11,17 @@ from ..parallel import total
 from ..spatial.layout import Layout, new_function
 
 
+def is_displacement(layout: Layout) -> bool:
+    """Whether the state is one vector field, with a component for each direction."""
+    V, dim = layout.spaces[0], layout.spaces[0].mesh.geometry.dim
+    return len(layout.spaces) == 1 and 1 < dim == V.dofmap.index_map_bs and V.value_shape == (dim,)
+
+
 def rigid_motions(layout: Layout) -> list[Array]:
     """The coefficients of the translations and rotations; none if the state is no vector field."""
-    V, dim = layout.spaces[0], layout.spaces[0].mesh.geometry.dim
-    if (
-        len(layout.spaces) > 1
-        or dim == 1
-        or V.dofmap.index_map_bs != dim
-        or V.value_shape != (dim,)
-    ):
+    if not is_displacement(layout):
         return []
+    V, dim = layout.spaces[0], layout.spaces[0].mesh.geometry.dim
     nodes = V.mesh.geometry.x
     sums = total(layout.comm, [*nodes.sum(axis=0), len(nodes)])
     centre, axes = sums[:dim, None] / sums[3], np.eye(dim)

@@ -9,10 +9,11 @@ from ..arrays import Array
 from ..matrices import absolute, diagonal, multiply
 from ..parallel import anywhere, total
 from ..spatial.layout import Layout
+from .motions import is_displacement
 
 # An assembled symmetric form differs from its transpose by some roundings of its largest terms.
 _SKEW = 1e-13
-# The rounding errors of one field spill into the others, whose true values may be zero.
+# The rounding errors of one field spill into those coupled to it, whose true values may be zero.
 _SPILL = 1e-3
 _EXPONENTS = np.arange(-1075, 1026)
 
@@ -61,7 +62,10 @@ class Scaling:
         """`free` is 0 at the entries that a boundary condition sets, and 1 at the others."""
         self._layout, self.sizes = layout, TermSizes(matrix, layout)
         self.symmetric = self._is_symmetric(matrix, free)
-        left, right = _balanced(self._block_exponents(free))
+        exponents = self._block_exponents(free)
+        # Multigrid couples the components of a displacement through its rotations.
+        self._coupled = _connected(np.isfinite(exponents) | is_displacement(layout))
+        left, right = _balanced(exponents)
         if self.symmetric:
             left = right = (left + right) / 2
         self._units = 2.0 ** np.rint(right), 2.0 ** np.rint(left)
@@ -95,7 +99,14 @@ class Scaling:
     def magnitudes(self, x: Array, adjoint: bool = False) -> Array:
         """For each field of a state or an adjoint, the size that its rounding errors refer to."""
         own, units = self._layout.field_maxima(x), self._units[adjoint]
-        return np.maximum(own, _SPILL * (own / units).max() * units)
+        # The units of fields that no block connects cannot be compared.
+        largest = np.where(self._coupled, own / units, 0.0).max(axis=1)
+        return np.maximum(own, _SPILL * largest * units)
+
+
+def _connected(blocks: Array) -> Array:
+    """For each pair of fields, whether a chain of these blocks joins them."""
+    return np.linalg.matrix_power(blocks | blocks.T | np.eye(len(blocks), dtype=bool), len(blocks))
 
 
 def _balanced(exponents: Array) -> tuple[Array, Array]:
