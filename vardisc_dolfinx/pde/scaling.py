@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from ..arrays import Array
+from ..arrays import Array, Mask
 from ..matrices import absolute, diagonal, multiply
 from ..parallel import anywhere, total
 from ..spatial.layout import Layout
@@ -104,7 +104,7 @@ class Scaling:
         return np.maximum(own, _SPILL * largest * units)
 
 
-def _connected(blocks: Array) -> Array:
+def _connected(blocks: Mask) -> Mask:
     """For each pair of fields, whether a chain of these blocks joins them."""
     return np.linalg.matrix_power(blocks | blocks.T | np.eye(len(blocks), dtype=bool), len(blocks))
 
