@@ -1,11 +1,11 @@
-"""ParaView files read back with meshio, interpolants, and pictures."""
+"""ParaView files read back with meshio, and interpolants."""
 
 import basix.ufl
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from helpers import WORLD, function, manufactured, tagged, unit_mesh
+from helpers import WORLD, function, tagged, unit_mesh
 from vtk_files import read
 
 import vardisc_dolfinx as vd
@@ -90,45 +90,15 @@ def test_interpolation_reaches_the_border_of_a_region(dim):
     )
 
 
-def test_the_picture_draws_the_borders_where_they_are(shared_path):
-    figure = vd.clip(function(unit_mesh(2, 3), lambda x: x[0]), 0.2, 0.9).plot(
-        shared_path / "u.png"
-    )
-    assert (figure is None) == (WORLD.rank > 0)
-    if figure:
-        segments = np.array(figure.axes[0].collections[1].get_segments())
-        assert set(segments[..., 0].round(12).ravel()) == {0.2, 0.9}
-        assert np.ptp(segments[..., 1], axis=1).sum() == pytest.approx(2)
-        assert (shared_path / "u.png").read_bytes().startswith(b"\x89PNG")
-
-
-@pytest.mark.parametrize(
-    ("dim", "measure"), [(1, "dx"), (1, "ds"), (2, "ds"), (3, "dx"), (3, "ds")]
-)
-def test_pictures_in_every_dimension(shared_path, dim, measure):
-    q = function(unit_mesh(dim, 5), lambda x: np.sin(2 * x[0] + x[1]) - x[2] / 2)
-    vd.clip(q, 0.2, 0.7, measure=getattr(ufl, measure)).plot(shared_path / "u.png")
-    assert (shared_path / "u.png").stat().st_size > 10_000
-
-
-def test_newton_iterates_jump_and_overshoot():
-    steps = []
-    solution = manufactured(unit_mesh(1, 16))[0].solve(initial=0.3, callback=steps.append)
-    figure = vd.plot_iterates(steps)
-    if figure:
-        first, last = (
-            np.array(a.collections[0].get_segments()) for a in (figure.axes[0], figure.axes[-1])
-        )
-        assert len(figure.axes) == solution.iterations
-        assert first[..., 1].min() < 0.29
-        assert last[..., 1].min() == pytest.approx(0.3, abs=1e-4)
-    with pytest.raises(vd.InputError, match="callback"):
-        vd.plot_iterates(solution.history)
-
-
-def test_the_reference_slope():
-    figure = vd.plot_convergence([0.1, 0.05], [3e-2, 1e-2], order=2)
-    if figure:
-        assert np.divide(*figure.axes[0].lines[1].get_ydata()) == pytest.approx(4)
-    with pytest.raises(vd.InputError, match="`errors`"):
-        vd.plot_convergence([0.1, 0.05], [1.0])
+@pytest.mark.short
+@pytest.mark.parametrize(("dim", "n", "measure"), [(1, 1, "dx"), (2, 3, "ds"), (3, 2, "dx")])
+def test_pyvista_gets_the_cut_mesh(dim, n, measure):
+    pytest.importorskip("pyvista")
+    q = function(unit_mesh(dim, n), lambda x: np.sin(2 * x[0] + x[1]) - x[2] / 2)
+    u = vd.clip(q, 0.2, 0.7, measure=getattr(ufl, measure))
+    grid, sums = u.to_pyvista(), np.zeros(2)
+    if grid.n_cells:
+        sized = grid.compute_cell_sizes()
+        size = sized["Length"] + sized["Area"] + sized["Volume"]
+        sums[:] = size @ np.c_[grid.point_data_to_cell_data()["control"], grid["active"] == 1]
+    assert WORLD.allreduce(sums) == pytest.approx([u.integral(), u.set_sizes().upper], 1e-12)

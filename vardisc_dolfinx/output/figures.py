@@ -1,6 +1,7 @@
 """Whole figures. Rank 0 draws them, without a display; the other ranks get `None`."""
 
 from collections.abc import Callable, Mapping, Sequence
+from importlib.util import find_spec
 from typing import Any
 
 from mpi4py import MPI
@@ -8,68 +9,82 @@ from mpi4py import MPI
 import numpy as np
 import numpy.typing as npt
 
-from ..arrays import Array
-from ..controls.field import Field
 from ..errors import InputError, VardiscError
 from ..parallel import collectively
 from ..spatial.data import real_array
-from .drawing import component, draw_graph, draw_map
 from .paths import PathLike, writable
-from .refined import Refined, refine
+from .style import Style
+from .views import Chart, Subject, View, gathered
 
 
-def _figure(comm: MPI.Comm, path: PathLike | None, panels: int, draw: Callable[[Any], None]) -> Any:
+def _figure(comm: MPI.Comm, path: PathLike | None, draw: Callable[[], Any]) -> Any:
+    """The figure of `draw`, which alone may import the modules that need matplotlib."""
     target = None if path is None else writable(comm, path, (".png", ".pdf", ".svg"))
     figure = None
     with collectively(comm):
         if comm.rank == 0:
-            try:
-                from matplotlib.figure import Figure
-            except ImportError:
-                raise VardiscError("Pictures need matplotlib: install the extra [plot].") from None
-            rows, columns = _grid(panels)
-            figure = Figure(figsize=(5.2 * columns, 4.2 * rows), layout="constrained")
-            draw(figure)
+            if find_spec("matplotlib") is None:
+                raise VardiscError("Pictures need matplotlib: install the extra [plot].")
+            figure = draw()
             if target is not None:
-                figure.savefig(target, dpi=130)
+                figure.savefig(target, dpi=130, bbox_inches="tight")
     return figure
 
 
-def _grid(panels: int) -> tuple[int, int]:
-    columns = panels if panels < 4 else int(np.ceil(np.sqrt(panels)))
-    return -(-panels // columns), columns
-
-
-def control_figure(field: Field, adjoint: Array, path: PathLike | None, title: str) -> Any:
-    """One panel for each component."""
-    shares, count = (
-        field.space.msh.comm.gather(refine(field, adjoint)),
-        int(np.prod(field.space.shape)),
-    )
-
-    def draw(figure: Any) -> None:
-        whole = Refined.joined(shares)
-        section = ", section at half height" if whole.x.shape[1] == 4 else ""
-        for k in range(count):
-            axes = draw_map(figure, (*_grid(count), k + 1), component(whole, k))
-            axes.set_title(title + (f"[{k}]" if field.space.shape else "") + section)
-
-    return _figure(field.space.msh.comm, path, count, draw)
-
-
-def iterates_figure(
-    field: Field, adjoints: Sequence[Array], first: int, path: PathLike | None
+def picture(
+    comm: MPI.Comm,
+    subjects: Sequence[Subject | Chart],
+    path: PathLike | None,
+    style: Style,
+    as_graphs: bool = False,
 ) -> Any:
-    """One panel for each step between two of the adjoints, numbered from `first`."""
-    comm, count = field.space.msh.comm, len(adjoints) - 1
-    shares = [comm.gather(refine(field, *adjoints[i : i + 2])) for i in range(count)]
+    """A panel for each frame of each subject. `as_graphs` prefers heights to colours."""
+    views = [s if isinstance(s, Chart) else gathered(s, style.section) for s in subjects]
 
-    def draw(figure: Any) -> None:
-        for i, share in enumerate(shares):
-            axes = draw_graph(figure, (*_grid(count), i + 1), component(Refined.joined(share), 0))
-            axes.set_title(f"Newton iterate {first + i}")
+    def draw() -> Any:
+        from .canvas import Canvas
+        from .graphs import draw_chart
 
-    return _figure(comm, path, count, draw)
+        rows: list[View | Chart] = []
+        joined = np.size(np.array(style.ax, dtype=object)) == 1 and style.ax is not None
+        for subject, view in zip(subjects, views, strict=True):
+            assert view is not None
+            if isinstance(view, View) and isinstance(subject, Subject) and subject.shape:
+                apart = not joined and (subject.by_component or view.vectors is None)
+                rows += view.components() if apart else [view]
+            else:
+                rows.append(view)
+        counts = [len(row.frames) if isinstance(row, View) else 1 for row in rows]
+        aspect = max(row.aspect if isinstance(row, View) else 0.8 for row in rows)
+        canvas = Canvas(style.ax, counts, aspect)
+        for row in rows:
+            if isinstance(row, Chart):
+                draw_chart(canvas, row, style)
+            else:
+                _draw_view(canvas, row, style, as_graphs)
+        return canvas.figure
+
+    return _figure(comm, path, draw)
+
+
+def _draw_view(canvas: Any, view: View, style: Style, as_graph: bool) -> None:
+    """Lines get heights where those show as much as colours would; all else gets colours."""
+    from .graphs import draw_graphs, is_straight
+    from .maps import draw_maps
+
+    u = view.frames[0]
+    (_, vertices, gdim), scalar = u.x.shape, u.values.shape[2] == 1
+    if vertices < 3 and (gdim == 1 or vertices == 1):
+        as_graph = True
+    elif vertices < 3 and not as_graph and view.vectors is None:
+        as_graph = style.cmap is None and style.norm is None
+        as_graph &= is_straight(u) or (gdim == 2 and not canvas.is_flat)
+    elif gdim == 3:
+        as_graph = False
+    name = view.title if scalar else f"|{view.title}|"
+    panels = (draw_graphs if as_graph else draw_maps)(canvas, view, style)
+    for axes, caption in zip(panels, view.captions, strict=True):
+        axes.set_title(", ".join(filter(None, [name, caption])), fontsize="medium")
 
 
 def plot_convergence(
@@ -80,6 +95,7 @@ def plot_convergence(
     order: float | Sequence[float] = 2,
     xlabel: str = "h",
     comm: MPI.Comm = MPI.COMM_WORLD,
+    ax: Any = None,
 ) -> Any:
     """Draw errors on logarithmic axes, with dashed reference slopes.
 
@@ -90,6 +106,7 @@ def plot_convergence(
         order: The reference slope of the first curve, or one for each of the first curves.
         xlabel: What `h` stands for.
         comm: The ranks that make this call.
+        ax: The matplotlib Axes to draw into. The default is a new figure.
 
     Returns:
         The matplotlib Figure on rank 0, and `None` on the others.
@@ -104,8 +121,11 @@ def plot_convergence(
             raise InputError("`h` and `errors` must be lists of positive numbers, of one length.")
         curves[name] = x, y
 
-    def draw(figure: Any) -> None:
-        axes = figure.add_subplot(xscale="log", yscale="log", xlabel=xlabel, ylabel="error")
+    def draw() -> Any:
+        from .canvas import Canvas
+
+        canvas = Canvas(ax, [1], 0.86)
+        axes = canvas.axes(xscale="log", yscale="log", xlabel=xlabel, ylabel="error")
         lines = [axes.plot(x, y, "o-", label=name)[0] for name, (x, y) in curves.items()]
         for line, (x, y), slope in zip(lines, curves.values(), np.atleast_1d(order), strict=False):
             reference = 0.5 * y[-1] * (x / x[-1]) ** slope
@@ -119,5 +139,6 @@ def plot_convergence(
             axes.set_xticks([], minor=True)
         axes.grid(alpha=0.3)
         axes.legend(fontsize="small")
+        return canvas.figure
 
-    return _figure(comm, path, 1, draw)
+    return _figure(comm, path, draw)

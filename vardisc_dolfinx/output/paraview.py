@@ -26,9 +26,9 @@ def write_control(path: Path, series: Iterable[tuple[float, Field, Array]], comm
 
 def _on_refined_mesh(field: Field, adjoint: Array) -> list[fem.Function]:
     comm, refined = field.space.msh.comm, refine(field, adjoint)
-    x, values = refined.x, refined.values
-    if x.shape[1] == 1:  # DOLFINx has no mesh of points: they become intervals of length zero.
-        x, values = x.repeat(2, axis=1), values.repeat(2, axis=1)
+    # DOLFINx has no mesh of points: they become intervals of length zero.
+    copies = 2 if refined.x.shape[1] == 1 else 1
+    x = refined.x.repeat(copies, axis=1)
     n, vertices, gdim = x.shape
     first = first_index(comm, n)
     cells = np.arange(first * vertices, (first + n) * vertices).reshape(n, vertices)
@@ -42,15 +42,11 @@ def _on_refined_mesh(field: Field, adjoint: Array) -> list[fem.Function]:
 
     msh = mesh.create_mesh(comm, cells, domain, x.reshape(-1, gdim).copy(), partitioner=stay)
     nodes = msh.geometry.input_global_indices[msh.geometry.dofmaps[0]] - first * vertices
-    count = values.shape[2]
-    nodal, labels = values.reshape(-1, count)[nodes], refined.labels[nodes[:, :1] // vertices]
-    suffixes = [f"_{k}" for k in range(count)] if field.space.shape else [""]
-    functions = [_function(msh, "active" + s, labels[..., [k]]) for k, s in enumerate(suffixes)]
-    if field.space.shape == (gdim,):
-        return [_function(msh, "control", nodal), *functions]
+    values, labels = refined.named(field.space.shape)
     return [
-        _function(msh, "control" + s, nodal[..., [k]]) for k, s in enumerate(suffixes)
-    ] + functions
+        _function(msh, name, u.repeat(copies, axis=1).reshape(-1, u.shape[2])[nodes])
+        for name, u in values.items()
+    ] + [_function(msh, name, k[nodes[:, :1, None] // vertices]) for name, k in labels.items()]
 
 
 def _function(msh: mesh.Mesh, name: str, values: np.ndarray) -> fem.Function:

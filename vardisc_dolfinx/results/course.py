@@ -20,7 +20,14 @@ from .projection import for_user
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    """The solution at one time. A control is a `Projection`, or an array of amplitudes."""
+    """What `ParabolicSolution.at` returns.
+
+    Attributes:
+        time: The time.
+        state: The state at that time; a list of Functions for a blocked one.
+        adjoint: The adjoint, likewise.
+        controls: For each control, a `Projection` or an array of amplitudes.
+    """
 
     time: float
     state: Any
@@ -134,6 +141,16 @@ class Course:
         n = int(np.searchsorted(self.times[1:-1], t))
         s = (t - self.times[n]) / (self.times[n + 1] - self.times[n])
         return n, self.controls.scheme.basis(float(np.clip(s, 0, 1)))
+
+    def amplitudes(self, k: int) -> tuple[Array, Array]:
+        """Control k, which is amplitudes, at times that show its jumps and kinks; and the times."""
+        scheme, u = self.controls.scheme, self.controls.operators[k]
+        count = len(self.times) - 1
+        shares = np.linspace(0, 1, 2 if len(scheme.basis(0.5)) == 1 else max(2, 400 // count))
+        values = [
+            self.controls._inside(u, n, scheme.basis(s)) for n in range(count) for s in shares
+        ]
+        return np.array(values), (self.times[:-1] + np.outer(shares, np.diff(self.times))).T.ravel()
 
     def at(self, t: float) -> Snapshot:
         """Everything at time t."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 from mpi4py import MPI
@@ -19,9 +20,13 @@ from ..controls.protocol import ControlOperator
 from ..errors import InputError
 from ..laws.law import SetSizes
 from ..matrices import diagonal_block
-from ..output.figures import control_figure, iterates_figure
+from ..output.figures import picture
+from ..output.grids import pyvista_grid
 from ..output.paraview import write_control
 from ..output.paths import PathLike, writable
+from ..output.refined import Refined, refine
+from ..output.style import Style
+from ..output.views import Subject
 from ..parallel import collectively, total
 from ..quadrature.cuts import Accuracy
 from ..spatial.data import UserField
@@ -98,14 +103,17 @@ class Projection:
         return float(np.sqrt(total(self._comm, local)))
 
     def l2_error(self, expr: Any) -> float:
-        """‖u - expr‖ in L², for a number, Function, UFL expression, callable or `Projection`.
+        """The L² distance to a number, Function, UFL expression, callable or `Projection`.
 
-        Cells are cut along the kinks of u, and each piece gets a rule of high order.
+        The integral follows the kinks of this function, so they do not spoil its accuracy.
         """
         return float(np.sqrt(total(self._comm, sum(self._errors(squared_error, expr)))))
 
     def max_error(self, expr: Any) -> float:
-        """max |u - expr| over all points and components, found by a search that reaches kinks."""
+        """The largest distance to `expr`, over all points and components.
+
+        It is found by a search in each cell, which also looks along the kinks.
+        """
         local = max(self._errors(largest_error, expr), default=0.0)
         return float(total(self._comm, local, MPI.MAX))
 
@@ -139,12 +147,41 @@ class Projection:
         """
         write_series(path, [(0.0, self)])
 
-    def plot(self, path: PathLike | None = None, *, title: str = "control") -> Any:
-        """Draw the function and the borders of its sets, to a .png, .pdf or .svg file if given.
+    def plot(self, path: PathLike | None = None, *, title: str = "control", **style: Any) -> Any:
+        """Draw the function and the borders of its sets. Each component gets a panel.
 
-        Returns the matplotlib Figure on rank 0, and `None` on the others.
+        Args:
+            path: A .png, .pdf or .svg file to write. A notebook shows the result without one.
+            title: The name above the picture.
+            **style: The arguments below, which every `plot` takes.
+
+        Keyword Args:
+            ax: The matplotlib Axes to draw into, or a list with one for each panel. A single one
+                shows the magnitude of a vector. Only rank 0 uses it.
+            section: The plane that is shown of a volume: an axis such as `"z"`, a pair such as
+                `("z", 0.3)`, or a point and a normal. The default passes through the active sets.
+            cmap: The colour map, as in matplotlib.
+            norm: The scaling of the colours, as in matplotlib.
+            vmin: The lower end of the colour scale, or of the axis of a graph.
+            vmax: The upper end.
+            colorbar: Whether to draw a colour bar. The default is `True`.
+
+        Returns:
+            The matplotlib Figure on rank 0, and `None` on the others.
         """
-        return control_figure(self._field, self._adjoint, path, title)
+        options = Style.checked(style)
+        subject = Subject(title, self.mesh, self.shape, [self._refined()], by_component=True)
+        return picture(self._comm, [subject], path, options)
+
+    def to_pyvista(self) -> Any:
+        """This rank's part of the mesh of `write`, with its fields, as an `UnstructuredGrid`.
+
+        It needs the extra `[pyvista]`.
+        """
+        return pyvista_grid(self._comm, self._refined(), self.shape)
+
+    def _refined(self) -> Refined:
+        return refine(self._field, self._adjoint)
 
     def load_vector(self) -> PETSc.Vec:
         """The assembled vector ∫ u φ_i, for the basis of q's space.
@@ -206,5 +243,11 @@ def plot_iterates(steps: Sequence[Any], path: PathLike | None = None) -> Any:
             "`steps` must hold two or more steps of a stationary Control: collect them with "
             "solve(callback=steps.append), since `history` keeps no controls."
         )
-    adjoints = [u._adjoint for u in controls]
-    return iterates_figure(controls[0]._field, adjoints, steps[1].iteration, path)
+    field, msh = controls[0]._field, controls[0].mesh
+    subjects = [
+        Subject(
+            f"Newton iterate {k}", msh, (), [refine(field, u._adjoint, w._adjoint).component(0)]
+        )
+        for k, (u, w) in enumerate(pairwise(controls), start=steps[1].iteration)
+    ]
+    return picture(msh.comm, subjects, path, Style(), as_graphs=True)

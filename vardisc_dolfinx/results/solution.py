@@ -7,17 +7,21 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 
 from ..arrays import Array
 from ..errors import InputError
+from ..output.figures import picture
 from ..output.paraview import write_functions
 from ..output.paths import PathLike, writable
+from ..output.style import Style
 from ..parallel import collectively
 from ..spatial.layout import as_list
 from ..storage.saving import save
 from .course import Course, Snapshot
 from .estimate import Estimate
 from .history import Step, html_table, shares, text_table
+from .pictures import subjects, subjects_in_time
 from .projection import Projection, write_series
 from .record import Record
 
@@ -123,6 +127,30 @@ class Solution(Outcome):
     multiplier: Projection | None = None
     estimate: Estimate | None = None
 
+    def plot(
+        self,
+        path: PathLike | None = None,
+        *,
+        what: str = "control",
+        index: int | None = None,
+        title: str | None = None,
+        **style: Any,
+    ) -> Any:
+        """Draw the controls, the state or the adjoint.
+
+        Args:
+            path: A .png, .pdf or .svg file to write. A notebook shows the result without one.
+            what: "control", "state", "adjoint", or "multiplier" with `Lavrentiev`.
+            index: Which control, or which part of a mixed or blocked state. The default is all.
+            title: The name above the picture.
+            **style: `ax`, `section`, `cmap` and the others of `Projection.plot`.
+
+        Returns:
+            The matplotlib Figure on rank 0, and `None` on the others.
+        """
+        options = Style.checked(style)
+        return picture(_comm(self.state), subjects(self, what, index, title), path, options)
+
     def write(self, path: PathLike) -> None:
         """Write `state.pvd`, `adjoint.pvd` and `control.pvd` into the folder `path`.
 
@@ -166,11 +194,33 @@ class ParabolicSolution(Outcome):
         """The state, the adjoint and the controls at any time. An interval includes its end."""
         return self._course.at(t)
 
+    def plot(
+        self,
+        path: PathLike | None = None,
+        *,
+        what: str = "control",
+        t: npt.ArrayLike | None = None,
+        index: int | None = None,
+        title: str | None = None,
+        **style: Any,
+    ) -> Any:
+        """As `Solution.plot`, at the time `t` or at a list of times, which share a colour scale.
+
+        The default is four times, up to the end. Amplitudes are drawn against time, unless `t`
+        is a single time.
+        """
+        options, shown = Style.checked(style), subjects_in_time(self._course, what, index, title, t)
+        return picture(_comm(self.state[0]), shown, path, options)
+
     def write(self, path: PathLike) -> None:
         """As `Solution.write`, with time series. Each interval is stamped with its end."""
         pairs = zip(self.controls, self._course.stationary, strict=True)
         series = [[u] if stationary else u for u, stationary in pairs]
         _write(path, self.times[1:].tolist(), self.state, self.adjoint, series)
+
+
+def _comm(state: Any) -> Any:
+    return as_list(state)[0].function_space.mesh.comm
 
 
 def _write(
@@ -181,7 +231,7 @@ def _write(
     controls: Sequence[Sequence[Any]],
 ) -> None:
     """Write everything at these times into a folder."""
-    comm = as_list(states[0])[0].function_space.mesh.comm
+    comm = _comm(states[0])
     if str(path).endswith(".pvd"):
         raise InputError("`path` must name a folder: a solution has several .pvd files.")
     folder = writable(comm, path, [""])
