@@ -11,7 +11,6 @@ The readings come from a forward solve with the true flaw. Needs gmsh.
 
 from mpi4py import MPI
 
-import cli
 import gmsh
 import numpy as np
 import ufl
@@ -20,6 +19,7 @@ from dolfinx.fem.petsc import LinearProblem
 from dolfinx.io.gmsh import model_to_mesh
 
 import vardisc_dolfinx as vd
+from vardisc_dolfinx.demo_tools import cli
 
 X, Y = np.meshgrid(np.linspace(0.006, 0.094, 12), np.linspace(0.006, 0.054, 8))
 POINTS = np.column_stack([X.ravel(), Y.ravel(), 0 * X.ravel()])
@@ -62,15 +62,20 @@ def recover(n: int, grading: float = 4) -> tuple[vd.Solution, float]:
     edges = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(msh.topology))
     bcs = [fem.dirichletbc(300.0, edges, V)]
 
+    # The control multiplies the state, so the problem is nonlinear and its answer a local one. With
+    # the adjoint p, whose sources are the misfits at the sensors, it obeys
+    #     u = clip(grad T . grad p / alpha).
     # alpha has the unit K^2 / ((W/(m K))^2 m^2). The upper bound says that a flaw conducts less.
     u = vd.Control(msh, alpha=1e-2, lower=-20.0, upper=0.0)
     F = ((50 + u) * ufl.inner(ufl.grad(T), ufl.grad(v)) - 1e6 * v) * ufl.dx
 
+    # An ordinary DOLFINx solve, with the true flaw in the place of u, gives the readings.
     flaw = -20 * ufl.exp(-((x[0] - 0.035) ** 2 + (x[1] - 0.015) ** 2) / 0.012**2)
     a, L = ufl.system(ufl.replace(F, {u: flaw, T: ufl.TrialFunction(V)}))
     direct = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
     truth = LinearProblem(a, L, bcs=bcs, petsc_options=direct, petsc_options_prefix="true_").solve()
 
+    # Sensors is the cost 1/2 sum (T(x_i) - z_i)^2. The points need not be nodes of the mesh.
     solution = vd.ControlProblem(vd.Sensors(T, POINTS, readings(truth)), F, T, u, bcs=bcs).solve()
     size = np.sqrt(msh.comm.allreduce(fem.assemble_scalar(fem.form(flaw**2 * ufl.dx))))
     return solution, solution.control.l2_error(flaw) / size

@@ -6,13 +6,13 @@ that can each draw up to 0.6 MW/m^3. Its edges lose heat to air at 300 K. Needs 
 
 from mpi4py import MPI
 
-import cli
 import gmsh
 import ufl
 from dolfinx import fem
 from dolfinx.io.gmsh import MeshData, model_to_mesh
 
 import vardisc_dolfinx as vd
+from vardisc_dolfinx.demo_tools import cli
 
 PLATE, CHIP, LEFT_PAD, RIGHT_PAD = 1, 2, 3, 4
 
@@ -50,10 +50,16 @@ for n in args.sizes:
     V = fem.functionspace(data.mesh, ("Lagrange", 1))
     T, v = fem.Function(V), ufl.TestFunction(V)
 
-    # alpha has units too: here K^2 / (W/m^3)^2. Nothing needs to be scaled.
+    # The cooling u, in W/m^3, enters the balance of heat on the two pads only:
+    #     -div(237 grad T) = 2e6 on the chip, -u on the pads,    -237 dT/dn = 25 (T - 300).
+    # alpha has units too, here K^2 / (W/m^3)^2, and nothing needs to be scaled. Its value says that
+    # a misfit of 0.1 K costs as much as a cooling of 1e6 W/m^3 on the same area.
     u = vd.Control(data.mesh, alpha=1e-14, lower=0.0, upper=6e5)
     F = 237 * ufl.inner(ufl.grad(T), ufl.grad(v)) * dx + 25 * (T - 300) * v * ufl.ds
     F += -2e6 * v * dx(CHIP) + u * v * dx((LEFT_PAD, RIGHT_PAD))
+
+    # Only the chip is observed, so the adjoint p has its source T - 320 there. On the pads the
+    # optimum is u = clip(p/alpha); the sign is plus since u draws heat.
     J = 0.5 * (T - 320) ** 2 * dx(CHIP)
 
     solution = vd.ControlProblem(J, F, T, u).solve()

@@ -6,12 +6,12 @@ where     -div grad y = u + f in an L-shaped domain,  y = 0 on its boundary,  -0
 
 from mpi4py import MPI
 
-import cli
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
 import vardisc_dolfinx as vd
+from vardisc_dolfinx.demo_tools import cli
 
 
 def l_shape(n: int) -> mesh.Mesh:
@@ -83,12 +83,16 @@ if __name__ == "__main__":
         errors[name].append(solution.control.l2_error(exact(V.mesh)))
         table.add(name, sizes[name][-1], errors[name][-1], estimate)
 
+    # The solution grows like r^(2/3) from the corner, so uniform meshes lose the order: their error
+    # falls more slowly than 1/N in the number of unknowns N. `estimate` tells that error from the
+    # forms alone, without the exact solution.
     for n in args.sizes:
         problem = build(l_shape(n))
         solution = problem.solve()
         note("uniform", solution, problem.estimate(solution).error)
 
-    # Ask for half the error of the finest uniform mesh.
+    # `adapt` solves, estimates and refines until the estimate is below `tol`. We ask for half the
+    # error of the finest uniform mesh.
     tol = errors["uniform"][-1] / 2
     solution = vd.adapt(
         build, l_shape(2), tol=tol, callback=lambda r: note("adaptive", r.solution, r.error)

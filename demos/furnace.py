@@ -7,12 +7,12 @@ conductivity falls as it warms. No point may pass 950 K, and the heaters have 16
 
 from mpi4py import MPI
 
-import cli
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
 import vardisc_dolfinx as vd
+from vardisc_dolfinx.demo_tools import cli
 
 args = cli.arguments(__doc__, [12])
 columns = {"n": "d", "steps": "d", "mean K": ".2f", "violation": ".1e", "price per MJ": ".4g"}
@@ -25,9 +25,15 @@ for n in args.sizes:
     third = (mesh.compute_midpoints(msh, 1, top)[:, 0] // 0.2).astype(np.int32)
     ds = ufl.Measure("ds", domain=msh, subdomain_data=mesh.meshtags(msh, 1, top, third))
 
+    # The three heat fluxes u_i(t) are the control. The balance of heat is
+    #     rho c dT/dt = div(k(T) grad T),    k dT/dn = u_i - 0.5 sigma (T^4 - 600^4).
+    # F holds all of it but the first term, whose factor rho c is the `capacity` below.
     u = vd.Amplitudes(msh, 3, alpha=1e-13, lower=0.0, upper=2.5e5)
     F = (54 - 0.027 * (T - 300)) * ufl.inner(ufl.grad(T), ufl.grad(v)) * ufl.dx
     F += 0.5 * 5.67e-8 * (T**4 - 600.0**4) * v * ds - sum(u[i] * v * ds(i) for i in range(3))
+
+    # This form is the power of the heaters. when="total" bounds its integral over time. The list of
+    # running costs is empty, since only the temperature at the end counts.
     energy = sum(u[i] * ds(i) for i in range(3))
     solution = vd.ParabolicControlProblem(
         [],

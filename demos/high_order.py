@@ -1,17 +1,20 @@
-"""Elements of degree k give the control at order k + 1, because the cuts follow the curved kinks.
+"""Elements of degree k give order k + 1 here, because the cuts follow the curved kinks.
 
-The problem is the Dirichlet example of dirichlet.py.
+minimize  1/2 |y - z|^2 + alpha/2 |u|^2
+where     -div grad y = u in the unit square,  y = 0 on its boundary,  0.3 <= u <= 1
+
+The control clip(-p/alpha) is as accurate as the adjoint p, which is smooth in this example. A
+re-entrant corner would limit the order at every degree.
 """
 
 from mpi4py import MPI
 
-import cli
 import numpy as np
-import paper
 import ufl
 from dolfinx import fem, mesh
 
 import vardisc_dolfinx as vd
+from vardisc_dolfinx.demo_tools import cli, paper
 
 
 def example(

@@ -9,13 +9,13 @@ The state is blocked: the velocity and the pressure are two Functions.
 
 from mpi4py import MPI
 
-import cli
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from ufl import div, dx, grad, inner
 
 import vardisc_dolfinx as vd
+from vardisc_dolfinx.demo_tools import cli
 
 args = cli.arguments(__doc__, [8, 16, 32])
 table = cli.Table({"n": "d", "objective": ".6f", "steps": "d", "flow rate": ".4f"}, args.output)
@@ -24,13 +24,18 @@ for n in args.sizes:
     V, Q = fem.functionspace(msh, ("Lagrange", 2, (2,))), fem.functionspace(msh, ("Lagrange", 1))
     w, p = fem.Function(V), fem.Function(Q)
     v, q = ufl.TestFunctions(ufl.MixedFunctionSpace(V, Q))
+
+    # This is the weak form of the Navier-Stokes equations with nu = 0.02. It holds no control, and
+    # the outflow at x = 2 is its natural condition.
     F = (0.02 * inner(grad(w), grad(v)) + inner(grad(w) * w, v) - p * div(v) - q * div(w)) * dx
 
     inlet = mesh.locate_entities_boundary(msh, 1, lambda x: np.isclose(x[0], 0))
     walls = mesh.locate_entities_boundary(msh, 1, lambda x: np.isclose(x[1] * (1 - x[1]), 0))
     ds = ufl.Measure("ds", domain=msh, subdomain_data=mesh.meshtags(msh, 1, inlet, 1))
     u = vd.Control(msh, alpha=1e-2, lower=0.0, upper=1.5)
-    # The two corners of the inlet belong to the walls too, whose condition wins there.
+
+    # The control is the boundary value: on the inlet, w is the L2 projection of (u, 0) onto the
+    # traces of V. The two corners of the inlet belong to the walls too, whose condition wins.
     bcs = [
         vd.dirichletbc(ufl.as_vector([u, 0]), ds(1), V),
         fem.dirichletbc(np.zeros(2), fem.locate_dofs_topological(V, 1, walls), V),
@@ -38,6 +43,8 @@ for n in args.sizes:
 
     x = ufl.SpatialCoordinate(msh)
     jet = ufl.as_vector([1.3 * ufl.exp(-30 * (x[1] - 0.7) ** 2), 0])
+
+    # Within its bounds, the optimal u is proportional to the normal stress of the adjoint flow.
     solution = vd.ControlProblem(0.5 * (w - jet) ** 2 * dx, F, [w, p], u, bcs=bcs).solve()
     table.add(n, solution.objective, solution.iterations, solution.control.integral())
 cli.save(solution, args.output)

@@ -8,12 +8,12 @@ The readings are those of the exact solution for a Gaussian cloud.
 
 from mpi4py import MPI
 
-import cli
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
 import vardisc_dolfinx as vd
+from vardisc_dolfinx.demo_tools import cli
 
 POINTS = np.stack(np.meshgrid([0.35, 0.5, 0.65], np.linspace(0.2, 0.8, 7)), axis=-1).reshape(-1, 2)
 
@@ -29,10 +29,16 @@ table = cli.Table({"n": "d", "steps": "d", "mass": ".5f", "L2 error": ".4f"}, ar
 for n in args.sizes:
     msh = mesh.create_unit_square(MPI.COMM_WORLD, n, n)
     V = fem.functionspace(msh, ("Lagrange", 1))
+
+    # Diffusion forgets fine detail, so many clouds give nearly the same readings. alpha picks the
+    # smallest of them, and the lower bound says that a concentration is not negative.
     y, v, u = fem.Function(V), ufl.TestFunction(V), vd.Control(msh, alpha=1e-2, lower=0.0)
     F = (0.02 * ufl.inner(ufl.grad(y), ufl.grad(v)) + 0.5 * y.dx(0) * v) * ufl.dx
     J = vd.Sensors(y, POINTS, lambda t: cloud(POINTS.T, t))
-    # A control in the initial state is stationary: the solution has one field for it.
+
+    # The adjoint p runs backwards in time, with the misfits at the sensors as its sources, and the
+    # optimum is u = max(-p(0)/alpha, 0). A control in the initial state is stationary, so the
+    # solution has one field for it.
     solution = vd.ParabolicControlProblem(
         J, F, y, u, times=np.linspace(0, 0.6, n // 2 + 1), initial_state=u, time_order=2
     ).solve()

@@ -4,12 +4,10 @@ A piecewise constant control converges at order 1. Two Newton steps from it rest
 Each column is one alpha of the Dirichlet example.
 """
 
-import cli
-import dirichlet
 import numpy as np
-import paper
 
 import vardisc_dolfinx as vd
+from vardisc_dolfinx.demo_tools import cli, paper
 
 ALPHAS = {f"{alpha:.0e}": alpha for alpha in 10.0 ** -np.arange(9)}
 
@@ -20,7 +18,7 @@ if __name__ == "__main__":
     for n in args.sizes:
         msh = paper.unit_square(n)
         for name, alpha in ALPHAS.items():
-            problem, exact = dirichlet.example(msh, alpha)
+            problem, exact = paper.dirichlet_example(msh, alpha)
             solution = problem.solve(method="post-processing")
             errors[name].append((n, solution.control.l2_error(exact)))
         orders = [paper.order(e[-2], e[-1]) if len(e) > 1 else None for e in errors.values()]

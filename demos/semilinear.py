@@ -6,11 +6,11 @@ where     -div grad y + y^3 = u + f in the unit square,  y = 0 on its boundary, 
 
 from mpi4py import MPI
 
-import cli
 import ufl
 from dolfinx import fem, mesh
 
 import vardisc_dolfinx as vd
+from vardisc_dolfinx.demo_tools import cli
 
 
 def example(msh: mesh.Mesh, alpha: float = 1e-3) -> tuple[vd.ControlProblem, ufl.core.expr.Expr]:
@@ -20,7 +20,9 @@ def example(msh: mesh.Mesh, alpha: float = 1e-3) -> tuple[vd.ControlProblem, ufl
     msh.topology.create_connectivity(1, 2)
     boundary = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(msh.topology))
 
-    # f and z are made so that y = 3 s, p = -20 alpha s and u = clip(20 s).
+    # The adjoint solves the equation linearized at the state:
+    #     -div grad p + 3 y^2 p = y - z,    u = clip(-p/alpha).
+    # The source f and the target z are made so that y = 3 s, p = -20 alpha s and u = clip(20 s).
     s = ufl.sin(ufl.pi * x[0]) * ufl.sin(ufl.pi * x[1])
     exact = ufl.min_value(10.0, ufl.max_value(3.0, 20 * s))
     f = 6 * ufl.pi**2 * s + 27 * s**3 - exact

@@ -6,11 +6,11 @@ where     -div grad y = u in the unit square,  y = 0 on its boundary,  -15 <= u 
 
 from mpi4py import MPI
 
-import cli
 import ufl
 from dolfinx import fem, mesh
 
 import vardisc_dolfinx as vd
+from vardisc_dolfinx.demo_tools import cli
 
 args = cli.arguments(__doc__, [64])
 columns = {"n": "d", "beta": ".0e", "objective": ".7f", "zero area": ".4f", "steps": "d"}
@@ -22,6 +22,9 @@ for n in args.sizes:
     msh.topology.create_connectivity(1, 2)
     boundary = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(msh.topology))
 
+    # With the adjoint p of -div grad p = y - z, the optimum is zero wherever |p| <= beta. Elsewhere
+    # p is first moved towards zero by beta:
+    #     u = clip(-sign(p) (|p| - beta) / alpha).
     beta = fem.Constant(msh, 0.0)
     u = vd.Control(msh, alpha=1e-5, lower=-15.0, upper=15.0, sparsity=beta)
     F = (ufl.inner(ufl.grad(y), ufl.grad(v)) - u * v) * ufl.dx
@@ -30,6 +33,7 @@ for n in args.sizes:
         0.5 * (y - z) ** 2 * ufl.dx, F, y, u, bcs=[fem.dirichletbc(0.0, boundary, V)]
     )
 
+    # beta is a Constant, so each solve reads it anew and nothing is compiled again.
     for value in (0.0, 1e-4, 3e-4, 1e-3):
         beta.value = value
         solution = problem.solve()

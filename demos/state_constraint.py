@@ -8,11 +8,11 @@ As epsilon falls, the violation of y <= 0.5 vanishes and the multiplier concentr
 
 from mpi4py import MPI
 
-import cli
 import ufl
 from dolfinx import fem, mesh
 
 import vardisc_dolfinx as vd
+from vardisc_dolfinx.demo_tools import cli
 
 args = cli.arguments(__doc__, [64])
 columns = {
@@ -31,7 +31,10 @@ for n in args.sizes:
     msh.topology.create_connectivity(1, 2)
     boundary = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(msh.topology))
 
-    # The control has no bounds of its own. Where it cools against the source, y may pass 0.5.
+    # The control has no bounds of its own. The constraint bounds it at each point instead:
+    #     u = min(-p/alpha, (0.5 - y)/epsilon).
+    # Where u cools against the source, y may therefore pass 0.5. For the exact bound y <= 0.5, pass
+    # constraints=[vd.Constraint(y, upper=0.5)] in the place of `state_constraint`.
     u = vd.Control(msh, alpha=1e-4)
     F = (ufl.inner(ufl.grad(y), ufl.grad(v)) - (u + 20) * v) * ufl.dx
     J = 0.5 * (y - ufl.sin(ufl.pi * x[0]) * ufl.sin(ufl.pi * x[1])) ** 2 * ufl.dx
@@ -54,4 +57,3 @@ for n in args.sizes:
 cli.save(solution, args.output)
 if args.output:
     solution.multiplier.plot(args.output / "multiplier.png", title="multiplier")
-    vd.clip(y, None, None).plot(args.output / "state.png", title="state")

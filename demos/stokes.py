@@ -8,12 +8,12 @@ where     -div grad w + grad p = u,  div w = 0 in the unit square,  w = 0 on its
 from mpi4py import MPI
 
 import basix.ufl
-import cli
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
 import vardisc_dolfinx as vd
+from vardisc_dolfinx.demo_tools import cli
 
 args = cli.arguments(__doc__, [8, 16, 32])
 table = cli.Table({"n": "d", "objective": ".7f", "steps": "d", "norm": ".4f"}, args.output)
@@ -36,10 +36,14 @@ for n in args.sizes:
         fem.dirichletbc(fem.Function(Q), corner, W.sub(1)),
     ]
 
+    # The control is a vector, and the bounds hold for each component. The adjoint is a Stokes flow
+    # too, driven by w - z. With its velocity a, the optimum is u_i = clip(-a_i/alpha).
     u = vd.Control(msh, alpha=1e-5, lower=-25.0, upper=25.0, shape=(2,))
     F = (
         ufl.inner(ufl.grad(w), ufl.grad(v)) - p * ufl.div(v) - q * ufl.div(w) - ufl.inner(u, v)
     ) * ufl.dx
+
+    # The target is the curl of a stream function, so it is free of divergence as w is.
     x = ufl.SpatialCoordinate(msh)
     stream = 64 * (x[0] * (1 - x[0]) * x[1] * (1 - x[1])) ** 2
     J = 0.5 * (w - ufl.as_vector([stream.dx(1), -stream.dx(0)])) ** 2 * ufl.dx

@@ -3,6 +3,8 @@
 import csv
 import re
 import runpy
+import shutil
+import subprocess
 import sys
 from pathlib import Path
 
@@ -32,6 +34,10 @@ EXPECTED = {
     "corner": ("8", "estimate", 1.6e-2, 0.3),
     "cube": ("8", "L2 error", 2.40e-2, 1e-2),
 }
+each_demo = pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=[needs_gmsh] * (n in ("cooling", "conductivity"))) for n in EXPECTED],
+)
 
 
 def run(name, monkeypatch, *arguments):
@@ -40,13 +46,10 @@ def run(name, monkeypatch, *arguments):
 
 
 def test_every_demo_is_listed():
-    assert {path.stem for path in ROOT.glob("demos/*.py")} == {*EXPECTED, "cli", "paper"}
+    assert {path.stem for path in ROOT.glob("demos/*.py")} == set(EXPECTED)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(n, marks=[needs_gmsh] * (n in ("cooling", "conductivity"))) for n in EXPECTED],
-)
+@each_demo
 def test_demo(name, monkeypatch, shared_path):
     sizes, column, value, tolerance = EXPECTED[name]
     run(name, monkeypatch, "--sizes", *sizes.split(), "--output", shared_path / "new")
@@ -54,6 +57,17 @@ def test_demo(name, monkeypatch, shared_path):
     rows = list(csv.DictReader((shared_path / "new" / "table.csv").read_text().splitlines()))
     assert float(rows[-1][column]) == pytest.approx(value, rel=tolerance)
     assert list((shared_path / "new").glob("state*.pvd"))
+
+
+@pytest.mark.serial
+@pytest.mark.long
+@each_demo
+def test_a_demo_runs_when_copied_alone(name, tmp_path):
+    """Its imports stand at the top, so printing its help tries them all."""
+    shutil.copy(ROOT / "demos" / f"{name}.py", tmp_path)
+    command = [sys.executable, "-I", f"{name}.py", "--help"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert "--sizes" in done.stdout, done.stderr
 
 
 def test_a_bad_output_folder_stops_all_ranks_before_the_solve(monkeypatch, capsys):

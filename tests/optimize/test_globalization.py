@@ -4,13 +4,13 @@ import logging
 
 import dirichlet
 import numpy as np
-import paper
 import pytest
 import ufl
 from dolfinx import fem
 from helpers import WORLD, bubble, function, orders, poisson, unit_mesh, wave
 
 import vardisc_dolfinx as vd
+from vardisc_dolfinx.demo_tools import paper
 
 
 def sweep_problem(name, msh, alpha):

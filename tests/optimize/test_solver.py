@@ -5,7 +5,6 @@ from mpi4py import MPI
 import dirichlet
 import neumann
 import numpy as np
-import paper
 import pytest
 import ufl
 from dolfinx import fem
@@ -22,6 +21,7 @@ from helpers import (
 )
 
 import vardisc_dolfinx as vd
+from vardisc_dolfinx.demo_tools import paper
 
 
 @pytest.mark.parametrize(("demo", "initial", "steps"), [(dirichlet, 0.3, 5), (neumann, -1.0, 3)])

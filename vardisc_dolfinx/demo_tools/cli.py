@@ -9,7 +9,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-import vardisc_dolfinx as vd
+from ..results.solution import ParabolicSolution, Solution
 
 ROOT = MPI.COMM_WORLD.rank == 0
 
@@ -72,9 +72,9 @@ class Table:
             print("  ".join(map(str.rjust, cells, widths)), flush=True)
 
 
-def save(solution: vd.Solution | vd.ParabolicSolution, folder: Path | None) -> None:
-    """Write the ParaView files and a picture of the control, if there is a folder."""
+def save(solution: Solution | ParabolicSolution, folder: Path | None) -> None:
+    """Write the ParaView files and pictures of the control and the state, if there is a folder."""
     if folder:
         solution.write(folder)
-        if isinstance(solution.control, vd.Projection):
-            solution.control.plot(folder / "control.png")
+        for what in ("control", "state"):
+            solution.plot(folder / f"{what}.png", what=what)

@@ -1,4 +1,4 @@
-"""What the demos of the paper's tables share: its mesh and its error table.
+"""What the demos of the paper's tables share: its mesh, its first example and its error table.
 
 The paper is Hinze and Vierling, arXiv:0912.0488.
 """
@@ -11,15 +11,19 @@ from typing import Any
 from mpi4py import MPI
 
 import basix.ufl
-import cli
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 
-import vardisc_dolfinx as vd
+from ..declared.controls import Control
+from ..output.figures import plot_convergence
+from ..problem import ControlProblem
+from ..results.history import Step
+from ..results.projection import plot_iterates
+from . import cli
 
-Example = Callable[[mesh.Mesh], tuple[vd.ControlProblem, ufl.core.expr.Expr]]
+Example = Callable[[mesh.Mesh], tuple[ControlProblem, ufl.core.expr.Expr]]
 
 
 def unit_square(n: int, comm: MPI.Comm = MPI.COMM_WORLD) -> mesh.Mesh:
@@ -51,6 +55,20 @@ def state_of(
     return problem.solve()
 
 
+def dirichlet_example(msh: mesh.Mesh, alpha: float) -> tuple[ControlProblem, ufl.core.expr.Expr]:
+    """The problem that demos/dirichlet.py explains, and its exact control."""
+    V, x = fem.functionspace(msh, ("Lagrange", 1)), ufl.SpatialCoordinate(msh)
+    msh.topology.create_connectivity(1, 2)
+    boundary = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(msh.topology))
+    bcs = [fem.dirichletbc(0.0, boundary, V)]
+    y, v, u = fem.Function(V), ufl.TestFunction(V), Control(msh, alpha=alpha, lower=0.3, upper=1.0)
+    F = ufl.inner(ufl.grad(y), ufl.grad(v)) * ufl.dx - u * v * ufl.dx
+    s = ufl.sin(ufl.pi * x[0]) * ufl.sin(ufl.pi * x[1])
+    r = ufl.min_value(1.0, ufl.max_value(0.3, 2 * s))
+    z = fem.Constant(msh, 4 * ufl.pi**2 * alpha) * s + state_of(r, ufl.derivative(F, y), bcs)
+    return ControlProblem(0.5 * (y - z) ** 2 * ufl.dx, F, y, u, bcs=bcs), r
+
+
 def order(coarse: tuple[int, float] | None, fine: tuple[int, float]) -> float | None:
     """The order of convergence between two pairs (n, error)."""
     if coarse is None or coarse[0] == fine[0]:
@@ -78,7 +96,7 @@ def error_table(
     table = cli.Table(COLUMNS | ({"default steps": "d"} if compare else {}), args.output)
     for n in args.sizes:
         problem, exact = example(unit_square(n))
-        steps: list[vd.Step] = []
+        steps: list[Step] = []
         started = time.perf_counter()
         solution = problem.solve(callback=steps.append if n == args.sizes[0] else None, **options)
         seconds = time.perf_counter() - started
@@ -86,13 +104,13 @@ def error_table(
         l2, largest = solution.control.l2_error(exact), solution.control.max_error(exact)
         last = table.rows[-1] if table.rows else None
         errors = {"L2 error": l2, "max error": largest}
-        orders = [order(last and (last["n"], last[k]), (n, error)) for k, error in errors.items()]
+        orders = [order((last["n"], last[k]), (n, e)) if last else None for k, e in errors.items()]
         values = n, h, l2, largest, *orders, solution.iterations, solution.error_bound, seconds
         default = [problem.solve(initial=options["initial"]).iterations] if compare else []
         table.add(*values, paper.get(n), *default)
         if args.output and n == args.sizes[0]:
-            vd.plot_iterates(steps[:5], args.output / "iterates.png")
+            plot_iterates(steps[:5], args.output / "iterates.png")
     if args.output:
         cli.save(solution, args.output)
         errors = {name: table.column(name) for name in ("L2 error", "max error")}
-        vd.plot_convergence(table.column("h"), errors, args.output / "convergence.png")
+        plot_convergence(table.column("h"), errors, args.output / "convergence.png")
