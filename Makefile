@@ -10,12 +10,16 @@ export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 export OMP_NUM_THREADS = 1
 export OPENBLAS_NUM_THREADS = 1
 
-.PHONY: setup demo test test-all lint test-wheel test-debian docker bench
+.PHONY: setup demo test test-all lint docs notebook test-wheel test-debian docker bench
 
 setup: $(VENV)/.ready
 
 $(VENV)/.ready: pyproject.toml $(wildcard requirements-*.txt) scripts/setup.sh
 	PYTHON="$(PYTHON)" sh scripts/setup.sh "$(VENV)"
+	touch $@
+
+$(VENV)/.docs: $(VENV)/.ready
+	"$(BIN)/python" -m pip install -q -r requirements-docs.txt
 	touch $@
 
 demo: setup
@@ -27,7 +31,7 @@ test: setup
 	"$(MPIRUN)" -n 2 "$(BIN)/python" -m mpi4py -m pytest -x -m short
 	"$(MPIRUN)" -n 3 "$(BIN)/python" -m mpi4py -m pytest -x -m short
 
-test-all: test
+test-all: test $(VENV)/.docs
 	"$(BIN)/python" -m pytest -n 2 -m long
 	"$(MPIRUN)" -n 2 "$(BIN)/python" -m mpi4py -m pytest -x -m "not serial and not short"
 
@@ -35,6 +39,13 @@ lint: setup
 	"$(BIN)/ruff" check .
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/mypy"
+
+# The tutorial's kernel is the first `python` on the path.
+docs: $(VENV)/.docs
+	PATH="$(BIN):$$PATH" "$(BIN)/python" -m sphinx -W -b html -d build/doctrees docs build/site
+
+notebook: $(VENV)/.docs
+	"$(BIN)/jupytext" --update --to ipynb docs/tutorial.md
 
 test-wheel: setup
 	sh scripts/check-install.sh "$(BIN)/python" wheel

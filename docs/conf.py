@@ -1,0 +1,38 @@
+"""The settings of the site that `make docs` builds."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import jupytext
+
+import vardisc_dolfinx
+
+sys.path.insert(0, str(Path(__file__).parent))
+
+project, release = "vardisc_dolfinx", vardisc_dolfinx.__version__
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "make_gallery"]
+exclude_patterns = ["tutorial.ipynb"]
+html_theme, html_title = "furo", f"{project} {release}"
+html_show_copyright = False
+default_role = "literal"
+myst_heading_anchors, myst_enable_extensions = 3, ["attrs_inline"]
+autodoc_typehints, napoleon_use_ivar = "none", True
+nb_execution_mode, nb_execution_timeout = "force", 600
+nb_execution_in_temp = nb_execution_raise_on_error = True
+
+
+def _as_notebook(_: Any, name: str, source: list[str]) -> None:
+    """The tutorial is plain Markdown, which the site runs as a notebook to show its results."""
+    if name == "tutorial":
+        text = source[0].replace(
+            "[notebook](tutorial.ipynb)", "{download}`notebook <tutorial.ipynb>`"
+        )
+        notebook = jupytext.reads(text, "md")
+        notebook.metadata = {"kernelspec": {"name": "python3", "display_name": "Python 3"}}
+        source[0] = jupytext.writes(notebook, "md:myst")
+
+
+def setup(app: Any) -> None:
+    """Sphinx calls this."""
+    app.connect("source-read", _as_notebook)
