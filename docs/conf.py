@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import jupytext
+from sphinx.util import inspect
 
 import vardisc_dolfinx
 
@@ -19,7 +20,7 @@ default_role = "literal"
 myst_heading_anchors, myst_enable_extensions = 3, ["attrs_inline"]
 autodoc_typehints, napoleon_use_ivar = "none", True
 nb_execution_mode, nb_execution_timeout = "force", 600
-nb_execution_in_temp = nb_execution_raise_on_error = True
+nb_merge_streams = nb_execution_in_temp = nb_execution_raise_on_error = True
 
 
 def _as_notebook(_: Any, name: str, source: list[str]) -> None:
@@ -33,6 +34,24 @@ def _as_notebook(_: Any, name: str, source: list[str]) -> None:
         source[0] = jupytext.writes(notebook, "md:myst")
 
 
+def _is_foreign(_: Any, kind: str, name: str, member: Any, *rest: Any) -> bool | None:
+    """What a control inherits from UFL is left out."""
+    module = getattr(getattr(member, "fget", member), "__module__", None) or ""
+    return module.startswith("ufl") or None
+
+
+def _signature(_: Any, kind: str, name: str, member: Any, *rest: Any) -> tuple[str, None] | None:
+    """A control's `__new__` hides its arguments."""
+    if member not in (vardisc_dolfinx.Control, vardisc_dolfinx.Amplitudes):
+        return None
+    signature = inspect.signature(member.__init__, bound_method=True)
+    return inspect.stringify_signature(
+        signature, show_annotation=False, show_return_annotation=False
+    ), None
+
+
 def setup(app: Any) -> None:
     """Sphinx calls this."""
     app.connect("source-read", _as_notebook)
+    app.connect("autodoc-skip-member", _is_foreign)
+    app.connect("autodoc-process-signature", _signature)

@@ -103,7 +103,7 @@ class Amplitudes(ControlSymbol):
         msh: The mesh of the state.
         m: How many there are.
         alpha: A positive number, or a `fem.Constant`.
-        lower: `None`, one number or `m` numbers, which may be `fem.Constant`s.
+        lower: `None`, one number or `m` numbers. Each may be a `fem.Constant`.
         upper: As `lower`.
         reference: The amplitudes that cost nothing, of the same types.
         stationary: As for `Control`.
