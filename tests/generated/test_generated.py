@@ -58,6 +58,7 @@ def check(draw, units):
         assert_optimal(other, found, limits)
 
 
+@pytest.mark.timeout(1200)  # One seed is several whole problems.
 @pytest.mark.parametrize(
     "number", [pytest.param(n, marks=[pytest.mark.long] * (n >= QUICK)) for n in range(ALL)]
 )
