@@ -7,6 +7,8 @@ MPIRUN ?= $$(test -x "$(BIN)/mpirun" && echo "$(BIN)/mpirun" || echo mpirun)
 # Open MPI refuses more ranks than cores by default.
 export OMPI_MCA_rmaps_base_oversubscribe = 1
 export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
+# MPICH's waiting ranks spin, which is slow with more ranks than cores. This lets them sleep.
+POLITE = MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=64
 export OMP_NUM_THREADS = 1
 export OPENBLAS_NUM_THREADS = 1
 
@@ -29,7 +31,7 @@ demo: setup
 test: setup
 	"$(BIN)/python" -m pytest -n 2 -m "not long"
 	"$(MPIRUN)" -n 2 "$(BIN)/python" -m mpi4py -m pytest -x -m short
-	"$(MPIRUN)" -n 3 "$(BIN)/python" -m mpi4py -m pytest -x -m short
+	$(POLITE) "$(MPIRUN)" -n 3 "$(BIN)/python" -m mpi4py -m pytest -x -m short
 
 test-all: test $(VENV)/.docs
 	"$(BIN)/python" -m pytest -n 2 -m long

@@ -1,6 +1,7 @@
 import gc
 import sys
 import time
+from collections import Counter
 
 from mpi4py import MPI
 
@@ -24,6 +25,21 @@ def collect_together():
 def shared_path(tmp_path):
     """A temporary folder that is the same on all ranks."""
     return MPI.COMM_WORLD.bcast(tmp_path)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of a test with several cases, `make test` takes every third and all the short ones.
+
+    Each case compiles forms of its own, so the others are left to `make test-all`.
+    """
+    seen = Counter()
+    for item in items:
+        if not (item.get_closest_marker("short") or item.get_closest_marker("long")):
+            test = item.path, item.originalname
+            if seen[test] % 3:
+                item.add_marker("long")
+            seen[test] += 1
 
 
 def pytest_runtest_logreport(report):

@@ -24,7 +24,8 @@ def slope(sizes, errors):
     return np.polyfit(np.log(sizes), np.log(errors), 1)[0]
 
 
-@pytest.mark.parametrize("kind", ["corner", pytest.param("jump", marks=pytest.mark.long)])
+@pytest.mark.parametrize("kind", ["corner", "jump"])
+@pytest.mark.long
 def test_the_error_falls_like_one_over_n_where_uniform_meshes_fail(kind):
     exact, sizes, errors, tol = [], [], [], 1e-3
 
