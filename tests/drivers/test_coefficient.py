@@ -46,8 +46,7 @@ def test_the_closed_form_has_order_two_and_takes_few_steps(dim, sizes):
     assert orders(errors).mean() > 1.85
 
 
-@pytest.mark.short
-@pytest.mark.parametrize("kind", ["diffusion", "robin"])
+@pytest.mark.parametrize("kind", ["diffusion", pytest.param("robin", marks=pytest.mark.short)])
 def test_the_optimality_system_and_a_warm_start(kind):
     msh = unit_mesh(2, 6)
     V, x = fem.functionspace(msh, ("P", 1)), ufl.SpatialCoordinate(msh)

@@ -38,8 +38,9 @@ def test_the_example_of_deckelnick_and_hinze():
     assert not solution.certified
 
 
-@pytest.mark.short
-@pytest.mark.parametrize("quantity", ["control", "mean", "both", "square"])
+@pytest.mark.parametrize(
+    "quantity", [pytest.param("control", marks=pytest.mark.short), "mean", "both", "square"]
+)
 def test_a_multiplier_is_minus_the_derivative_of_the_objective(quantity):
     msh = unit_mesh(2, 8)
     case = poisson(msh, bubble(msh), alpha=1e-3, lower=0.0, upper=12.0, sparsity=1e-3)
