@@ -12,6 +12,7 @@ from .adaptive.refinement import check_refinable, marked, refined
 from .declared.controls import is_count, positive
 from .drivers.run import Request
 from .errors import ConvergenceError, InputError
+from .optimize.stopping import INNER_STEPS
 from .parallel import collectively
 from .problem import ControlProblem
 from .results.projection import Projection
@@ -90,10 +91,13 @@ def adapt(
                 solution,
             )
         problem = _built(build, msh, tags)
-        request = Request.checked("newton", solution, None, 200, None, problem._options)
-        solution = problem._solve(
-            replace(request, settings=replace(request.settings, enough=enough))
+        request = Request.checked("newton", solution, None, INNER_STEPS, None, problem._options)
+        limit = (
+            f"Round {number} did not converge in {INNER_STEPS} steps: raise `alpha`, or solve the "
+            "problem on that round's mesh yourself."
         )
+        settings = replace(request.settings, enough=enough)
+        solution = problem._solve(replace(request, settings=settings, out_of_steps=limit))
         estimate = problem.estimate(solution)
         solution = replace(solution, estimate=estimate)
         if callback is not None:

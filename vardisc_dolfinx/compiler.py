@@ -2,11 +2,13 @@
 
 import hashlib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -19,6 +21,19 @@ def _version() -> str:
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:8]
 
 
+class _OptionalCache(FunctionCache):
+    """A cache that is passed over where it fails, as on a full disk or with a damaged file."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with suppress(Exception):
+            return super().load_overload(sig, target_context)
+        return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(sig, data)
+
+
 def _compiled(function: Any, **options: Any) -> Any:
     function.__qualname__ += "_" + _version()  # The cache goes by this name.
     # Without Numba's runtime no reference is counted, which halves the time. A kernel then cannot
@@ -29,10 +44,10 @@ def _compiled(function: Any, **options: Any) -> Any:
         "_nrt": False,
         "forceinline": True,
     }
-    try:
-        return numba.njit(function, cache=True, **options)
-    except RuntimeError:  # No folder can be written, so each process compiles for itself.
-        return numba.njit(function, **options)
+    compiled = numba.njit(function, **options)
+    with suppress(RuntimeError):  # No folder can be written, so each process compiles for itself.
+        compiled._cache = _OptionalCache(function)
+    return compiled
 
 
 def kernel(function: Function) -> Function:

@@ -7,6 +7,7 @@ import numpy.typing as npt
 import ufl
 from dolfinx import fem
 
+from .declared.attributes import Stated
 from .declared.constraint import Constraint, check_constraints
 from .declared.controls import ControlSymbol, check_controls
 from .declared.dirichlet import ControlledBoundary
@@ -28,19 +29,20 @@ from .pde.time_nonlinear import RelinearizedInTime
 from .pde.time_stepping import TimeStepping
 from .results.history import Step
 from .results.solution import ParabolicSolution
+from .spatial.jit import Jit
 
 
-class ParabolicControlProblem:
+class ParabolicControlProblem(Stated):
     """Minimize ∫ (J + the controls' cost) dt + final_cost, where (capacity ∂y/∂t, v) + F = 0.
 
     By default the state, the adjoint and the controls are constant in time on each interval, and
     its data is read at its midpoint. Arguments not listed are those of `ControlProblem`.
 
     Args:
-        J: The cost per time.
+        J: The cost per time, or `None`.
         F: The spatial part of the residual.
         y: The state. A successful solve leaves the final state in it.
-        times: The N + 1 ends of the intervals.
+        times: The N + 1 ends of the intervals, for N up to a million.
         initial_state: A number, a UFL expression, a Function or a callable of `x`. An expression
             may hold a control, which is then stationary.
         time: The `fem.Constant` that stands for time in forms, bounds and boundary values.
@@ -55,7 +57,7 @@ class ParabolicControlProblem:
 
     def __init__(
         self,
-        J: ufl.Form | Sensors | Sequence[ufl.Form | Sensors],
+        J: ufl.Form | Sensors | Sequence[ufl.Form | Sensors] | None,
         F: ufl.Form | Sequence[ufl.Form],
         y: fem.Function | Sequence[fem.Function],
         u: ControlSymbol | Sequence[ControlSymbol],
@@ -83,23 +85,37 @@ class ParabolicControlProblem:
         limits, symbols = check_constraints(constraints, in_time=True), check_controls(u)
         statement = Statement(F, y, symbols, bcs, entity_maps, limits, (capacity, initial_state))
         self._statement, self._options = statement, Options(petsc_options, petsc_options_prefix)
-        self._clock = clock = Clock(statement.layout.comm, times, time, update, time_order)
+        self._clock = Clock(statement.layout.comm, times, time, update, time_order)
         costs = [statement.cost(J, "J")]
         costs += [] if final_cost is None else [statement.cost(final_cost, "final_cost")]
         statement.warn_unless_observed(*costs)
-        linear = statement.is_linear_quadratic(*costs)
-        discrete = Discretization(statement, form_compiler_options, jit_options)
+        self._costs, self._jit = costs, Jit.checked(form_compiler_options, jit_options)
+        self._compile()
+
+    def _compile(self) -> None:
+        statement, clock, (running, *final) = self._statement, self._clock, self._costs
+        linear, discrete = (
+            statement.is_linear_quadratic(*self._costs),
+            Discretization(statement, self._jit),
+        )
         equation, evolution = discrete.equation, statement.evolution
         assert evolution is not None
         model = (TimeStepping if linear else RelinearizedInTime)(
             Stages(equation, evolution, statement.stationary, clock, self._options),
-            Objective(costs[0], equation, clock),
-            None if final_cost is None else Objective(costs[1], equation, clock, final=True),
+            Objective(running, equation, clock),
+            Objective(final[0], equation, clock, final=True) if final else None,
         )
         bounded = [
-            DiscreteConstraint(k, statement, discrete.assembler, clock) for k in range(len(limits))
+            DiscreteConstraint(k, statement, discrete.assembler, clock)
+            for k in range(len(statement.constraints))
         ]
         self._driver = Rings(Transient(model, discrete), linear, bounded)
+
+    def _current(self) -> Rings[ParabolicSolution]:
+        """Return the driver, compiled anew if the controls' data needs other forms."""
+        if self._driver.discretization.outdated:
+            self._compile()
+        return self._driver
 
     def solve(
         self,
@@ -118,13 +134,13 @@ class ParabolicControlProblem:
         return self._solve(request)
 
     def _solve(self, request: Request) -> ParabolicSolution:
-        with self._clock.restored():
-            return self._handed_over(run(self._driver, request, self._options))
+        with self._clock.running():
+            return self._handed_over(run(self._current(), request, self._options))
 
     def load(self, path: PathLike) -> ParabolicSolution:
         """As `ControlProblem.load`."""
-        with self._clock.restored():
-            return self._handed_over(load(self._driver, path))
+        with self._clock.running():
+            return self._handed_over(load(self._current(), path, self._options))
 
     def _handed_over(self, solution: ParabolicSolution) -> ParabolicSolution:
         course = solution._course

@@ -9,6 +9,7 @@ from dolfinx import fem
 from .adaptive.enrich import richer
 from .adaptive.estimator import estimate
 from .controls.action import MAX_DEGREE
+from .declared.attributes import Stated
 from .declared.constraint import Constraint, check_constraints
 from .declared.controls import Control, ControlSymbol, check_controls, positive
 from .declared.dirichlet import ControlledBoundary
@@ -28,14 +29,16 @@ from .pde.options import Options
 from .results.estimate import Estimate
 from .results.history import Step
 from .results.solution import Solution
+from .spatial.jit import Jit
 from .spatial.layout import as_list
 
 
-class ControlProblem:
+class ControlProblem(Stated):
     """Minimize `J` plus the controls' cost, subject to `F = 0` and the controls' bounds.
 
     Args:
-        J: The cost of the state: a UFL functional of `y`, `Sensors`, or a list of these.
+        J: The cost of the state: a UFL functional of `y`, `Sensors`, or a list of these. `None`
+            is no cost.
         F: The residual of the state equation, a UFL form in `y`, `u` and a test function. For a
             blocked state, a form on a `ufl.MixedFunctionSpace` or a list of forms.
         y: The state, or the list of its blocks. A successful solve writes into it. If the problem
@@ -54,7 +57,7 @@ class ControlProblem:
 
     def __init__(
         self,
-        J: ufl.Form | Sensors | Sequence[ufl.Form | Sensors],
+        J: ufl.Form | Sensors | Sequence[ufl.Form | Sensors] | None,
         F: ufl.Form | Sequence[ufl.Form],
         y: fem.Function | Sequence[fem.Function],
         u: ControlSymbol | Sequence[ControlSymbol],
@@ -68,31 +71,40 @@ class ControlProblem:
         jit_options: dict[str, Any] | None = None,
         entity_maps: Sequence[Any] | None = None,
     ) -> None:
-        limits = check_constraints(constraints, in_time=False)
+        self._constraints = check_constraints(constraints, in_time=False)
         if not isinstance(state_constraint, Lavrentiev | None):
             raise InputError("`state_constraint` must be a vd.Lavrentiev, or None.")
         bcs = list(bcs) if isinstance(bcs, Iterable) else bcs
-        self._forms = Forms(
-            J, F, y, check_controls(u), bcs, entity_maps, form_compiler_options, jit_options
-        )
+        jit = Jit.checked(form_compiler_options, jit_options)
+        self._forms = Forms(J, F, y, check_controls(u), bcs, entity_maps, jit)
         self._options = Options(petsc_options, petsc_options_prefix)
-        self._horizon = horizon = stated(self._forms, self._options, limits)
-        discrete, linear = horizon.discretization, horizon.linear
-        self._statement = statement = discrete.statement
-        statement.warn_unless_observed(horizon.cost)
-        if state_constraint is not None and not linear:
+        self._lavrentiev = state_constraint
+        self._compile()
+        self._statement.warn_unless_observed(self._horizon.cost)
+
+    def _compile(self) -> None:
+        horizon = stated(self._forms, self._options, self._constraints)
+        statement, assembler = horizon.discretization.statement, horizon.model.assembler
+        if self._lavrentiev is not None and not horizon.linear:
             raise InputError(
                 "`state_constraint` is not supported with a nonlinear `F` or `J`, or with "
                 "`constraints`: state it as a vd.Constraint in `constraints`."
             )
         bounded = [
-            DiscreteConstraint(k, statement, discrete.assembler, None) for k in range(len(limits))
+            DiscreteConstraint(k, statement, assembler, None) for k in range(len(self._constraints))
         ]
         self._driver: Driver[Solution] = (
-            Rings(horizon, linear, bounded)
-            if state_constraint is None
-            else Regularized(horizon, state_constraint)
+            Rings(horizon, horizon.linear, bounded)
+            if self._lavrentiev is None
+            else Regularized(horizon, self._lavrentiev)
         )
+        self._horizon, self._statement = horizon, statement
+
+    def _current(self) -> Driver[Solution]:
+        """Return the driver, compiled anew if the controls' data needs other forms."""
+        if self._driver.discretization.outdated:
+            self._compile()
+        return self._driver
 
     def solve(
         self,
@@ -127,19 +139,20 @@ class ControlProblem:
         return self._solve(request)
 
     def _solve(self, request: Request) -> Solution:
-        solution = run(self._driver, request, self._options)
+        solution = run(self._current(), request, self._options)
         self._statement.hand_over(solution.state)
         return solution
 
     def load(self, path: PathLike) -> Solution:
-        """Read a file of `Solution.save`, on any number of ranks, without a solve.
+        """Read a file of `Solution.save`, on any number of ranks, and test it afresh.
 
-        The state is written into `y`, as by `solve`.
+        The state is written into `y`, as by `solve`. If the solution does not solve the problem
+        with its present data, there is a warning, and it is neither `converged` nor `certified`.
 
         Raises:
             InputError: The file is damaged, too new, or for another mesh, element or control.
         """
-        solution = load(self._driver, path)
+        solution = load(self._current(), path, self._options)
         self._statement.hand_over(solution.state)
         return solution
 
@@ -162,7 +175,7 @@ class ControlProblem:
             raise InputError("`solution` is not one of this problem: pass what its solve() gave.")
         if solution._alpha != positive(controls[0].alpha, "alpha"):
             raise InputError("`solution` belongs to another alpha: solve again first.")
-        with deferred(self._driver.comm), self._options.installed():
+        with deferred(self._current().comm), self._options.installed():
             return estimate(self._forms, self._horizon.model.assembler, solution, self._options)
 
     def _check_estimable(self) -> None:

@@ -87,7 +87,7 @@ def enriched(forms: Forms, states: Sequence[fem.Function], fixed: Sequence[Array
         bcs += _conditions(y.function_space, marks, z)
     return replace(
         forms,
-        J=[restated(term) for term in as_list(forms.J)],
+        J=None if forms.J is None else [restated(term) for term in as_list(forms.J)],
         F=[restated(form, k) for k, form in enumerate(as_list(forms.F))],
         y=rich if isinstance(forms.y, list | tuple) else rich[0],
         bcs=bcs,

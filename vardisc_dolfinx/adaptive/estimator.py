@@ -22,6 +22,7 @@ from ..controls.combined import Controls
 from ..controls.field import Field
 from ..declared.forms import Forms
 from ..drivers.steady import Steady, stated
+from ..errors import ConvergenceError, StepLimit
 from ..optimize.cross_term import CrossTerm, padded
 from ..optimize.few import Responses
 from ..optimize.inactive import Tolerance, newton_direction
@@ -29,7 +30,7 @@ from ..optimize.iterate import Direction, Iterate
 from ..optimize.ladder import Ladder
 from ..optimize.methods import METHODS
 from ..optimize.protocols import Model
-from ..optimize.stopping import Settings
+from ..optimize.stopping import INNER_STEPS, Settings
 from ..parallel import total
 from ..pde.assembly import Assembler
 from ..pde.blocks import INTERIOR, TRACE
@@ -58,7 +59,7 @@ def estimate(forms: Forms, assembler: Assembler, solution: Solution, options: Op
     spaces = _Spaces(assembler, horizon.model.assembler)
     try:
         start = _expanded(horizon, spaces.raised(solution.adjoint))
-        settings = Settings(None, 200, options, far=False)
+        settings = Settings(None, INNER_STEPS, options, far=False)
         direction, weights = _step_and_weights(start, settings)
         error, data = _distance(start, direction.adjoint, solution.controls, cells)
         predicted = start.controls.in_control_norm(direction.energy)
@@ -71,6 +72,11 @@ def estimate(forms: Forms, assembler: Assembler, solution: Solution, options: Op
         state_residual = model.state_defect(start.state, start.controls.load)[:size]
         products = np.abs(adjoint_residual * spaces.beyond(weights[0][:size]))
         products += np.abs(state_residual * spaces.beyond(weights[1][:size], adjoint=True))
+    except StepLimit:
+        raise ConvergenceError(
+            f"The problem with richer elements was not solved in {INNER_STEPS} Newton steps, so "
+            "there is no estimate: refine the mesh first."
+        ) from None
     finally:
         horizon.model.destroy()
     sources = _on_cells(spaces.rich.layout, products, cells)

@@ -13,6 +13,7 @@ from ..declared.controls import Control
 from ..errors import InputError
 from ..parallel import anywhere
 from ..pde.degree import polynomial_degree
+from ..spatial.jit import Jit
 from ..spatial.measures import covered
 from ..spatial.patch import check_mesh
 from .moment_space import MomentSpace, moment_space
@@ -21,7 +22,9 @@ from .moment_space import MomentSpace, moment_space
 MAX_DEGREE = {"interval": 5, "triangle": 5, "tetrahedron": 4, "quadrilateral": 4, "hexahedron": 2}
 
 
-def space_of_action(u: Control, form: ufl.Form, entity_maps: Sequence[Any]) -> MomentSpace:
+def space_of_action(
+    u: Control, form: ufl.Form, entity_maps: Sequence[Any], jit: Jit
+) -> MomentSpace:
     """The space for the form <B u, v>. It holds B*v, if that is a polynomial."""
     integrals, msh = form.integrals(), u.msh
     check_mesh(msh, "u")
@@ -40,11 +43,11 @@ def space_of_action(u: Control, form: ufl.Form, entity_maps: Sequence[Any]) -> M
         )
     on_cells = kinds == {"cell"} or not all(own)
     regions = [
-        covered(i, "F") if is_own else _cells_reached(u, i, entity_maps)
+        covered(i, "F") if is_own else _cells_reached(u, i, entity_maps, jit)
         for i, is_own in zip(integrals, own, strict=True)
     ]
     entities = regions[0] if len(regions) == 1 else np.unique(np.concatenate(regions))
-    return moment_space(msh, on_cells, entities, _degree(u, integrals), u.ufl_shape)
+    return moment_space(msh, on_cells, entities, moment_degree(u, form), u.ufl_shape)
 
 
 def check_inside(space: MomentSpace, form: ufl.Form) -> None:
@@ -62,7 +65,10 @@ def check_inside(space: MomentSpace, form: ufl.Form) -> None:
             )
 
 
-def _degree(u: Control, integrals: Sequence[ufl.Integral]) -> int:
+def moment_degree(u: Control, form: ufl.Form) -> int:
+    """Return the degree of B*v / cost_weight for the form <B u, v>, within what can be cut."""
+    integrals = form.integrals()
+
     def highest(counts: Any) -> int:
         return max(polynomial_degree(i.integrand(), i.ufl_domain(), counts) for i in integrals)
 
@@ -83,7 +89,9 @@ def highest_degree(cell: str, needed: int, name: str) -> int:
     return MAX_DEGREE[cell]
 
 
-def _cells_reached(u: Control, integral: ufl.Integral, entity_maps: Sequence[Any]) -> Indices:
+def _cells_reached(
+    u: Control, integral: ufl.Integral, entity_maps: Sequence[Any], jit: Jit
+) -> Indices:
     """The cells of the control's mesh that an integral over another mesh covers."""
     kind, host = integral.integral_type(), integral.ufl_domain().ufl_cargo()
     if u.msh.topology.dim != host.topology.dim - (kind != "cell"):
@@ -94,6 +102,6 @@ def _cells_reached(u: Control, integral: ufl.Integral, entity_maps: Sequence[Any
     cellwise = fem.functionspace(u.msh, ("DG", 0))
     test = ufl.TestFunction(cellwise)
     volume = integral.reconstruct(test("+") if kind == "interior_facet" else test, metadata={})
-    volumes = fem.assemble_vector(fem.form(ufl.Form([volume]), entity_maps=list(entity_maps)))
+    volumes = fem.assemble_vector(jit.form(ufl.Form([volume]), "F", entity_maps))
     owned = u.msh.topology.index_map(u.msh.topology.dim).size_local
     return np.flatnonzero(volumes.array[cellwise.dofmap.list[:owned, 0]])

@@ -1,5 +1,6 @@
 """Finitely many amplitudes as a function of the adjoint: u = clip(reference - B*p / alpha)."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -92,9 +93,10 @@ class AmplitudeMap:
             u @ self.rows, u.copy, self._share(cost), self._share(u @ u), self._share(sizes)
         )
 
-    def given(self, control: Any) -> Array:
-        """The amplitudes that the user gave."""
-        return finite_numbers(control, "initial", self.size)
+    def data(self) -> Iterator[Array | float]:
+        """Yield alpha, the reference and the bounds."""
+        yield self.alpha
+        yield from (self.reference, *self.bounds)
 
     def load_sizes(self, coefficients: Array) -> Array:
         """|B| |u|."""

@@ -1,9 +1,9 @@
 """All controls of a problem, as the one operator that the optimizer sees."""
 
+import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Any
 
 from mpi4py import MPI
 
@@ -25,11 +25,13 @@ class Controls:
         comm: The ranks.
         operators: One for each control.
         gains: Factors on the norm and on error bounds, for controls that stand in for the user's.
+        alpha_factor: How many times the user's alpha a continuation has given the operators.
     """
 
     comm: MPI.Comm
     operators: Sequence[ControlOperator]
     gains: tuple[float, float] = (1.0, 1.0)
+    alpha_factor: float = 1.0
 
     def at(self, adjoint: Array) -> "ControlValues":
         """The controls that `adjoint` defines."""
@@ -48,7 +50,8 @@ class Controls:
 
     def with_alpha_times(self, factor: float) -> "Controls":
         """The map for a larger alpha."""
-        return replace(self, operators=[u.with_alpha_times(factor) for u in self.operators])
+        operators = [u.with_alpha_times(factor) for u in self.operators]
+        return replace(self, operators=operators, alpha_factor=factor * self.alpha_factor)
 
     @property
     def curved(self) -> bool:
@@ -63,10 +66,12 @@ class Controls:
         """The map for controls that are constant on each cell."""
         return replace(self, operators=[u.piecewise_constant() for u in self.operators])
 
-    def given(self, controls: Sequence[Any]) -> Array:
-        """The coefficients for controls that the user gave, one for each operator."""
-        pairs = zip(self.operators, controls, strict=True)
-        return np.concatenate([operator.given(control) for operator, control in pairs])
+    def fingerprint(self) -> bytes:
+        """Return a name for this rank's bounds and costs of all controls."""
+        digest = hashlib.sha256()
+        for values in (values for u in self.operators for values in u.data()):
+            digest.update(np.ascontiguousarray(values, dtype=np.float64))
+        return digest.digest()
 
 
 @dataclass(frozen=True)
@@ -90,6 +95,13 @@ class ControlValues:
     cost: float
     sizes: Array
     loads: Sequence[Load]
+
+    def stated_cost(self) -> float:
+        """Return the controls' cost with the user's own alpha."""
+        if self.controls.alpha_factor == 1:
+            return self.cost
+        sparsity = float(total(self.controls.comm, sum(load.sparsity_cost for load in self.loads)))
+        return (self.cost - sparsity) / self.controls.alpha_factor + sparsity
 
     def coefficients(self) -> Array:
         """Those of all stand-ins, one after another."""

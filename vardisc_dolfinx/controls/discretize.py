@@ -1,19 +1,21 @@
 """From a control as the user declared it to its operator for the present data."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
+from ..arrays import Array
 from ..declared.controls import Amplitudes, Control, positive
-from ..errors import InputError
 from ..laws.law import Law
 from ..parallel import anywhere
 from ..pde.assembly import Assembler
 from ..pde.blocks import substituted
 from ..spatial.data import UserField
+from ..spatial.jit import Jit
 from .amplitudes import AmplitudeMap, amplitude_bounds, finite_numbers
 from .bounds import Bounds
 from .coupling import Coupling, CouplingForm, LinearMap
@@ -35,13 +37,21 @@ class DiscreteAmplitudes:
 
     def read(self) -> AmplitudeMap:
         """The operator for the present data."""
-        u, (m,), rows = self._u, self._u.ufl_shape, []
+        u, (m,) = self._u, self._u.ufl_shape
         alpha, reference = positive(u.alpha, "alpha"), finite_numbers(u.reference, "reference", m)
         bounds = amplitude_bounds(u.lower, u.upper, m)
+        return AmplitudeMap(self._comm, alpha, self._rows(), reference, bounds)
+
+    def recoupled(self, operator: AmplitudeMap) -> AmplitudeMap:
+        """Return the operator with its own data, and the loads of the present `F`."""
+        return replace(operator, rows=self._rows())
+
+    def _rows(self) -> Array:
+        (m,), rows = self._u.ufl_shape, []
         for i in range(m):
             self._unit.value = np.arange(m) == i
             rows.append(np.concatenate([load.vector() for load in self._loads]))
-        return AmplitudeMap(self._comm, alpha, np.array(rows), reference, bounds)
+        return np.array(rows)
 
 
 class DiscreteField:
@@ -57,9 +67,11 @@ class DiscreteField:
         space: MomentSpace,
         forms: Sequence[CouplingForm],
         states: Sequence[fem.Function],
+        jit: Jit,
     ) -> None:
         """`states` are the user's, on which no data of the control may depend."""
         self._u, self._space, self._forms, self._states = u, space, forms, states
+        self._jit = jit
         self.bounded: Any = u
         self._compiled: dict[str, tuple[Any, UserField]] = {}
         self._last: Field | None = None
@@ -67,12 +79,7 @@ class DiscreteField:
     def _data(self, name: str, value: Any, shape: tuple[int, ...], missing: float) -> UserField:
         known, field = self._compiled.get(name, (None, None))
         if field is None or known is not value or not isinstance(value, ufl.core.expr.Expr):
-            field = UserField(value, name, self._u.msh, shape, missing).compile()
-            if any(terminal is y for terminal in field.terminals() for y in self._states):
-                raise InputError(
-                    f"`{name}` depends on the state `y`: for fixed data use y.copy(), and for a "
-                    "bound on the state use vd.Constraint."
-                )
+            field = UserField(value, name, self._u.msh, shape, missing, self._states, self._jit)
             self._compiled[name] = value, field
         return field
 
@@ -87,19 +94,23 @@ class DiscreteField:
         weight = None if u.cost_weight is None else self._data("cost_weight", u.cost_weight, (), 1)
         reference = self._data("reference", u.reference, shape, 0.0)
         parts = component_patches(space, bounds, reference, weight)
+        # The margin keeps the control exactly zero where sparsity equals |p| up to rounding.
+        law = Law(sparsity / alpha * (1 + 1e-13))
+        return self.recoupled(Field(space, alpha, law, parts))
+
+    def recoupled(self, field: Field) -> Field:
+        """Return the field with its own data, and the coupling of the present `F`."""
         last, self._last = self._last, None
         changed = last is None or not all(
             np.array_equal(new.density.field, old.density.field)
-            for new, old in zip(parts, last.parts, strict=True)
+            for new, old in zip(field.parts, last.parts, strict=True)
         )
         coupling: LinearMap
-        if anywhere(u.msh.comm, changed) or any(form.compiled.stale() for form in self._forms):
-            densities = [part.density for part in parts[:: space.size]]
+        if anywhere(self._u.msh.comm, changed) or any(f.compiled.stale() for f in self._forms):
+            densities = [part.density for part in field.parts[:: self._space.size]]
             coupling = Coupling.beside([form.assemble(densities) for form in self._forms])
         else:
             assert last is not None and last.coupling is not None
             coupling = last.coupling
-        # The margin keeps the control exactly zero where sparsity equals |p| up to rounding.
-        law = Law(sparsity / alpha * (1 + 1e-13))
-        self._last = Field(space, alpha, law, parts, coupling)
+        self._last = replace(field, coupling=coupling)
         return self._last

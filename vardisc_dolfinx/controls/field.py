@@ -20,6 +20,7 @@ from ..quadrature.clipped import Clipped
 from ..quadrature.cuts import Accuracy
 from ..quadrature.density import Density
 from ..quadrature.element import Element
+from ..quadrature.points import moments_against
 from ..spatial.data import UserField
 from ..spatial.density import volume_of, weighted
 from ..spatial.patch import Patch
@@ -123,13 +124,14 @@ class Field:
         """B u."""
         each = [control.integrals(part.reference) for part, control in self.clipped(adjoint)]
         moments = [found.moments for found in each]
+        sparsity_cost = self.alpha * self.law.gamma * sum(found.absolute for found in each)
         return Load(
             self.load_of_moments(moments),
             partial(self._with_moments, moments),
-            self.alpha
-            * sum(found.distance / 2 + self.law.gamma * found.absolute for found in each),
+            self.alpha * sum(found.distance for found in each) / 2 + sparsity_cost,
             sum(found.square for found in each),
             sum((found.sizes for found in each), np.zeros(len(LABELS))),
+            sparsity_cost,
         )
 
     def in_space(self, nodal: Sequence[Array]) -> Array:
@@ -147,15 +149,28 @@ class Field:
         """M⁻¹b."""
         return self._with_moments([u.integrals().moments for _, u in self.clipped(adjoint)])
 
-    def given(self, control: object) -> Array:
-        """The coefficients of the interpolant of a control that the user gave."""
-        field = UserField(control, "initial", self.space.msh, self.space.shape).compile()
+    def interpolant(self, control: UserField) -> Array:
+        """Return the coefficients of the interpolant of a control that the user gave."""
         with collectively(self.space.msh.comm):
             nodal = [
-                field.finite_sample(part.patch, part.element.nodes[:, None])[part.component]
+                control.finite_sample(part.patch, part.element.nodes[:, None])[part.component]
                 for part in self.parts
             ]
         return self.in_space(nodal)
+
+    def projection(self, adjoint: Array, space: MomentSpace) -> Array:
+        """Return the control's L² projection, without its weight, onto a space on its entities."""
+        nodal = []
+        for part, u in self.clipped(adjoint):
+            moments = moments_against(replace(u, density=part.volume), space.element)
+            nodal.append(part.volume.solve(space.element, moments[..., None])[..., 0])
+        return replace(self, space=space).in_space(nodal)
+
+    def data(self) -> Iterator[Array | float]:
+        """Yield alpha, the sparsity, and each part's reference, bounds and weight."""
+        yield from (self.alpha, self.law.gamma)
+        for part in self.parts:
+            yield from (part.reference, *part.bounds, part.density.field)
 
     @property
     def size(self) -> int:

@@ -90,7 +90,8 @@ class Varying:
         """Whether the kinks are curved."""
         return self.each[0].curved
 
-    def _pairs(self, adjoint: Array) -> Iterator[tuple[ControlOperator, Array]]:
+    def pairs(self, adjoint: Array) -> Iterator[tuple[ControlOperator, Array]]:
+        """Return each stage's operator with its part of the adjoint."""
         return zip(self.each, self.timeline.split(adjoint), strict=True)
 
     def load(self, adjoint: Array) -> Load:
@@ -98,25 +99,25 @@ class Varying:
         numbers = []
 
         def vectors() -> Iterator[Array]:
-            for u, p in self._pairs(adjoint):
+            for u, p in self.pairs(adjoint):
                 load = u.load(p)
-                numbers.append([load.cost, load.norm_squared, *load.sizes])
+                numbers.append([load.cost, load.norm_squared, load.sparsity_cost, *load.sizes])
                 yield load.vector
 
         def coefficients() -> Array:
             whole = np.empty((len(self.each), self.each[0].size))
-            for row, (u, p) in zip(whole, self._pairs(adjoint), strict=True):
+            for row, (u, p) in zip(whole, self.pairs(adjoint), strict=True):
                 row[:] = u.load(p).coefficients()
             return whole.ravel()
 
         vector = self.timeline.integrand(vectors())
         sums = self.timeline.weights @ np.array(numbers)
-        return Load(vector, coefficients, sums[0], sums[1], sums[2:])
+        return Load(vector, coefficients, sums[0], sums[1], sums[3:], sums[2])
 
-    def given(self, control: Any) -> Array:
-        """The coefficients for a control that the user gave, which may depend on the time."""
-        pairs = zip(self.timeline.visits(), self.each, strict=True)
-        return np.concatenate([u.given(control) for _, u in pairs])
+    def data(self) -> Iterator[Array | float]:
+        """Yield that of each stage."""
+        for u in self.each:
+            yield from u.data()
 
     def load_sizes(self, coefficients: Array) -> Array:
         """For each entry of the load, the size of its terms."""
@@ -125,7 +126,7 @@ class Varying:
 
     def derivative(self, adjoint: Array) -> Share:
         """It has one block for each stage."""
-        line, blocks = self.timeline, [u.derivative(p) for u, p in self._pairs(adjoint)]
+        line, blocks = self.timeline, [u.derivative(p) for u, p in self.pairs(adjoint)]
         products = [
             Derivative(line.comm, D.shape[1], [D]) if isinstance(D, np.ndarray) else D
             for D in blocks
@@ -143,7 +144,7 @@ class Varying:
 
     def defect_squared(self, adjoint: Array, produced: Array) -> float:
         """This rank's share of ∫ ‖ζ‖² / alpha(t) dt, over the least alpha."""
-        triples = zip(self._pairs(adjoint), self.timeline.split(produced), strict=True)
+        triples = zip(self.pairs(adjoint), self.timeline.split(produced), strict=True)
         energies = [u.alpha * u.defect_squared(p, other) for (u, p), other in triples]
         return float(self.timeline.weights @ energies) / self.alpha
 

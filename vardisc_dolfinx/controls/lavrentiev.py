@@ -63,7 +63,7 @@ class Substitution:
         """c, from the image of a random state under B*."""
         state, comm = np.random.default_rng(0).uniform(1, 2, layout.owned_size), layout.comm
         function = as_list(layout.for_user(layout.to_local(state), "state"))[0]
-        sampled = UserField(function, "y", self._field.space.msh, ()).compile()
+        sampled = UserField(function, "y", self._field.space.msh, ())
         nodal = [sampled.sample(p.patch, p.element.nodes[:, None])[0] for p in self._field.parts]
         pairs = [
             np.broadcast_arrays(*pair)

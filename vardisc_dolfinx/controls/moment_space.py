@@ -82,6 +82,15 @@ class MomentSpace:
         element = basix.ufl.blocked_element(element, self.shape) if self.shape else element
         return fem.functionspace(self.msh if self.on_cells else self._submesh[0], element)
 
+    @cached_property
+    def scalars_on_cells(self) -> fem.FunctionSpace:
+        """The scalar DG space of this degree on the whole mesh, shared by all controls in Q."""
+        variant = basix.LagrangeVariant.gll_warped
+        element = basix.ufl.element(
+            "DG", self.msh.basix_cell(), self.degree, lagrange_variant=variant
+        )
+        return fem.functionspace(self.msh, element)
+
     def function(self, coefficients: Array) -> fem.Function:
         """A new Function of Q."""
         if not self.on_cells:  # The user may have moved the mesh.

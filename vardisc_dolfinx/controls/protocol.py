@@ -1,8 +1,8 @@
 """What each kind of control provides."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 from ..arrays import Array
 from ..quadrature.cuts import Accuracy
@@ -19,6 +19,7 @@ class Load:
         cost: This rank's share of the control's cost.
         norm_squared: The same of ‖u‖².
         sizes: The same of the sizes of the control's sets.
+        sparsity_cost: The part of `cost` that does not grow with alpha.
     """
 
     vector: Array
@@ -26,6 +27,7 @@ class Load:
     cost: float
     norm_squared: float
     sizes: Array
+    sparsity_cost: float = 0.0
 
 
 class ControlOperator(Protocol):
@@ -42,8 +44,8 @@ class ControlOperator(Protocol):
     def load(self, adjoint: Array) -> Load:
         """B u."""
 
-    def given(self, control: Any) -> Array:
-        """The coefficients for a control that the user gave."""
+    def data(self) -> Iterator[Array | float]:
+        """Yield all numbers on which the admissible controls and their cost depend."""
 
     def load_sizes(self, coefficients: Array) -> Array:
         """For each entry of the load, the size of its terms."""

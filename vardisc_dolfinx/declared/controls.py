@@ -1,5 +1,6 @@
 """The controls as the user declares them: UFL symbols without degrees of freedom."""
 
+import math
 from typing import Any
 
 import basix.ufl
@@ -10,6 +11,9 @@ from dolfinx import fem, mesh
 from ..errors import InputError
 from ..spatial.data import real_array
 from .attributes import Settable
+
+# Each amplitude has a dense load, and each component of a field has its own cuts.
+MAX_COMPONENTS = 10_000
 
 
 class ControlSymbol(Settable, ufl.Coefficient):
@@ -32,6 +36,12 @@ class ControlSymbol(Settable, ufl.Coefficient):
             raise InputError(
                 f"`msh` must be a dolfinx.mesh.Mesh, not {type(msh).__name__}: a control has no "
                 "function space, so pass the mesh itself."
+            )
+        if math.prod(shape) > MAX_COMPONENTS:
+            raise InputError(
+                f"`{'shape' if isinstance(self, Control) else 'm'}` gives {math.prod(shape):,} "
+                f"components, and the limit is {MAX_COMPONENTS:,}: for a value at each node or "
+                "cell, use a scalar vd.Control."
             )
         self._msh, self.alpha, self.lower, self.upper = msh, alpha, lower, upper
         self._stationary = bool(stationary)
@@ -101,7 +111,7 @@ class Amplitudes(ControlSymbol):
 
     Args:
         msh: The mesh of the state.
-        m: How many there are.
+        m: How many there are, up to 10,000.
         alpha: A positive number, or a `fem.Constant`.
         lower: `None`, one number or `m` numbers. Each may be a `fem.Constant`.
         upper: As `lower`.

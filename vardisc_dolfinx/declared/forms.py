@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from ..spatial.jit import Jit
 from .controls import ControlSymbol
 
 
@@ -17,5 +18,10 @@ class Forms:
     controls: Sequence[ControlSymbol]
     bcs: Any
     entity_maps: Any
-    form_compiler_options: dict[str, Any] | None
-    jit_options: dict[str, Any] | None
+    jit: Jit
+
+    def __post_init__(self) -> None:
+        # The lists say which problem this is, so what is put into them later is for another one.
+        for name in ("J", "F", "y", "bcs", "entity_maps"):
+            if isinstance(value := getattr(self, name), list):
+                object.__setattr__(self, name, list(value))

@@ -7,20 +7,23 @@ import ufl
 
 from ..arrays import Array
 from ..errors import InputError
-from ..spatial.data import real_array
+from ..spatial.data import check_count, real_array
 from .attributes import Settable
+
+# Every rank holds all points, and FFCx compiles them in batches.
+MAX_SENSORS = 1_000_000
 
 
 class Sensors(Settable):
     """The cost `½ Σ weights[i] |field(points[i]) - values[i]|²`, as `J` or an entry of it.
 
-    All ranks pass the same arguments. Every solve reads `values` and `weights` anew.
+    All ranks pass the same arguments. Every solve reads `points`, `values` and `weights` anew.
 
     Args:
         field: The state, or a UFL expression that is linear in it, such as `y[0]` or `grad(y)`.
-        points: Their coordinates, of shape `(n, gdim)`.
-        values: The readings, of shape `(n, *field.ufl_shape)`. NaN is a missing one. In time,
-            they may have a row for each interval, or be a callable of the time.
+        points: Their coordinates, of shape `(n, gdim)`, for up to a million sensors.
+        values: The readings, of shape `(n, *field.ufl_shape)`. A NaN or a masked one is missing.
+            In time, they may have a row for each interval, or be a callable of the time.
         weights: A number, one for each point, or one for each entry of a reading.
     """
 
@@ -31,7 +34,11 @@ class Sensors(Settable):
     ) -> None:
         if not isinstance(field, ufl.core.expr.Expr) or field.ufl_free_indices:
             raise InputError("`field` must be the state or a UFL expression of it, such as y[0].")
-        self._field, self._points = field, real_array(points, "points")
+        check_count(
+            points, "points", MAX_SENSORS, "fit a Function to the readings, and use a form as `J`"
+        )
+        real_array(points, "points")
+        self._field, self._points = field, points
         self.values, self.weights = values, weights
 
     @property
@@ -41,5 +48,5 @@ class Sensors(Settable):
 
     @property
     def points(self) -> Array:
-        """Where it is measured."""
-        return self._points.copy()
+        """A copy of the points at which it is measured."""
+        return real_array(self._points, "points")

@@ -1,5 +1,7 @@
 """From a checked statement to compiled forms and discrete controls, for every kind of problem."""
 
+from collections.abc import Iterable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,18 +10,19 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from ..arrays import Array
-from ..controls.action import check_inside, space_of_action
+from ..controls.action import check_inside, moment_degree, space_of_action
 from ..controls.amplitudes import AmplitudeMap
 from ..controls.combined import Controls, ControlValues
 from ..controls.coupling import CouplingForm
 from ..controls.discretize import DiscreteAmplitudes, DiscreteField
+from ..controls.gap import Gap
 from ..declared.controls import Amplitudes, Control
-from ..errors import InputError
 from ..pde.assembly import Assembler
+from ..pde.blocks import INTERIOR, Place, isolated
 from ..pde.equation import Equation, action_of
 from ..pde.statement import Statement
-from ..results.projection import Projection
 from ..results.record import Record
+from ..spatial.jit import Jit
 from ..spatial.layout import new_function
 
 
@@ -31,17 +34,15 @@ class Discretization:
         controls: For each control, what reads its data.
     """
 
-    def __init__(
-        self,
-        statement: Statement,
-        form_compiler_options: dict[str, Any] | None,
-        jit_options: dict[str, Any] | None,
-    ) -> None:
+    def __init__(self, statement: Statement, jit: Jit) -> None:
         self.statement, self.layout, maps = statement, statement.layout, statement.entity_maps
-        spaces = {
-            k: space_of_action(u, action_of(statement.physical, u), maps)
+        self._fields = {
+            k: (u, action_of(statement.physical, u))
             for k, u in enumerate(statement.controls)
             if isinstance(u, Control)
+        }
+        self._spaces = spaces = {
+            k: space_of_action(u, action, maps, jit) for k, (u, action) in self._fields.items()
         }
         for k, space in spaces.items():
             check_inside(space, action_of(statement.integrals, statement.controls[k]))
@@ -51,7 +52,7 @@ class Discretization:
         ]
         maps = [*maps, *(m for space in spaces.values() for m in space.entity_maps)]
         self.assembler = assembler = Assembler(
-            self.layout, statement.bcs, statement.trace, maps, form_compiler_options, jit_options
+            self.layout, statement.bcs, statement.trace, maps, jit
         )
         self.equation = equation = Equation(statement, stand_ins, assembler)
         self.controls: list[DiscreteField | DiscreteAmplitudes] = []
@@ -62,9 +63,14 @@ class Discretization:
             ]
             if isinstance(u, Control):
                 couplings = [CouplingForm(f, stand_in, spaces[k], assembler) for f in forms]
-                self.controls.append(DiscreteField(u, spaces[k], couplings, statement.given))
+                self.controls.append(DiscreteField(u, spaces[k], couplings, statement.given, jit))
             elif isinstance(u, Amplitudes):
                 self.controls.append(DiscreteAmplitudes(u, stand_in, forms, assembler))
+
+    @property
+    def outdated(self) -> bool:
+        """Whether a new `cost_weight` asks for moments of another degree."""
+        return any(moment_degree(*self._fields[k]) != Q.degree for k, Q in self._spaces.items())
 
     def kind(self) -> tuple[Any, ...]:
         """What must be equal for one run to go on from the notes of another."""
@@ -101,19 +107,52 @@ class Discretization:
             "times": np.asarray(times).tolist(),
         }
 
-    def read(self) -> Controls:
-        """The controls' map for the present data."""
-        PETSc.garbage_cleanup(self.layout.comm)
-        return Controls(self.layout.comm, [control.read() for control in self.controls])
+    def read(self, first: Sequence[Any] | None = None) -> Controls:
+        """Return the controls' map for the present data.
 
-    def given(self, controls: Controls, initial: Any) -> Array:
-        """The coefficients for the argument `initial`."""
-        count = len(self.controls)
-        # For a single control, a list of numbers or expressions holds its components.
-        listed = isinstance(initial, list | tuple) and (
-            count > 1 or any(isinstance(u, Projection | np.ndarray) for u in initial)
-        )
-        each = list(initial) if listed else [initial] * count
-        if len(each) != count:
-            raise InputError(f"`initial` has {len(each)} entries: give one for each control.")
-        return controls.given([u.expr if isinstance(u, Projection) else u for u in each])
+        In time, a stationary control keeps the data of its operator at the `first` stage.
+        """
+        PETSc.garbage_cleanup(self.layout.comm)
+        operators = [
+            control.recoupled(first[k]) if first and stationary else control.read()
+            for k, (control, stationary) in enumerate(
+                zip(self.controls, self.statement.stationary, strict=True)
+            )
+        ]
+        return Controls(self.layout.comm, operators)
+
+    def for_minus_F(self, adjoint: Array) -> Array:
+        """Return the adjoint of a stationary problem whose `F` has the other sign."""
+        size = self.layout.owned[self.layout.shown - 1].stop
+        signs = np.ones(len(adjoint))
+        signs[:size] -= 2 * self.assembler.on_rows(np.ones(self.layout.owned_size), INTERIOR)[:size]
+        return signs * adjoint
+
+    @cached_property
+    def _gaps(self) -> list[tuple[int, int, Gap]]:
+        """For each field in a constraint's integral: the constraint's number, its own, the gap."""
+        found = []
+        for number, block in self.statement.integral_blocks.items():
+            test = Place(block, INTERIOR).argument(self.layout.spaces[block])
+            for k, (u, _) in self._fields.items():
+                integral = isolated(self.equation.actions[k], {test: ufl.as_ufl(1.0)})
+                if not integral.empty():
+                    stand_in, space = self.equation.stand_ins[k], self._spaces[k]
+                    found.append((number, k, Gap(u, stand_in, space, integral, self.assembler)))
+        return found
+
+    def gaps(self, values: ControlValues, visits: Iterable[Any], stages: int) -> Array:
+        """Return what each constraint's integral misses, with a column for each stage.
+
+        `visits` sets the forms to one stage after another.
+        """
+        result = np.zeros((len(self.statement.constraints), stages))
+        each = [
+            (number, gap.values(values.controls.operators[k], values.adjoint))
+            for number, k, gap in self._gaps
+            if not gap.vanishes
+        ]
+        for stage, _ in enumerate(visits if each else ()):
+            for number, series in each:
+                result[number, stage] += next(series)
+        return result

@@ -18,7 +18,9 @@ from ..pde.substituted import Substituted, solution_norm
 from ..results.history import Step
 from ..results.projection import Projection
 from ..results.record import Record
-from ..results.solution import Solution
+from ..results.solution import Outcome, Solution
+from .initial import coefficients
+from .recheck import Changed, check_boundary
 from .run import Request
 from .steady import Steady
 
@@ -30,6 +32,8 @@ def _forcing(change: float) -> float:
 
 class Regularized:
     """Newton's method for w, along a falling sequence of epsilons; a `Driver`."""
+
+    quadratic = True
 
     def __init__(self, horizon: Steady, constraint: Lavrentiev) -> None:
         self._horizon, self.model, self.comm = horizon, horizon.model, horizon.model.comm
@@ -49,26 +53,11 @@ class Regularized:
     def iterate(self, request: Request, observe: Observer) -> Iterate:
         """Follow epsilon down from ‖S‖, where the constraint is nearly one on the control."""
         request.require_newton("a state constraint")
-        self._check()  # The control may have been given bounds since.
-        self._horizon.update()
-        final, plain = positive(self._constraint.epsilon, "epsilon"), self._horizon.read()
-        self._substitution = substitution = Substitution(
-            plain, self.model.layout, self.model.offset
-        )
-        mass, settings = substitution.mass(), request.settings_for(substitution.alpha)
-        norm = solution_norm(self.model, mass, substitution.weight)
+        plain, settings = self._read(), request.settings
+        final = positive(self._constraint.epsilon, "epsilon")
 
         def start(epsilon: float, previous: Iterate | None) -> Iterate:
-            coupling = substitution.alpha / (substitution.weight * epsilon)
-            model = Substituted(
-                self.model,
-                mass,
-                substitution.mass_times,
-                coupling,
-                epsilon,
-                substitution.reference_load,
-            )
-            controls = substitution.for_w(epsilon, norm)
+            model, controls = self._stage(epsilon)
             if previous is None and settings.notes.get("stage") == epsilon:
                 return Iterate.resumed(model, controls, settings.notes)
             if previous is None:
@@ -76,14 +65,38 @@ class Regularized:
             # The same active sets: the weight of w's cost has grown a hundredfold.
             return Iterate.of_adjoint(model, controls, 100 * previous.adjoint)
 
-        return follow(Loop(dual_search, _forcing), falling(norm, final), start, settings, observe)
+        stages = falling(self._solution_norm, final)
+        return follow(Loop(dual_search, _forcing), stages, start, settings, observe)
+
+    def _read(self) -> Controls:
+        """Read the present data, and return the map to u with the constraint's bounds."""
+        self._check()  # The control may have been given bounds since.
+        self._horizon.update()
+        plain = self._horizon.read()
+        self._substitution = Substitution(plain, self.model.layout, self.model.offset)
+        self._mass = self._substitution.mass()
+        self._solution_norm = solution_norm(self.model, self._mass, self._substitution.weight)
+        return plain
+
+    def _stage(self, epsilon: float) -> tuple[Substituted, Controls]:
+        """Return the model and the controls' map for w = epsilon u + y."""
+        substitution = self._substitution
+        model = Substituted(
+            self.model,
+            self._mass,
+            substitution.mass_times,
+            substitution.alpha / (substitution.weight * epsilon),
+            epsilon,
+            substitution.reference_load,
+        )
+        return model, substitution.for_w(epsilon, self._solution_norm)
 
     def _first_state(self, plain: Controls, initial: Any) -> Array:
         if isinstance(initial, Solution):
             return self.model.assembler.homogeneous(initial.state)
         load = self._substitution.reference_load
         if initial is not None:
-            load = self.model.load_of(self._horizon.discretization.given(plain, initial))
+            load = self.model.load_of(coefficients(plain, initial, 0, self.model.assembler.jit))
         return self.model.solve(self.model.state_defect(self.model.zeros(), load))
 
     def _original(self, iterate: Iterate) -> tuple[Controls, Array, Array]:
@@ -97,11 +110,21 @@ class Regularized:
         controls, _, adjoint = self._original(iterate)
         return self._horizon.controls(controls.at(adjoint))
 
+    def norm(self, iterate: Iterate) -> float:
+        """Return ‖u‖. The iterate itself knows only ‖w‖."""
+        controls, _, adjoint = self._original(iterate)
+        return controls.at(adjoint).norm
+
+    @property
+    def convex(self) -> bool:
+        """Whether the problem is proved to be convex, for the data that was last read."""
+        return self.model.hessian.proved
+
     def solution(self, iterate: Iterate, history: tuple[Step, ...]) -> Solution:
         """The solution, with the constraint's multiplier."""
-        return self._solution(
-            cast(Substituted, iterate.model).epsilon, *self._original(iterate), history
-        )
+        epsilon = cast(Substituted, iterate.model).epsilon
+        solution = self._solution(epsilon, *self._original(iterate), history)
+        return replace(solution, certified=self.convex)
 
     def _solution(
         self,
@@ -135,3 +158,31 @@ class Regularized:
         self._substitution = Substitution(self._horizon.read(), self.model.layout, state)
         controls = self._substitution.for_u(epsilon, 0 * state)
         return self._solution(epsilon, controls, 0 * state, adjoint, history)
+
+    def marked(self, record: Record) -> Record:
+        """Return the record as it is: Newton's method has notes that suit any data."""
+        return record
+
+    def fits(self, record: Record) -> bool:
+        """Return whether the record's epsilon is one on the way to the present one."""
+        epsilon, final = record.numbers["epsilon"], positive(self._constraint.epsilon, "epsilon")
+        return falling(epsilon, final)[0] == epsilon
+
+    def iterate_of(self, record: Record) -> Iterate:
+        """Read the present data, and return the iterate that a record stands for."""
+        state, epsilon = record.vectors["state"], record.numbers["epsilon"]
+        if epsilon != positive(self._constraint.epsilon, "epsilon"):
+            raise Changed(f"it is for an `epsilon` of {epsilon:g}")
+        free = check_boundary(self.model.assembler, state, self._horizon.boundary_values())
+        self._read()
+        model, controls = self._stage(epsilon)
+        adjoint = model.substituted_adjoint(free * state, record.vectors["adjoint"])
+        return Iterate(model, controls, free * state, adjoint)
+
+    def cost(self, state: Array) -> float:
+        """Return `J` for a state of that iterate's model."""
+        return self.model.cost(state)
+
+    def constraints_at(self, iterate: Iterate, solution: Outcome) -> tuple[float, int | None]:
+        """The projection itself meets the constraint."""
+        return 0.0, None

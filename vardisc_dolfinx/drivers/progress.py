@@ -55,16 +55,17 @@ class ProgressBar:
 
 
 class Recorder:
-    """The optimizer's observer. `controls` turns an iterate into what the user sees."""
+    """The optimizer's observer. `controls` and `norm` give an iterate's as the user sees them."""
 
     def __init__(
         self,
         callback: Callable[[Step], Any] | None,
         controls: Callable[[Iterate], tuple[Any, ...]],
+        norm: Callable[[Iterate], float],
         keep: Callable[[], None] | None,
     ) -> None:
         """`keep` writes the checkpoint."""
-        self._callback, self._controls, self._keep = callback, controls, keep
+        self._callback, self._controls, self._norm, self._keep = callback, controls, norm, keep
         self.history: list[Step] = []
         self.last: Iterate | None = None
         self.notes: Notes = {}
@@ -83,7 +84,7 @@ class Recorder:
             report.cg_iterations,
             solves,
             sets,
-            norm=iterate.controls.norm,
+            norm=self._norm(iterate),
         )
         self.history.append(step)
         if self._keep is not None:

@@ -9,20 +9,21 @@ import numpy as np
 
 from ..arrays import EPS
 from ..declared.controls import is_count
-from ..errors import ConvergenceError, InputError
+from ..errors import Breakdown, ConvergenceError, InputError
 from ..interrupts import deferred
 from ..optimize.iterate import Iterate
 from ..optimize.loop import Observer
 from ..optimize.methods import METHODS
 from ..optimize.stopping import Settings
 from ..optimize.verify import verified
-from ..parallel import anywhere
 from ..pde.options import Options
 from ..results.history import History, Step
+from ..results.record import Record
 from ..results.solution import Bookmark, Outcome
 from ..spatial.data import real_array
 from ..storage.container import replaceable
-from .loading import Restorer, load, with_notes
+from .failure import explained
+from .loading import Restorer, read, restart_notes, with_notes
 from .progress import Recorder
 
 Result_co = TypeVar("Result_co", bound=Outcome, covariant=True)
@@ -30,13 +31,14 @@ Result_co = TypeVar("Result_co", bound=Outcome, covariant=True)
 
 @dataclass(frozen=True)
 class Request:
-    """The arguments of `solve`."""
+    """The arguments of `solve`, and the message for a run that takes all its steps."""
 
     method: str
     initial: Any
     settings: Settings
     callback: Callable[[Step], Any] | None
     checkpoint: Any = None
+    out_of_steps: str = "No convergence within `max_iterations` steps: raise it."
 
     @classmethod
     def checked(
@@ -66,11 +68,6 @@ class Request:
         settings = Settings(tol, int(max_iterations), options)
         return cls(method, initial, settings, callback, checkpoint)
 
-    def settings_for(self, alpha: float) -> Settings:
-        """The settings. With another alpha, an unfinished run is an ordinary warm start."""
-        same = self.settings.notes and self.initial._alpha == alpha
-        return self.settings if same else replace(self.settings, notes={})
-
     def require_newton(self, problem: str) -> None:
         """Raise unless the method is the default one."""
         if self.method != "newton":
@@ -86,8 +83,18 @@ class Driver(Restorer[Result_co], Protocol[Result_co]):
     def controls(self, iterate: Iterate) -> tuple[Any, ...]:
         """The controls of an iterate, as the user gets them."""
 
+    def norm(self, iterate: Iterate) -> float:
+        """Return the norm of those controls."""
+
     def solution(self, iterate: Iterate, history: tuple[Step, ...]) -> Result_co:
         """What the user gets."""
+
+    def marked(self, record: Record) -> Record:
+        """Return the record of an unfinished run with what `fits` compares."""
+
+    @property
+    def quadratic(self) -> bool:
+        """Whether the problem is linear-quadratic, so that it ought to be convex."""
 
 
 def run(driver: Driver[Result_co], request: Request, options: Options) -> Result_co:
@@ -98,27 +105,26 @@ def run(driver: Driver[Result_co], request: Request, options: Options) -> Result
         assert recorder.last is not None
         solution = driver.solution(recorder.last, History(recorder.history))
         record, bookmark = (
-            with_notes(solution._record, recorder.notes),
+            with_notes(driver.marked(solution._record), recorder.notes),
             Bookmark(kind, recorder.notes),
         )
         return replace(solution, converged=False, _record=record, _bookmark=bookmark)
 
     keep = None if checkpoint is None else lambda: unfinished().save(checkpoint)
-    recorder = Recorder(request.callback, driver.controls, keep)
+    recorder = Recorder(request.callback, driver.controls, driver.norm, keep)
     if checkpoint is not None and driver.comm.bcast(replaceable(driver.comm, checkpoint).exists()):
-        request = replace(request, initial=load(driver, checkpoint, as_start=True))
-    bookmark = request.initial._bookmark if isinstance(request.initial, Outcome) else None
-    if not anywhere(driver.comm, bookmark is None or bookmark.kind != kind):
-        assert bookmark is not None
-        request = replace(request, settings=replace(request.settings, notes=bookmark.notes))
+        request = replace(request, initial=read(driver, checkpoint)[0])
+    notes = restart_notes(driver, request.initial)
+    request = replace(request, settings=replace(request.settings, notes=notes))
     with deferred(driver.comm), options.installed():
         try:
             last = _checked(driver.iterate(request, recorder), recorder, request)
         except ConvergenceError as error:
+            message = explained(error, request.method, request.out_of_steps, recorder.last, options)
             if recorder.last is None:
-                raise
+                raise ConvergenceError(message) from None
             step = recorder.history[-1]
-            message = f"{error} The bound is {step.error_bound:.3g} after {step.iteration} steps."
+            message += f" The bound is {step.error_bound:.3g} after {step.iteration} steps."
             raise ConvergenceError(message, unfinished()) from None
         bound, norm = recorder.history[-1].error_bound, last.controls.norm
         automatic = request.settings.tol is None and request.method != "post-processing"
@@ -126,6 +132,12 @@ def run(driver: Driver[Result_co], request: Request, options: Options) -> Result
             warnings.warn(
                 f"Rounding limits the error bound to {bound:.1e}, while the control's norm is "
                 f"{norm:.1e}: the optimal control is zero, or `alpha` is too small for doubles.",
+                stacklevel=4,
+            )
+        if driver.quadratic and not driver.convex:
+            warnings.warn(
+                "`J` is not known to be convex in the state, so the answer may be a saddle point "
+                "and is not certified: check the signs of its quadratic and its mixed terms.",
                 stacklevel=4,
             )
         if unused := options.unused(driver.comm):
@@ -153,7 +165,5 @@ def _checked(iterate: Iterate, recorder: Recorder, request: Request) -> Iterate:
         if last.bound > max(10 * step.error_bound, 1e-9 * last.controls.norm) or (
             tol and request.method != "post-processing" and last.bound > tol
         ):
-            raise ConvergenceError(
-                "The linear solves were too inexact for the error bound: tighten `petsc_options`."
-            )
+            raise Breakdown("The linear solves were too inexact for the error bound")
     return last

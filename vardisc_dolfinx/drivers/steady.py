@@ -1,6 +1,6 @@
 """The `Horizon` of a stationary problem."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from ..arrays import Array
@@ -22,7 +22,7 @@ from .discretization import Discretization
 class Steady:
     """A single state. Unless it is `linear`, the values in `y` are its first guess."""
 
-    times = ()
+    times, intervals = (), 0
 
     def __init__(self, model: Stationary, discretization: Discretization, cost: Cost) -> None:
         self.model, self.discretization, self.cost = model, discretization, cost
@@ -43,6 +43,15 @@ class Steady:
         """Put the model at a point, for `read` and `solution` alone."""
         self.model.offset = state
         self.model.equation.put(state, adjoint)
+
+    def boundary_values(self) -> Array:
+        """Return the present ones, and zero at the free entries."""
+        return self.model.assembler.boundary_values()
+
+    def visits(self, state: Array) -> Iterator[None]:
+        """Set the forms to a whole state, once."""
+        self.model.equation.put(state)
+        yield
 
     def read(self) -> Controls:
         """The controls' map."""
@@ -73,9 +82,9 @@ class Steady:
             state=layout.for_user(layout.to_local(whole), "state"),
             adjoint=layout.for_user(layout.to_local(values.adjoint), "adjoint"),
             controls=self.controls(values),
-            objective=self.model.cost(state) + values.cost,
+            objective=self.model.cost(state) + values.stated_cost(),
             history=history,
-            certified=True,
+            certified=False,
             _alpha=values.controls.operators[0].alpha,
         )
 
@@ -87,6 +96,6 @@ def stated(forms: Forms, options: Options, constraints: Sequence[Constraint] = (
     )
     cost = statement.cost(forms.J, "J")
     linear = statement.is_linear_quadratic(cost)
-    discrete = Discretization(statement, forms.form_compiler_options, forms.jit_options)
+    discrete = Discretization(statement, forms.jit)
     parts = discrete.equation, Objective(cost, discrete.equation), options
     return Steady((Stationary if linear else Relinearized)(*parts), discrete, cost)

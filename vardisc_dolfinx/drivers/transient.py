@@ -1,5 +1,6 @@
 """The `Horizon` of a problem in time."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,16 @@ class Transient:
     def __init__(self, model: TimeStepping, discretization: Discretization) -> None:
         self.model, self.discretization = model, discretization
         self._clock, self._layout = model.clock, discretization.layout
-        self.times = model.clock.stages
+
+    @property
+    def times(self) -> Array:
+        """Those at which data is read."""
+        return self._clock.stages
+
+    @property
+    def intervals(self) -> int:
+        """Their number."""
+        return len(self._clock.steps)
 
     def kind(self) -> tuple[Any, ...]:
         """The times, and the controls that are constant in them."""
@@ -35,6 +45,14 @@ class Transient:
         """Put the model at a point, for `read` and `solution` alone."""
         self.model.stand_at(state, adjoint)
 
+    def boundary_values(self) -> Array:
+        """Return the present ones at all stages, and zero at the free entries."""
+        return self.model.read_boundary()
+
+    def visits(self, state: Array) -> Iterator[object]:
+        """Set the forms to each stage of a whole trajectory."""
+        return self.model.visits(state)
+
     def read(self) -> Controls:
         """The controls' map over all times."""
         model, statement, bilinear = (
@@ -46,10 +64,12 @@ class Transient:
         constant = self._clock.constant and not bilinear and not statement.evolution.controls
         each: list[Any] = []
         for _ in model.visits(model.offset, model.adjoint):
-            known = each and each[-1]
-            each.append(
-                known if known and constant else shared(self.discretization.read().operators, known)
-            )
+            if not each:
+                each.append(self.discretization.read().operators)
+            elif constant:
+                each.append(each[0])
+            else:
+                each.append(shared(self.discretization.read(each[0]).operators, each[-1]))
         weights, size = self._clock.weights.ravel(), self._layout.owned_size
         timeline = Timeline(model.comm, weights, size, 1 + bilinear, self._clock.visits)
         pairs = zip(zip(*each, strict=True), statement.stationary, strict=True)
@@ -100,9 +120,9 @@ class Transient:
             state=course.state,
             adjoint=course.adjoint,
             controls=course.controls.series(),
-            objective=self.model.cost(state) + values.cost,
+            objective=self.model.cost(state) + values.stated_cost(),
             history=history,
-            certified=True,
+            certified=False,
             _alpha=values.controls.operators[0].alpha,
             _course=course,
             _record=self.discretization.record(values, self.times, whole, self.model.offset),

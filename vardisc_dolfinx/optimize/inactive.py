@@ -13,7 +13,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..arrays import Array
-from ..errors import ConvergenceError
+from ..errors import Breakdown, ConvergenceError
 from ..parallel import total
 from .iterate import Direction, Iterate
 from .ladder import Ladder
@@ -152,7 +152,9 @@ def _check(system: _System, reason: int) -> None:
         if not system.iterate.model.convex and system.norms[-1] > 1e-7 * system.norms[0]:
             raise ConvergenceError("The problem has negative curvature on the inactive set.")
     elif reason < 0:
-        raise ConvergenceError(
+        limit = ' or "inactive_ksp_max_it" in `petsc_options`' * (reason == _Reason.DIVERGED_MAX_IT)
+        raise Breakdown(
             f"CG on the inactive set failed after {system.direction.cg_iterations} iterations "
-            f"(PETSc reason {reason}): raise `alpha`, or tighten the solver in `petsc_options`."
+            f"(PETSc reason {reason})",
+            "raise `alpha`" + limit,
         )

@@ -30,28 +30,41 @@ _ROUNDS = 50
 _INFINITE = 1e12
 
 
-class MultiplierLoop:
-    """Finds a stationary point that obeys the limits.
+def tolerance(comm: MPI.Comm, values: Array, first: float = 0.0) -> float:
+    """Return how closely the bounded values must meet their bounds.
 
-    Attributes:
-        multipliers: Those of the last iterate that was reported, for each constraint.
-        violation: Its largest excess.
+    A quantity that hardly varies has a hundredth of its `first` violation as its range.
     """
+    ends = total(comm, [values.max(initial=-np.inf), -values.min(initial=np.inf)], MPI.MAX)
+    return max(_MET * ends.sum(), _MET * first / 100, 200 * EPS * ends.max(), 1e-300)
+
+
+class MultiplierLoop:
+    """Finds a stationary point that obeys the limits."""
 
     def __init__(
-        self, model: NonlinearModel, read: Callable[[], ControlMap], limits: Sequence[Limits]
+        self,
+        model: NonlinearModel,
+        read: Callable[[], ControlMap],
+        limits: Sequence[Limits],
+        gaps: Callable[[Iterate], list[Array]],
     ) -> None:
-        self._model, self._read, self._limits, self._comm = model, read, limits, model.comm
-        self.multipliers, self.violation = [0 * each.lower for each in limits], math.inf
+        """`gaps` gives what an iterate's true quantities have on top of those in its state.
+
+        Each round moves the bounds by the gaps of the round before.
+        """
+        self._model, self._read, self._limits, self._gaps = model, read, limits, gaps
+        self._comm = model.comm
 
     def __call__(self, point: Point, settings: Settings, observe: Observer) -> Iterate:
         """The last iterate belongs to the model as it is left."""
         notes, count = settings.notes, len(self._limits)
         size, masses = len(self._model.offset), notes.get("multipliers")
+        gaps = [np.array(each) for each in notes.get("gaps", np.zeros((count, 1)))]
         penalties = [
-            Penalty(limits, masses[k][limits.entries[0]], notes["weights"][k])
+            Penalty(limits.closing(gaps[k]), masses[k][limits.entries[0]], notes["weights"][k])
             if masses
-            else Penalty(limits, self.multipliers[k], 0.0)
+            else Penalty(limits, 0 * limits.lower, 0.0)
             for k, limits in enumerate(self._limits)
         ]
         # For each constraint: its first violation, and its last residual in units of the tolerance.
@@ -65,11 +78,15 @@ class MultiplierLoop:
             nonlocal steps
             if report.step_length or steps < 0 or tight:
                 steps += bool(report.step_length) or steps < 0
-                self._take(model, report.iterate)
+                self._reported = model
                 multipliers = [p.limits.spread(p.multipliers, size) for p in penalties]
                 weights = [p.weight for p in penalties]
                 report = report.noting(
-                    multipliers=multipliers, weights=weights, first=first.copy(), last=last
+                    multipliers=multipliers,
+                    weights=weights,
+                    first=first.copy(),
+                    last=last,
+                    gaps=gaps,
                 )
                 # The bound of an early round says nothing about the problem that was asked for.
                 observe(report if tight else replace(report, error_bound=math.inf))
@@ -81,38 +98,42 @@ class MultiplierLoop:
                 limits = replace(limits, tol=None, relative=min(1e-3, 1e-2 * _MET * last.max()))
             sqp = SQP(model, self._read, model.first_length)
             iterate = sqp(point, limits, relay)
-            point, settings = sqp.point, replace(settings, notes={})
-            state = self._take(model, iterate)
-            residuals = np.array([self._residual(p, state) for p in penalties])
-            first = np.where([p.weight for p in penalties], first, residuals)
-            residuals /= [
-                self._tolerance(p.limits, state, size)
-                for p, size in zip(penalties, first, strict=True)
+            point, settings, self._reported = sqp.point, replace(settings, notes={}), model
+            state = model.offset + iterate.produced_state[:size]
+            multipliers, gaps = self.multipliers(iterate), self._gaps(iterate)
+            closed = [each.closing(gap) for each, gap in zip(self._limits, gaps, strict=True)]
+            own = np.array([self._residual(p, state) for p in penalties])
+            first = np.where([p.weight for p in penalties], first, own)
+            tolerances = [
+                tolerance(self._comm, p.limits.of(state), violation)
+                for p, violation in zip(penalties, first, strict=True)
             ]
+            drift = [self._drift(*each, state) for each in zip(penalties, closed, strict=True)]
+            own, residuals = own / tolerances, (own + drift) / tolerances
             if tight and residuals.max() <= 1:
                 return iterate
-            stuck = 1 < residuals.max() > 0.5 * last.max() and self._out_of_reach(
+            stuck = 1 < own.max() > 0.5 * last.max() and self._out_of_reach(
                 iterate, penalties, state
             )
-            if (hopeless := (hopeless + 1) * stuck) == 2:
-                break
-            penalties = [
-                Penalty(p.limits, multipliers, self._next_weight(iterate, p, state, new, old))
-                for p, multipliers, new, old in zip(
-                    penalties, self.multipliers, residuals, last, strict=True
-                )
+            hopeless = hopeless + 1 if stuck else 0
+            if hopeless == 2:
+                raise self._unmet(int(own.argmax()), state)
+            weights = [
+                self._next_weight(k, iterate, p, state, own[k], last[k])
+                for k, p in enumerate(penalties)
             ]
+            penalties = [Penalty(*each) for each in zip(closed, multipliers, weights, strict=True)]
             last = residuals
-        raise self._unmet(int(residuals.argmax()), state)
-
-    def _take(self, model: Penalized, iterate: Iterate) -> Array:
-        """Note the multipliers and the violation of an iterate, and return its whole state."""
-        change = iterate.produced_state[: len(model.offset)]
-        state, self.multipliers = model.offset + change, model.forces(change)
-        self.violation = max(
-            largest(self._comm, each.excess(each.of(state))) for each in self._limits
+        worst = int(residuals.argmax())
+        raise ConvergenceError(
+            f"The multiplier of `constraints[{worst}]` has not settled in {_ROUNDS} rounds, so it "
+            "may be that the constraint cannot be met: widen its bounds or those of the controls, "
+            "and check that the constraints do not contradict each other."
         )
-        return state
+
+    def multipliers(self, iterate: Iterate) -> list[Array]:
+        """Return each constraint's, for the iterate that was last reported."""
+        return self._reported.forces(iterate.produced_state[: len(self._model.offset)])
 
     def _residual(self, penalty: Penalty, state: Array) -> float:
         """The largest excess, or distance from a bound that has a multiplier."""
@@ -120,16 +141,16 @@ class MultiplierLoop:
         nearest = np.clip(penalty.shifted(state), limits.lower, limits.upper)
         return largest(self._comm, limits.of(state) - nearest)
 
-    def _tolerance(self, limits: Limits, state: Array, first: float) -> float:
-        """A quantity that hardly varies has a hundredth of its `first` violation as its range."""
-        values = limits.of(state)
-        ends = total(
-            self._comm, [values.max(initial=-np.inf), -values.min(initial=np.inf)], MPI.MAX
-        )
-        return max(_MET * ends.sum(), _MET * first / 100, 200 * EPS * ends.max(), 1e-300)
+    def _drift(self, penalty: Penalty, closed: Limits, state: Array) -> float:
+        """Return how far the new gaps have moved a bound that holds, or that is now violated."""
+        old, force = penalty.limits, penalty.force(state)
+        excess = closed.excess(closed.of(state))
+        upper = np.where((force > 0) | (excess > 0), closed.upper - old.upper, 0.0)
+        lower = np.where((force < 0) | (excess < 0), closed.lower - old.lower, 0.0)
+        return largest(self._comm, np.r_[lower, upper])
 
     def _next_weight(
-        self, iterate: Iterate, penalty: Penalty, state: Array, new: float, old: float
+        self, number: int, iterate: Iterate, penalty: Penalty, state: Array, new: float, old: float
     ) -> float:
         if new <= 1:
             return penalty.weight
@@ -141,7 +162,7 @@ class MultiplierLoop:
         moved, needed = self._response(iterate, [replace(penalty, weight=1.0)], state)
         low, high = -120.0, 120.0
         if not (wanted := min(needed, moved(10**high)) / 2) > 0:
-            raise self._unmet(self._limits.index(penalty.limits), state)
+            raise self._unmet(number, state)
         while high - low > 0.5:
             middle = (low + high) / 2
             low, high = (middle, high) if moved(10**middle) < wanted else (low, middle)

@@ -20,7 +20,7 @@ from .protocols import NonlinearModel
 
 @dataclass(frozen=True)
 class Penalty:
-    """The term of one constraint. With the weight zero, it is absent."""
+    """The term of one constraint. With the weight zero, only the multipliers act."""
 
     limits: Limits
     multipliers: Array
@@ -32,6 +32,8 @@ class Penalty:
 
     def force(self, state: Array) -> Array:
         """The derivative by g."""
+        if not self.weight:
+            return self.multipliers
         return self.weight * self.limits.excess(self.shifted(state))
 
 

@@ -12,14 +12,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array
-from ..errors import ConvergenceError, InputError
+from ..errors import Breakdown, ConvergenceError, InputError, StepLimit
 from ..parallel import anywhere, dot
 from .cross_term import CrossTerm, padded
 from .iterate import Iterate
 from .loop import Observer, Report
 from .methods import NEWTON
 from .protocols import ControlMap, Model, NonlinearModel
-from .stopping import Settings, Stopping
+from .stopping import INNER_STEPS, Settings, Stopping
 
 # The shift of the Hessian and the weight of the mixed term. The exact model comes first. The last
 # is convex, so it cannot fail.
@@ -162,7 +162,13 @@ def _solved(start: Iterate, settings: Settings, spent: list[int], full_steps: fl
         if full_steps < 0:
             raise ConvergenceError("Newton's method wanders.")
 
-    return NEWTON(start, replace(settings, max_iterations=200), watch)
+    try:
+        return NEWTON(start, replace(settings, max_iterations=INNER_STEPS), watch)
+    except StepLimit:
+        raise Breakdown(
+            f"The quadratic model of an SQP step was not solved in {INNER_STEPS} Newton steps",
+            "start from the solution for a larger `alpha`",
+        ) from None
 
 
 def _between(a: Point, b: Point, t: float) -> Point:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..arrays import EPS
-from ..errors import ConvergenceError
+from ..errors import Breakdown, ConvergenceError, StepLimit
 from ..parallel import dot, largest
 from ..pde.options import Options
 from .iterate import Iterate
@@ -14,6 +14,8 @@ from .protocols import Derivative, Notes
 
 # A bound within this factor of its own noise is at the rounding floor.
 _FLOOR = 8
+# The steps of a run whose limit is not the user's.
+INNER_STEPS = 200
 # The adjoint that defines the controls may differ this much from the one that they produce.
 _SETTLED = 1e-9
 
@@ -49,6 +51,18 @@ class Settings:
     notes: Notes = field(default_factory=dict)
     experience: Experience = field(default_factory=Experience)
     stage: bool = False
+
+
+def noise_of_bound(
+    iterate: Iterate, derivative: Derivative | None = None, seed: int = 0, following: bool = False
+) -> float:
+    """Return one sample of the rounding error of the iterate's bound. It costs two solves."""
+    weight = derivative or iterate.controls.derivative()
+    noise = iterate.noise(weight.without_rows if following else weight, seed)
+    size = iterate.controls.in_control_norm(dot(iterate.model.comm, noise, weight(noise)))
+    if derivative is None:
+        weight.destroy()
+    return size
 
 
 class Stopping:
@@ -100,7 +114,8 @@ class Stopping:
         if near or stuck:
             # One sample may be small by chance, so on the floor the last one counts too.
             least = max(EPS * norm, 0.5 * self.noise if self._on_floor else 0.0)
-            self.noise = max(self._measure(iterate, derivative), least)
+            noise = noise_of_bound(iterate, derivative, len(self._seen), self._following)
+            self.noise = max(noise, least)
         if resting and iterate.bound > 0.9 * self._seen[-1][0]:
             self.noise = max(self.noise, iterate.bound / _FLOOR)
         self._seen.append(
@@ -108,16 +123,6 @@ class Stopping:
         )
         self._on_floor = self._on_floor + 1 if iterate.bound <= _FLOOR * self.noise else 0
         return iterate.bound + self.noise
-
-    def _measure(self, iterate: Iterate, derivative: Derivative | None) -> float:
-        weight = derivative or iterate.controls.derivative()
-        noise = iterate.noise(
-            weight.without_rows if self._following else weight, seed=len(self._seen)
-        )
-        size = iterate.controls.in_control_norm(dot(iterate.model.comm, noise, weight(noise)))
-        if derivative is None:
-            weight.destroy()
-        return size
 
     def done(self, iterate: Iterate, may_end: bool = True) -> bool:
         """Whether the last observed iterate is the answer. Raises if there will be none."""
@@ -131,17 +136,11 @@ class Stopping:
                 f"{_FLOOR * self.noise:.0e}: raise it, or leave it at None."
             )
         if not math.isfinite(iterate.bound):
-            raise ConvergenceError('The iteration diverges: use method="newton".')
+            raise Breakdown("The iteration diverges", "raise `alpha`", of_method=True)
         if not self._on_floor and any(self._repeats(old) for old in self._seen[:-1]):
-            raise ConvergenceError(
-                'The iteration cycles: use method="newton", raise `alpha`, or choose a more exact '
-                "solver in `petsc_options`."
-            )
+            raise Breakdown("The iteration cycles", "raise `alpha`", of_method=True)
         if len(self._seen) > self._settings.max_iterations:
-            raise ConvergenceError(
-                "No convergence within `max_iterations` steps: raise it, or go on from here with "
-                "solve(initial=error.solution)."
-            )
+            raise StepLimit("Newton's method has taken all its steps.")
         return False
 
     def _adjoint_is_settled(self, iterate: Iterate) -> bool:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..arrays import Array
-from ..errors import ConvergenceError
+from ..errors import Breakdown
 from ..parallel import largest
 from ..pde.scaling import TermScales
 from .iterate import Iterate
@@ -26,22 +26,30 @@ def verified(iterate: Iterate) -> Iterate:
             np.maximum(abs(adjoint), abs(iterate.adjoint)),
         )
         sizes.state_equation[:] += load_sizes
-        misfits = _relative(iterate, model.fresh_defects(state, adjoint, controls), sizes)
-        failing = misfits > LEVEL
+        found = _relative(iterate, model.fresh_defects(state, adjoint, controls), sizes)
+        failing = found > LEVEL
         if not failing.any():
             return iterate
-        if (misfits > before / 2)[failing].all():
+        if (found > before / 2)[failing].all():
             break
-        iterate, before = iterate.refined(), misfits
-    failing &= misfits > 4 * _rounding(iterate, controls, sizes)
+        iterate, before = iterate.refined(), found
+    failing &= found > 4 * _rounding(iterate, controls, sizes)
     if failing.any():
         k = int(failing.argmax())
-        raise ConvergenceError(
+        raise Breakdown(
             f"The {('state equation `F`', 'adjoint equation')[k]} does not hold at the answer: "
-            f"assembled afresh, a row's residual is {misfits[k]:.1e} of its terms. Choose a more "
-            "exact solver in `petsc_options`, and change no data during a solve."
+            f"assembled afresh, a row's residual is {found[k]:.1e} of its terms",
+            "change no data during a solve",
         )
     return iterate
+
+
+def misfits(iterate: Iterate, state: Array, adjoint: Array) -> Array:
+    """Return each equation's largest residual for the iterate's controls, relative to its row."""
+    model, controls = iterate.model, iterate.controls.coefficients()
+    sizes = model.term_sizes(abs(state), abs(adjoint))
+    sizes.state_equation[:] += iterate.controls.load_sizes(controls)
+    return _relative(iterate, model.fresh_defects(state, adjoint, controls), sizes)
 
 
 def _relative(iterate: Iterate, defects: tuple[Array, Array], sizes: TermScales) -> Array:

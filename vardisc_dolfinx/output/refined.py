@@ -13,6 +13,7 @@ from ..laws.pointwise import INACTIVE, LOWER, UPPER, ZERO
 from ..quadrature.clipped import Clipped
 from ..quadrature.planar import split
 from ..quadrature.subdivision import subdivision
+from ..spatial.jit import Jit
 from ..spatial.measures import owned_entities, sides_of
 from ..spatial.patch import Patch, patches
 from ..spatial.sampler import Sampler
@@ -85,7 +86,7 @@ def _on_simplices(patch: Patch, columns: list[Array], shape: tuple[int, ...]) ->
 def sampled(f: fem.Function) -> Refined:
     """This rank's share of a Function of any element."""
     msh = f.function_space.mesh
-    tdim, gdim, sampler = msh.topology.dim, msh.geometry.dim, Sampler(f, "what", msh)
+    tdim, gdim, sampler = msh.topology.dim, msh.geometry.dim, Sampler(f, "what", msh, Jit())
     degree = f.ufl_element().embedded_superdegree
     linear = degree < 2 and msh.ufl_domain().is_piecewise_linear_simplex_domain()
     parts = [np.zeros((0, tdim + 1, gdim + int(np.prod(f.ufl_shape))))]

@@ -13,6 +13,7 @@ from ..arrays import Array
 from ..errors import InputError
 from ..matrices import multiply
 from ..parallel import anywhere, dot
+from ..spatial.jit import Jit
 from ..spatial.layout import Layout, as_list
 from ..spatial.transfer import transferred
 from .blocks import ALL, TRACE, Place, added, split
@@ -36,8 +37,7 @@ class Assembler:
         bcs: Sequence[fem.DirichletBC] = (),
         trace: Array | None = None,
         entity_maps: Sequence[Any] = (),
-        form_compiler_options: dict[str, Any] | None = None,
-        jit_options: dict[str, Any] | None = None,
+        jit: Jit | None = None,
     ) -> None:
         self.layout, self.comm, self._entity_maps = layout, layout.comm, list(entity_maps)
         self._bcs = [(k, bc) for bc in bcs for k in self._blocks_of(bc)]
@@ -52,8 +52,7 @@ class Assembler:
         hidden = 1.0 * integrals if layout.shown < len(layout.spaces) else None
         self.unknowns = Unknowns(layout, self.free, self.trace, hidden)
         self.fixed = self.unknowns.fixed
-        self._compiler_options = dict(form_compiler_options or {})
-        self.jit_options = dict(jit_options or {})
+        self.jit = jit or Jit()
 
     def _blocks_of(self, bc: Any) -> list[int]:
         blocks = [
@@ -110,28 +109,13 @@ class Assembler:
         """‖x‖² in L²."""
         return dot(self.comm, x, multiply(self._mass, x))
 
-    def compile(self, form: ufl.Form, name: str) -> Compiled:
-        """Compile a form that derives from the argument `name`."""
+    def compile(self, form: ufl.Form, name: str, entity_maps: Sequence[Any] = ()) -> Compiled:
+        """Compile a form that derives from the argument `name`, perhaps with further maps."""
+        maps = [*self._entity_maps, *entity_maps]
         compiled = [
-            Piece(self._compiled(piece, name), places)
+            Piece(self.jit.form(piece, name, maps), places)
             for places, block in split(form)
             for piece in pieces(with_cheapest_rules(block))
         ]
         data = [*form.coefficients(), *form.constants()]
         return Compiled(self.layout, compiled, data, name, self.on_rows)
-
-    def _compiled(self, form: ufl.Form, name: str) -> fem.Form:
-        try:
-            return fem.form(  # DOLFINx writes into the options, so it gets copies.
-                form,
-                form_compiler_options=dict(self._compiler_options),
-                jit_options=dict(self.jit_options),
-                entity_maps=self._entity_maps,
-            )
-        except RuntimeError as error:
-            if "mesh" not in str(error).lower():
-                raise
-            raise InputError(
-                f"`{name}` holds an object on another mesh than its measure, and no entry of "
-                f"`entity_maps` links the two: add it. ({error})"
-            ) from None

@@ -9,9 +9,12 @@ from collections.abc import Iterator, Sequence
 from itertools import groupby, product
 from typing import Any, NamedTuple
 
+import basix.ufl
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives, extract_arguments
+from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 ALL, INTERIOR, TRACE = range(3)
 
@@ -48,6 +51,23 @@ def isolated(form: ufl.Form, kept: dict[ufl.Argument, Any]) -> ufl.Form:
     part = substituted(form, dict.fromkeys(form.arguments()) | kept)
     rank = sum(isinstance(new, ufl.Argument) for new in kept.values())
     return ufl.Form([i for i in part.integrals() if len(extract_arguments(i)) == rank])
+
+
+def is_linear(form: ufl.Form) -> bool:
+    """Return whether each term is linear in the test functions of all blocks together.
+
+    UFL tests that for one argument, so each becomes the same scalar one, times a coefficient.
+    """
+    domain = form.integrals()[0].ufl_domain()
+    element = basix.ufl.element("P", domain.ufl_cell().cellname, 1)
+    scalar = ufl.TestFunction(ufl.FunctionSpace(domain, element))
+    scaled = {v: scalar * ufl.Coefficient(v.ufl_function_space()) for v in form.arguments()}
+    try:
+        for integral in substituted(expand_derivatives(form), scaled).integrals():
+            check_integrand_arity(remove_complex_nodes(integral.integrand()), (scalar,))
+    except ArityMismatch:
+        return False
+    return True
 
 
 def split(form: ufl.Form) -> Iterator[tuple[tuple[Place, ...], ufl.Form]]:

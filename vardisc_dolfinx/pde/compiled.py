@@ -27,12 +27,14 @@ class Piece(NamedTuple):
     places: tuple[Place, ...]
 
 
-def _array(f: fem.Function | fem.Constant) -> Array:
+def _array(f: fem.Function | fem.Constant | Array) -> Array:
+    if isinstance(f, np.ndarray):
+        return f
     return f.x.array if isinstance(f, fem.Function) else f.value
 
 
 def fingerprint(meshes: Iterable[mesh.Mesh], data: Iterable[Any]) -> bytes:
-    """Names this rank's present values of some meshes, Functions and Constants."""
+    """Names this rank's present values of some meshes, Functions, Constants and arrays."""
     digest = hashlib.sha256()
     for array in (*(msh.geometry.x for msh in meshes), *map(_array, data)):
         digest.update(np.ascontiguousarray(array).ravel())

@@ -10,12 +10,14 @@ from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from ..arrays import Indices
 from ..declared.controls import ControlSymbol
 from ..errors import InputError
-from ..parallel import collectively
 from ..spatial.components import part_of
-from ..spatial.data import UserField, real_array
+from ..spatial.data import check_data, check_field
+from ..spatial.jit import Jit
 from ..spatial.layout import new_function
+from ..spatial.symbolic import Symbolic
 from .blocks import INTERIOR, Place, added
 
 
@@ -25,51 +27,52 @@ class Evolution:
     Attributes:
         kick: What the first interval's rates take of the initial state. Later it is zero.
         controls: Those in the initial state.
+        capacity: That argument. Whoever changes the time must `read` it again.
     """
 
     def __init__(
-        self, y: Sequence[fem.Function], blocked: bool, capacity: Any, initial: Any
+        self,
+        y: Sequence[fem.Function],
+        blocked: bool,
+        controls: Sequence[ControlSymbol],
+        capacity: Any,
+        initial: Any,
     ) -> None:
         self._y, self.kick = y, fem.Constant(y[0].function_space.mesh, 0.0)
-        self._callables: list[tuple[fem.Function, Any]] = []
+        spaces = [state.function_space for state in y]
+        self.capacity = Symbolic(capacity, "capacity", spaces, blocked)
+        self._initial = Symbolic(initial, "initial_state", spaces, blocked)
         self._copies: dict[Any, Any] = {}
-        self._capacities, self._starts = [], []
-        capacities = _by_block(capacity, "capacity", len(y), blocked)
-        starts = _by_block(initial, "initial_state", len(y), blocked)
-        for state, heat, start in zip(y, capacities, starts, strict=True):
-            self._capacities.append(self._expression(heat, "capacity", state, 2 * state.ufl_shape))
-            start = self._expression(start, "initial_state", state, state.ufl_shape)
-            if start.ufl_shape != state.ufl_shape:
-                start *= ufl.as_tensor(np.ones(state.ufl_shape).tolist())
+        self._entries: dict[fem.Function, Indices | slice] = {}
+        self._starts = []
+        for state, heat, start in zip(y, self.capacity.blocks, self._initial.blocks, strict=True):
+            msh, shape = state.function_space.mesh, state.ufl_shape
+            check_field(heat, "capacity", msh, 2 * shape)
+            check_field(start, "initial_state", msh, shape)
+            if start is not state:  # A block that starts from itself can only mean its values.
+                check_data(start, "initial_state", y, controls)
+            if start.ufl_shape != shape:
+                start *= ufl.as_tensor(np.ones(shape).tolist())
             self._starts.append(self._copied(start, state))
         self.controls = [u for start in self._starts for u in _controls_in(start)]
-        if any(map(_controls_in, self._capacities)):
+        if any(map(_controls_in, self.capacity.blocks)):
             raise InputError("`capacity` holds a control, which is not supported: move it to `F`.")
-
-    def _expression(self, value: Any, name: str, y: fem.Function, shape: tuple[int, ...]) -> Expr:
-        """The argument `name` in UFL: a scalar, or of this shape."""
-        msh = y.function_space.mesh
-        if callable(value) and not isinstance(value, Expr):
-            self._callables.append((new_function(y.function_space, name), value))
-            value = self._callables[-1][0]
-        elif not isinstance(value, Expr):
-            value = fem.Constant(msh, real_array(value, name))
-        UserField(_without_controls(value), name, msh, shape)  # It checks shape, mesh and symbols.
-        return value
 
     def _copied(self, expr: Expr, y: fem.Function) -> Expr:
         """`expr` in terms of copies of its data, which `read` fills."""
         for f in traverse_unique_terminals(expr):
             if isinstance(f, fem.Function) and f not in self._copies:
-                self._copies[f] = new_function(f.function_space, f.name)
+                V = f.function_space
+                V, entries = V.collapse() if V.component() else (V, [slice(None)])
+                self._copies[f], self._entries[f] = new_function(V, f.name), entries[0]
             elif isinstance(f, fem.Constant) and f not in self._copies:
-                self._copies[f] = fem.Constant(y.function_space.mesh, f.value.copy())
+                self._copies[f] = fem.Constant(y.function_space.mesh, f.value.astype(np.float64))
         return ufl.replace(expr, self._copies)
 
     def forms(self, rates: Sequence[fem.Function]) -> list[ufl.Form]:
         """The terms, given a Function for each block's rate."""
         forms = []
-        for k, (c, start) in enumerate(zip(self._capacities, self._starts, strict=True)):
+        for k, (c, start) in enumerate(zip(self.capacity.blocks, self._starts, strict=True)):
             V = rates[k].function_space
             stored = c * (rates[k] - self.kick * start)
             forms.append(ufl.inner(stored, Place(k, INTERIOR).argument(V)) * ufl.dx(V.mesh))
@@ -81,34 +84,33 @@ class Evolution:
         return added([ufl.inner(s, s) * ufl.dx(y.function_space.mesh, degree=2) for s, y in pairs])
 
     def read(self) -> None:
-        """Keep the initial state as it is now, while the data goes on in time."""
-        for function, given in self._callables:
-            with collectively(function.function_space.mesh.comm):
-                function.interpolate(given)
-            function.x.scatter_forward()
+        """Read both arguments, and keep the initial state while the data goes on in time."""
+        self.capacity.read()
+        self._initial.read()
         for f, copy in self._copies.items():
             if isinstance(f, fem.Function):
-                copy.x.array[:] = f.x.array
+                copy.x.array[:] = f.x.array[self._entries[f]]
             else:
                 copy.value = f.value
 
-    def interpolants(self) -> list[fem.Function]:
+    def interpolants(self, jit: Jit) -> list[fem.Function]:
         """The initial state without its controls, as a first guess."""
         functions = [new_function(y.function_space) for y in self._y]
         for function, start in zip(functions, self._starts, strict=True):
-            _interpolate(_without_controls(start), function, function)
+            _interpolate(_without_controls(start), function, function, jit)
         return functions
 
 
-def _interpolate(expr: Expr, whole: fem.Function, part: fem.Function) -> None:
+def _interpolate(expr: Expr, whole: fem.Function, part: fem.Function, jit: Jit) -> None:
     V = part.function_space
     if V.ufl_element().is_mixed:
         for i in range(V.num_sub_spaces):
-            _interpolate(expr, whole, part.sub(i))
+            _interpolate(expr, whole, part.sub(i), jit)
     elif not isinstance(value := part_of(expr, whole.function_space, V), ufl.classes.Zero):
         zero = part_of(new_function(whole.function_space), whole.function_space, V)
         value = value + zero  # DOLFINx needs the mesh to show in the expression.
-        part.interpolate(fem.Expression(value, V.element.interpolation_points, V.mesh.comm))
+        points = V.element.interpolation_points
+        part.interpolate(jit.expression(value, points, V.mesh.comm, "initial_state"))
 
 
 def _controls_in(expr: Expr) -> list[ControlSymbol]:
@@ -117,12 +119,3 @@ def _controls_in(expr: Expr) -> list[ControlSymbol]:
 
 def _without_controls(expr: Expr) -> Expr:
     return ufl.replace(expr, {u: ufl.zero(*u.ufl_shape) for u in _controls_in(expr)})
-
-
-def _by_block(value: Any, name: str, count: int, blocked: bool) -> Sequence[Any]:
-    """An argument with an entry for each block. One value serves all."""
-    if not (blocked and isinstance(value, list | tuple)):
-        return [value] * count
-    if len(value) != count:
-        raise InputError(f"`{name}` has {len(value)} entries: give one for each block of `y`.")
-    return value

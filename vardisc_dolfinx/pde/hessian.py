@@ -18,7 +18,8 @@ _NOT_CONVEX = "`J` is not convex in the state: check the signs of its quadratic 
 class Hessian:
     """The matrix M, which is `convex` if we know or demand that it is positive semidefinite.
 
-    A full test would cost a factorization. We test the diagonal and every vector that we meet.
+    A negative diagonal entry is an error, as is negative curvature along any vector that we meet.
+    That proves nothing, so `proved` says whether convexity.py has shown M to be semidefinite.
     """
 
     def __init__(
@@ -27,6 +28,7 @@ class Hessian:
         """Without a verdict on `convex`, the matrix must be so, and is tested."""
         self.matrix, self._layout = matrix, assembler.layout
         self.convex, self._tested = convex is not False, convex is None
+        self.proved = matrix is None
         if matrix is not None and self._tested:
             self._diagonal = diagonal(matrix) * assembler.free
             rounding = 1e-12 * self._layout.spread(self._layout.field_maxima(self._diagonal))

@@ -1,16 +1,20 @@
 """One of PETSc's solvers for a matrix and its transpose, taken on no trust."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..arrays import Array
-from ..errors import ConvergenceError, InputError
+from ..errors import Breakdown, ConvergenceError, InputError
 from ..matrices import solve_with
 from ..parallel import anywhere, dot, largest
 from .defaults import FACTORIZATIONS
 from .options import Options
+from .pool import Held, pool_for
 
 _REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if isinstance(v, int)}
 # The values of INFOG(1) with which MUMPS reports a lack of memory or of workspace.
@@ -35,48 +39,70 @@ def singular(symptom: str) -> InputError:
 
 
 class Inverse:
-    """A⁻¹ and A⁻ᵀ, by the solver that the options in PETSc's database name at this moment.
+    """A⁻¹ and A⁻ᵀ, by the solver that the user's options name on top of some defaults.
+
+    The solver is set up when it is needed, and again whenever its `Pool` has taken it away.
 
     Attributes:
-        direct: Whether that is a factorization.
+        direct: Whether it is a factorization.
         solves: Their number so far.
         iterations: Those of all solves.
     """
 
     def __init__(
         self,
+        comm: MPI.Comm,
         copy: Callable[[bool, bool], PETSc.Mat],
         apply: Callable[[Array, bool], Array],
         symmetric: bool,
         options: Options,
+        defaults: Mapping[str, Any],
     ) -> None:
         """`apply(x, transpose)` is the product. `copy(transpose, for_multigrid)` gives a matrix.
 
         A KSP may scale or overwrite its matrix, so each gets a copy of its own.
         """
-        if options.get("pc_type") == "cholesky" and not symmetric:
+        chosen = {**defaults, **options.present()}
+        pc_type, package = chosen.get("pc_type"), chosen.get("pc_factor_mat_solver_type")
+        if pc_type == "cholesky" and not symmetric:
             raise InputError('The operator in `F` is not symmetric: set "pc_type" to "lu".')
-        self.direct = options.get("pc_type") in FACTORIZATIONS
+        self.direct = pc_type in FACTORIZATIONS
         self.solves = self.iterations = 0
-        self._apply, self._symmetric, self._trusted = apply, symmetric, False
-        package = options.get("pc_factor_mat_solver_type")
-        both = self.direct and options.get("ksp_type") == "preonly" and package in _TRANSPOSING
-        self._ksps: list[PETSc.KSP] = []
-        for transpose in (False,) if symmetric or both else (False, True):
-            matrix = copy(transpose, not self.direct)
-            self._comm = matrix.comm.tompi4py()
-            ksp = PETSc.KSP().create(matrix.comm)
-            self._ksps.append(ksp)
-            ksp.setOptionsPrefix(options.prefix)
+        self._comm, self._copy, self._apply = comm, copy, apply
+        self._options, self._defaults = options, defaults
+        self._symmetric, self._trusted = symmetric, False
+        both = self.direct and chosen.get("ksp_type") == "preonly" and package in _TRANSPOSING
+        directions = (False,) if symmetric or both else (False, True)
+        self._ksps = {transpose: Held() for transpose in directions}
+        self._pool = pool_for(comm, native=self.direct and package == "petsc")
+
+    def _ksp(self, transpose: bool) -> PETSc.KSP:
+        """Return the solver for a direction, set up. It lasts until another one is asked for."""
+        transpose = transpose and len(self._ksps) == 2
+        held = self._ksps[transpose]
+        if held.ksp is not None:
+            self._pool.touch(held)
+            return held.ksp
+        self._pool.admit(held)
+        held.ksp = ksp = PETSc.KSP().create(self._comm)
+        try:
+            ksp.setOptionsPrefix(self._options.prefix)
+            matrix = self._copy(transpose, not self.direct)
             ksp.setOperators(matrix)
             matrix.destroy()
-            ksp.setFromOptions()
-            ksp.setErrorIfNotConverged(False)
+            with self._options.defaults(self._defaults):
+                ksp.setFromOptions()
+                ksp.setErrorIfNotConverged(False)
+                ksp.setUp()
+        except BaseException:
+            self.destroy()
+            raise
+        return ksp
 
     @property
     def preconditioner(self) -> PETSc.PC:
         """That of A."""
-        return self._ksps[0].getPC()
+        return self._ksp(False).getPC()
 
     def try_out(self, row_sums: Callable[[bool], Array]) -> None:
         """Raise unless solves work in both directions. `row_sums(transpose)` are those of |A|.
@@ -118,14 +144,15 @@ class Inverse:
         return x
 
     def _once(self, b: Array, transpose: bool) -> Array:
-        size, ksp = largest(self._comm, b), self._ksps[-1 if transpose else 0]
+        size = largest(self._comm, b)
         if not size:
             return np.zeros_like(b)
         if not np.isfinite(size):
-            raise ConvergenceError('The iteration has overflowed: use method="newton".')
+            raise Breakdown("The iteration has overflowed", "raise `alpha`", of_method=True)
         # With a right-hand side of size 1, absolute tolerances mean the same in all units.
         exponent = np.frexp(size)[1]
         backwards = transpose and not self._symmetric and len(self._ksps) == 1
+        ksp = self._ksp(transpose)
         x = solve_with(ksp, np.ldexp(b, -exponent), backwards)
         reason = ksp.getConvergedReason()
         self.solves += 1
@@ -155,5 +182,5 @@ class Inverse:
 
     def destroy(self) -> None:
         """Free the factors."""
-        for ksp in self._ksps:
-            ksp.destroy()
+        for held in self._ksps.values():
+            self._pool.remove(held)

@@ -1,7 +1,7 @@
 """Each constraint as bounds on entries of the state."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..laws.pointwise import UNBOUNDED
 from ..parallel import anywhere, collectively, largest, total
 from ..spatial.components import Component, components
-from ..spatial.data import UserField, numbers
+from ..spatial.data import UserField, block_of, numbers
 from ..spatial.layout import as_list
 from ..spatial.measures import owned_entities, sides_of
 from ..spatial.patch import patches
@@ -24,12 +24,23 @@ from .statement import Statement
 
 @dataclass(frozen=True, eq=False)
 class Limits:
-    """lower ≤ Σ_j factors[j] x[entries[j]] ≤ upper, for a state x of all times."""
+    """lower ≤ Σ_j factors[j] x[entries[j]] ≤ upper, for a state x of all times.
+
+    `stages` says for each bounded value which of a constraint's `gaps` belongs to it.
+    """
 
     entries: Indices
     factors: Array
     lower: Array
     upper: Array
+    stages: Indices
+
+    def closing(self, gaps: Array) -> "Limits":
+        """Return the limits that hold the true quantity, which is `gaps` above the bounded one."""
+        if not gaps.any():
+            return self
+        gaps = gaps[self.stages]
+        return replace(self, lower=self.lower - gaps, upper=self.upper - gaps)
 
     def of(self, x: Array) -> Array:
         """The bounded values."""
@@ -58,10 +69,10 @@ class DiscreteConstraint:
     ) -> None:
         self._constraint = constraint = statement.constraints[number]
         self._name, self._assembler, self._clock = f"constraints[{number}]", assembler, clock
+        self._states = statement.given
         self._layout, self._integral = statement.layout, isinstance(constraint.quantity, ufl.Form)
         if self._integral:
-            earlier = [isinstance(c.quantity, ufl.Form) for c in statement.constraints[:number]]
-            self._block = self._layout.shown + sum(earlier)
+            self._block = statement.integral_blocks[number]
             self._msh = self._layout.spaces[self._block].mesh
             self._volume = assembler.compile(1 * ufl.dx(self._msh), "constraints")
             return
@@ -91,9 +102,9 @@ class DiscreteConstraint:
                 block[:] = sign * numbers(value, name, 1, sign * np.inf)[0]
             else:
                 shape = constraint.quantity.ufl_shape
-                self._sample(
-                    UserField(value, name, self._msh, shape, sign * np.inf).compile(), sign, block
-                )
+                missing, jit = sign * np.inf, self._assembler.jit
+                field = UserField(value, name, self._msh, shape, missing, self._states, jit)
+                self._sample(field, sign, block)
         if anywhere(layout.comm, not (local > -np.inf).all()):
             raise InputError(f"A bound of `{self._name}` is NaN or infinite: give numbers or None.")
         # At a jump, a node takes the tighter of its bounds.
@@ -146,7 +157,7 @@ class DiscreteConstraint:
                     clock.scheme.last,
                 )
             entries, lower, upper = self._at_present()
-            return Limits(starts[:, None] + entries, scale * factors, lower, upper)
+            return Limits(starts[:, None] + entries, scale * factors, lower, upper, 0 * entries)
         each: list[tuple[Indices, Array, Array]] = []
         for t in clock.stages.flat:
             clock.set(t)
@@ -154,7 +165,17 @@ class DiscreteConstraint:
         entries = np.concatenate([k * n + found[0] for k, found in enumerate(each)])
         lower = np.concatenate([found[1] for found in each])
         upper = np.concatenate([found[2] for found in each])
-        return Limits(entries[None], np.array([scale]), lower, upper)
+        stages = np.repeat(np.arange(len(each)), [len(found[0]) for found in each])
+        return Limits(entries[None], np.array([scale]), lower, upper, stages)
+
+    def gaps(self, at_stages: Array) -> Array:
+        """Return those of the bounded values, given the integral's gap at each stage."""
+        clock, when = self._clock, self._constraint.when
+        if clock is None or when == "always":
+            return at_stages
+        if when == "end":
+            return np.array([clock.scheme.last @ at_stages[-clock.scheme.count :]])
+        return np.array([clock.weights.ravel() @ at_stages])
 
     def for_user(self, spread: Array) -> Any:
         """A number for a form, or a Function of nodal masses; for "always", one per interval."""
@@ -178,21 +199,10 @@ def _components_of(quantity: Any, states: Sequence[fem.Function]) -> tuple[int, 
     for index in np.ndindex(quantity.ufl_shape):
         entry = quantity[index] if index else quantity
         f, position = entry.ufl_operands if isinstance(entry, ufl.classes.Indexed) else (entry, ())
-        for k, y in enumerate(states):
-            V = getattr(f, "function_space", None)
-            view = (
-                V is not None
-                and V.component()
-                and y.function_space._cpp_object.contains(V._cpp_object)
-            )
-            if f is y or view:
-                flat = (
-                    np.ravel_multi_index([int(i) for i in position], f.ufl_shape)
-                    if f.ufl_shape
-                    else 0
-                )
-                found.append((k, components(f.function_space)[flat]))
-                break
+        fixed = all(isinstance(i, ufl.classes.FixedIndex) for i in position)
+        if fixed and (k := block_of(f, states)) is not None:
+            flat = np.ravel_multi_index([int(i) for i in position], f.ufl_shape) if position else 0
+            found.append((k, components(f.function_space)[flat]))
     nodal = [c for _, c in found if c is not None and c.element.interpolation_is_identity]
     if len(nodal) < np.prod(quantity.ufl_shape) or len({k for k, _ in found}) != 1:
         raise InputError(

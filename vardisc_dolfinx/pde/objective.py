@@ -1,13 +1,18 @@
 """The cost of the state and its derivatives, at the point that the equation holds."""
 
+from functools import cached_property
+
 from petsc4py import PETSc
 
 from ..arrays import Array
 from ..matrices import summed
 from .blocks import added, derivative
 from .clock import Clock
+from .convexity import PointwiseTest, is_semidefinite
 from .equation import Equation
+from .hessian import Hessian
 from .observation import Observation
+from .options import Options
 from .statement import Cost
 
 
@@ -21,6 +26,7 @@ class Objective:
         states, assembler = equation.states, equation.assembler
         curved = [] if final or equation.curved.empty() else [-equation.curved]
         second = derivative(derivative(added([cost.form, *curved]), states), states)
+        self._second, self._assembler = second, assembler
         self._value = assembler.compile(cost.form, cost.name)
         self._gradient = assembler.compile(derivative(cost.form, states), cost.name)
         self._hessian = assembler.compile(second, cost.name)
@@ -37,6 +43,20 @@ class Objective:
     def hessian(self) -> PETSc.Mat | None:
         """A new matrix; `None` for zero."""
         return summed([self._hessian.matrix(), *(sensors.matrix() for sensors in self._sensors)])
+
+    def convex_hessian(self, options: Options) -> Hessian:
+        """Return the Hessian of a quadratic cost, which must be convex, with its proof if any."""
+        hessian = Hessian(self.hessian(), self._assembler)
+        if hessian.matrix is not None:
+            hessian.proved = self._pointwise.holds() or is_semidefinite(
+                hessian.matrix, self._assembler, options
+            )
+        return hessian
+
+    @cached_property
+    def _pointwise(self) -> PointwiseTest:
+        """Sensors need no test, since their weights are not negative."""
+        return PointwiseTest(self._second, self._assembler.jit)
 
     def stale(self) -> bool:
         """Whether the Hessian may have changed since it was last assembled."""

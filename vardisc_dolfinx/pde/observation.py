@@ -49,10 +49,12 @@ class Observation:
         self._refresh()
 
     def _refresh(self) -> None:
-        """Bring O up to date with the mesh and with the data in the field."""
-        place, data = fingerprint([self._msh], []), fingerprint([self._msh], self._data)
+        """Bring O up to date with the mesh, the points and the data in the field."""
+        points = self._sensors.points
+        place = fingerprint([self._msh], [points])
+        data = place + fingerprint([], self._data)
         if anywhere(self._comm, place != self._located):
-            self._probes = Probes(self._msh, self._sensors.points, self._assembler.jit_options)
+            self._probes = Probes(self._msh, points, self._assembler.jit)
             self._shape, self._located = (self._probes.count, *self._field.ufl_shape), place
         if anywhere(self._comm, data != self._built):
             self._matrix, self._built = summed(map(self._columns_of, self._blocks)), data
@@ -95,8 +97,16 @@ class Observation:
         return np.nan_to_num(values[mine]).ravel(), weights[mine].ravel()
 
     def _given_values(self) -> Array:
+        """Return the readings of the present time. Of a long history, only their row is read."""
         given, clock = self._sensors.values, self._clock
-        values = real_array(given(clock.now) if clock and callable(given) else given, "values")
+        if clock and callable(given) and not isinstance(given, ufl.core.expr.Expr):
+            given = given(clock.now)
+        listed = isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim)
+        if clock and listed and len(given) == len(clock.steps):
+            row = real_array(given[clock.interval], "values", masked=np.nan)
+            if row.shape == self._shape:
+                return row
+        values = real_array(given, "values", masked=np.nan)
         if clock and values.shape == (len(clock.steps), *self._shape):
             return values[clock.interval]
         if values.shape not in ((), self._shape):

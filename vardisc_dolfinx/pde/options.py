@@ -27,6 +27,11 @@ class Options:
         self._values = {k: v for k, v in given.items() if not k.endswith("error_if_not_converged")}
         self._unused = sorted(self._values)
 
+    @property
+    def given(self) -> bool:
+        """Whether the user has given any."""
+        return bool(self._values)
+
     def below(self, prefix: str) -> "Options":
         """The options that start with a further prefix."""
         return Options(None, self.prefix + prefix)
@@ -52,24 +57,24 @@ class Options:
 
     def defaults(self, values: Mapping[str, Any]) -> AbstractContextManager[None]:
         """Hold those of `values` that the user has not set."""
-        present = self._present()
+        present = self.present()
         return self._holding({k: v for k, v in values.items() if k not in present})
 
     def get(self, key: str) -> str | None:
         """The value in the database, which includes the command line."""
-        return self._present().get(key.lower())
+        return self.present().get(key.lower())
 
     def mention(self, word: str) -> bool:
         """Whether an option in the database has `word` in its key or value."""
-        return any(word in f"{k} {v}" for k, v in self._present().items())
+        return any(word in f"{k} {v}" for k, v in self.present().items())
 
-    def _present(self) -> dict[str, str]:
-        """Asking for single keys would mark them as used."""
+    def present(self) -> dict[str, str]:
+        """Return all values in the database. Asking for single keys would mark them as used."""
         return {k.lower(): v or "" for k, v in PETSc.Options(self.prefix).getAll().items()}
 
     @contextmanager
     def _holding(self, values: Mapping[str, Any]) -> Iterator[None]:
-        database, before = PETSc.Options(self.prefix), self._present()
+        database, before = PETSc.Options(self.prefix), self.present()
         try:
             for key, value in values.items():
                 database[key] = value

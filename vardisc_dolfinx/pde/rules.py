@@ -94,12 +94,13 @@ def pieces(form: ufl.Form) -> list[ufl.Form]:
     """Forms that add up to `form`, and that DOLFINx compiles correctly.
 
     It takes one mesh for a form, and reads one set of tags for each kind of measure. Where a rule
-    of one point shares its region with another rule, FFCx uses values at that point for both.
+    of one point shares its region with another rule, FFCx uses values at that point for both. So
+    in a region with several rules, each that may have such values gets a form of its own.
     """
     tags: dict[Any, dict[int, Any]] = defaultdict(dict)
-    single: dict[Any, set[bool]] = defaultdict(set)
+    rules: dict[Any, set[Any]] = defaultdict(set)
     for integral in form.integrals():
-        single[_region(integral)].add(_has_one_point(integral))
+        rules[_region(integral)].add(canonicalize_metadata(integral.metadata()))
         if not isinstance(integral.subdomain_id(), str):
             tags[_region(integral)[:2]][id(integral.subdomain_data())] = integral.subdomain_data()
     found: dict[Any, list[ufl.Integral]] = defaultdict(list)
@@ -107,14 +108,15 @@ def pieces(form: ufl.Form) -> list[ufl.Form]:
         known = tags[_region(integral)[:2]] or {0: None}
         untagged = isinstance(integral.subdomain_id(), str)
         k = 0 if untagged else list(known).index(id(integral.subdomain_data()))
-        apart = _has_one_point(integral) and len(single[_region(integral)]) > 1
+        shares = len(rules[_region(integral)]) == 1 or _has_spread_points(integral)
+        apart = None if shares else canonicalize_metadata(integral.metadata())
         tagged = integral.reconstruct(subdomain_data=[*known.values()][k])
         found[integral.ufl_domain(), k, apart].append(tagged)
     return [ufl.Form(integrals) for integrals in found.values()]
 
 
-def _has_one_point(integral: ufl.Integral) -> bool:
+def _has_spread_points(integral: ufl.Integral) -> bool:
+    """Return whether the rule is the default one, of a degree that needs several points."""
     metadata = integral.metadata()
-    if "quadrature_weights" in metadata:
-        return len(metadata["quadrature_weights"]) == 1
-    return 0 <= metadata.get("quadrature_degree", -1) <= 1
+    default = metadata.get("quadrature_rule", "default") == "default"
+    return default and not 0 <= metadata.get("quadrature_degree", -1) <= 1

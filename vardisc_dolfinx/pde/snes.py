@@ -56,8 +56,10 @@ class Strategy:
     line_search: str = "bt"
 
 
-def first_state(equation: StateEquation, load: Array, guess: Array, values: Array) -> Array:
-    """The state with the boundary `values`, from a guess that may be poor."""
+def first_state(
+    equation: StateEquation, load: Array, guess: Array, values: Array, origin: str = "y"
+) -> Array:
+    """The state with the boundary `values`, from a guess that the argument `origin` has led to."""
     errors, attempts = (
         [],
         (
@@ -73,10 +75,10 @@ def first_state(equation: StateEquation, load: Array, guess: Array, values: Arra
         except InputError as error:
             errors.append(error)
     if len(errors) == len(attempts):
-        raise InputError(f"{errors[0]} The first guess, from `y`, may be the cause.")
+        raise InputError(f"{errors[0]} The first guess, from `{origin}`, may be the cause.")
     raise ConvergenceError(
-        "Newton's method did not solve the state equation for the first control: put a better "
-        "guess into `y`, give another `initial`, or change the `snes_` keys of `petsc_options`."
+        "Newton's method did not solve the state equation for the first control: check the guess "
+        f"in `{origin}`, give another `initial`, or change the `snes_` keys of `petsc_options`."
     )
 
 

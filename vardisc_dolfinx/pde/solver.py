@@ -81,22 +81,22 @@ class Solver(StateOperator):
         while True:
             try:
                 self._chosen = self._candidates.pop(0)
-                with self._options.defaults(self._chosen):
-                    return self._tried_inverse()
+                return self._tried_inverse()
             except VardiscError as error:
                 if not self._candidates:
                     raise
                 self._log_fallback(error)
 
     def _tried_inverse(self) -> Inverse:
-        inverse = None
+        symmetric = self.scaling.symmetric
+        inverse = Inverse(
+            self.comm, self._copy, self._apply_scaled, symmetric, self._options, self._chosen
+        )
         try:
-            inverse = Inverse(self._copy, self._apply_scaled, self.scaling.symmetric, self._options)
             inverse.try_out(self._row_sums)
             return inverse
         except BaseException as error:
-            if inverse is not None:
-                inverse.destroy()
+            inverse.destroy()
             if isinstance(error, PETSc.Error):
                 raise InputError(f"PETSc rejects `petsc_options`: check them.\n{error}") from None
             raise

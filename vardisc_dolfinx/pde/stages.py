@@ -1,5 +1,6 @@
 """The forms at one stage of one interval, and the equation of a whole interval."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -21,10 +22,14 @@ from .options import Options
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """The matrices of an interval: that of all its stages, and each stage's capacity."""
+    """The matrices of an interval: that of all its stages, and each stage's capacity.
+
+    The `key` names the data that they were assembled from.
+    """
 
     operator: StateOperator
     capacities: list[PETSc.Mat]
+    key: tuple[object, ...] = ()
 
 
 class Stages:
@@ -33,6 +38,7 @@ class Stages:
     Attributes:
         unknowns: Those of an interval.
         controls: The coefficients of all controls at all times, if the forms are to hold them.
+        steps: The matrices of each interval, as `assemble` has left them.
     """
 
     def __init__(
@@ -52,7 +58,9 @@ class Stages:
         self.unknowns = equation.assembler.unknowns.repeated(clock.scheme.count)
         self.controls: Array | None = None
         self._stationary, self._comm = stationary, equation.assembler.comm
-        self._steps: dict[tuple[object, ...], Step] = {}
+        self.steps: list[Step] = []
+        self._distinct: dict[tuple[object, ...], Step] = {}
+        self._uses: Counter[tuple[object, ...]] = Counter()
         self._matrices: dict[Compiled, tuple[PETSc.Mat | None, bytes]] = {}
 
     def at(
@@ -66,6 +74,8 @@ class Stages:
         for i, jump in enumerate(clock.scheme.jumps(y, before)):
             weight = float(clock.weights[n, i])
             clock.set(clock.stages[n, i])
+            if not clock.constant:
+                self.evolution.capacity.read()
             self.evolution.kick.value = 0.0 if n else clock.scheme.first[i] / weight
             equation.put(y[i], None if p is None else p[i])
             equation.put_rate(jump / weight)
@@ -95,14 +105,14 @@ class Stages:
             self._matrices[form] = matrix, form.version()
         return self._matrices[form]
 
-    def step(self, n: int, y: Array, before: Array | float) -> Step:
-        """The matrices of interval n at this state."""
+    def assemble(self, n: int, y: Array, before: Array | float) -> None:
+        """Make `steps[n]` the matrices of interval n at this state."""
         forms, A = (self.equation.capacity, self.equation.operator), self.clock.scheme.matrix
         stages = [
             (w, self._matrix(forms[0]), self._matrix(forms[1])) for _, w in self.at(n, y, before)
         ]
         key = tuple((w, C[1], K[1]) for w, C, K in stages)
-        if key not in self._steps:
+        if key not in self._distinct:
             blocks = [
                 [
                     combination([(a, C[0]), (w, K[0] if i == j else None)])
@@ -112,22 +122,32 @@ class Stages:
             ]
             matrix = blocks[0][0] if len(blocks) == 1 else joined(blocks, self._comm)
             operator = state_operator(matrix, self.unknowns, self.options)
-            self._steps[key] = Step(operator, [C[0] for _, C, _ in stages])
-        return self._steps[key]
+            self._distinct[key] = Step(operator, [C[0] for _, C, _ in stages], key)
+        self._uses[key] += 1
+        old, self.steps[n : n + 1] = self.steps[n : n + 1], [self._distinct[key]]
+        self._release(old)
 
-    def keep(self, steps: Sequence[Step]) -> None:
-        """Free the factors of all other steps."""
-        used = set(map(id, steps))
-        for key in [key for key, step in self._steps.items() if id(step) not in used]:
-            self._steps.pop(key).operator.destroy()
-        PETSc.garbage_cleanup(self._comm)
+    def trim(self) -> None:
+        """Free the matrices of intervals that the clock no longer has."""
+        count = len(self.clock.steps)
+        old, self.steps[count:] = self.steps[count:], []
+        self._release(old)
+
+    def _release(self, steps: list[Step]) -> None:
+        """Free those of these steps that no other interval shares."""
+        for step in steps:
+            self._uses[step.key] -= 1
+            if not self._uses[step.key]:
+                del self._uses[step.key], self._distinct[step.key]
+                step.operator.destroy()
+                PETSc.garbage_cleanup(self._comm)
 
 
 class Interval:
-    """The equation of one interval for Newton's method; a `StateEquation`. It updates `steps`."""
+    """The equation of one interval for Newton's method; a `StateEquation`."""
 
-    def __init__(self, stages: Stages, steps: list[Step], n: int, before: Array | float) -> None:
-        self._stages, self._steps, self._n, self._before = stages, steps, n, before
+    def __init__(self, stages: Stages, n: int, before: Array | float) -> None:
+        self._stages, self._n, self._before = stages, n, before
         self.unknowns, self.options = stages.unknowns, stages.options
         self._shape = stages.clock.scheme.count, stages.equation.assembler.layout.owned_size
 
@@ -143,11 +163,9 @@ class Interval:
     def solver_at(self, state: Array | None) -> StateOperator:
         """The derivative at this state; for `None`, at the state where it was last factored."""
         if state is not None:
-            step = self._stages.step(self._n, state.reshape(self._shape), self._before)
-            self._steps[self._n : self._n + 1] = [step]
-            self._stages.keep(self._steps)
-        return self._steps[self._n].operator
+            self._stages.assemble(self._n, state.reshape(self._shape), self._before)
+        return self._stages.steps[self._n].operator
 
     def solve(self, load: Array) -> Array:
         """A solve with that operator."""
-        return self._steps[self._n].operator.solve(load)
+        return self._stages.steps[self._n].operator.solve(load)

@@ -8,19 +8,18 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.algorithms import expand_derivatives
 
 from ..declared.constraint import Constraint
 from ..declared.controls import ControlSymbol
 from ..declared.dirichlet import ControlledBoundary
 from ..declared.sensors import Sensors
 from ..errors import InputError
-from ..parallel import anywhere
-from ..spatial.data import on_mesh
+from ..spatial.data import block_of, check_data, depends_on_state, on_mesh
 from ..spatial.layout import Layout, as_list
 from ..spatial.measures import covered, mesh_of
 from ..spatial.patch import check_mesh
-from .blocks import INTERIOR, Place, added, arguments_of, isolated
+from .blocks import INTERIOR, Place, added, arguments_of, is_linear, isolated
 from .degree import degree
 from .evolution import Evolution
 from .integrals import integral_equation, integral_space
@@ -47,6 +46,7 @@ class Statement:
         equations: Forms that add up to the residual, and get their quadrature rules one by one.
         physical: The sum of those that the user gave.
         integrals: The sum of the others, which define the constraints' integrals.
+        integral_blocks: For the number of each such constraint, its block of the state.
         bcs: The ordinary boundary conditions.
         trace: A local vector that marks the nodes of the Dirichlet controls.
         evolution: In time, the capacity and the initial state.
@@ -65,6 +65,8 @@ class Statement:
         """`in_time` has the arguments `capacity` and `initial_state`."""
         self.given, self.controls, self.constraints = _checked_states(y), controls, constraints
         integrals = [c for c in constraints if isinstance(c.quantity, ufl.Form)]
+        numbers = [k for k, c in enumerate(constraints) if isinstance(c.quantity, ufl.Form)]
+        self.integral_blocks = {k: block for block, k in enumerate(numbers, start=len(self.given))}
         spaces = [f.function_space for f in self.given]
         spaces += [integral_space(c, spaces[0].mesh) for c in integrals]
         self.layout = Layout(spaces, isinstance(y, list | tuple), len(integrals))
@@ -73,13 +75,13 @@ class Statement:
         if not isinstance(entity_maps, list | tuple | None):
             raise InputError("`entity_maps` must be a list of the maps from create_submesh.")
         self.entity_maps = list(entity_maps or ())
-        self.equations = [self._restated(form, "F") for form in self._rows_of(F)]
+        self.equations = [self._on_our_states(form) for form in self._rows_of(F)]
         if in_time is None and not degree(added(self.equations), self.states):
             raise InputError("`F` does not depend on `y`: pass the Function that stands in `F`.")
         self._add_boundary_conditions(bcs)
         self.evolution = None
         if in_time is not None:
-            self.evolution = Evolution(self.given, self.layout.blocked, *in_time)
+            self.evolution = Evolution(self.given, self.layout.blocked, controls, *in_time)
             self.equations += [
                 self._restated(f, "capacity") for f in self.evolution.forms(self.rates)
             ]
@@ -101,10 +103,26 @@ class Statement:
     def _add_boundary_conditions(self, bcs: Any) -> None:
         listed = list(bcs) if isinstance(bcs, Iterable) else [] if bcs is None else [bcs]
         self.bcs = [bc for bc in listed if not isinstance(bc, ControlledBoundary)]
+        for bc in (bc for bc in self.bcs if isinstance(bc, fem.DirichletBC)):
+            self._check_boundary_value(bc)
         self.trace = self.layout.zeros()
         for bc in (bc for bc in listed if isinstance(bc, ControlledBoundary)):
+            check_data(bc.value, "bcs", self.given, [*self.given, *self.controls])
             form = trace_equation(bc, self.given, self.layout.split(self.trace))
             self.equations.append(self._restated(form, "bcs"))
+
+    def _check_boundary_value(self, bc: fem.DirichletBC) -> None:
+        """A part of the state that is its own boundary value can only mean its present values."""
+        values = bc.g.x.array if hasattr(bc.g, "x") else bc.g.value
+        if values.dtype != np.float64:
+            raise InputError(
+                f"A value in `bcs` has the type {values.dtype}: use float64, and split a complex "
+                "field into its real and imaginary parts."
+            )
+        if block_of(bc.g, self.given) is not None:
+            V, W = bc.g.function_space, bc.function_space
+            if not (V.contains(W) and W.contains(V)):
+                raise depends_on_state("bcs")
 
     @property
     def stationary(self) -> list[bool]:
@@ -121,7 +139,7 @@ class Statement:
     def cost(self, J: Any, name: str) -> Cost:
         """The argument `name`, checked, with fixed rules."""
         forms, sensors = [], []
-        for term in as_list(J):
+        for term in [] if J is None else as_list(J):
             if isinstance(term, Sensors):
                 sensors.append((term, self._sensed(term.field, name)))
             elif isinstance(term, ufl.Form) and not term.arguments():
@@ -145,6 +163,8 @@ class Statement:
 
     def warn_unless_observed(self, *costs: Cost) -> None:
         """A cost without the state is legal, but far more often a slip."""
+        if self.constraints and all(cost.form.empty() for cost in costs):
+            return  # The cheapest control that meets the constraints is asked for.
         if not any(cost.sensors or degree(cost.form, self.states) for cost in costs):
             warnings.warn(
                 "`J` does not depend on `y`, so the optimal control is merely the one that costs "
@@ -163,6 +183,7 @@ class Statement:
                     "`F` must be a UFL form with a test function, or a list of them: write "
                     "a(y, v) - L(v) - u*v*dx, not an equation."
                 )
+            places = {}
             for v in arguments_of(form):
                 if v.number() > 0:
                     raise InputError("`F` contains a TrialFunction: put `y` in its place.")
@@ -172,10 +193,23 @@ class Statement:
                         "`F` must have one test function for each Function in `y`, on its space "
                         "and in its order: use ufl.TestFunction(y.function_space)."
                     )
-                rows.append(isolated(form, {v: Place(k, INTERIOR).argument(spaces[k])}))
+                places[v] = Place(k, INTERIOR).argument(spaces[k])
+            self._check(form, "F")
+            if not is_linear(form):
+                raise InputError(
+                    "`F` has a term that lacks its test function, or is not linear in it: write "
+                    "f*v*dx, not f*dx."
+                )
+            rows += [isolated(form, {v: ours}) for v, ours in places.items()]
         return rows
 
     def _restated(self, form: ufl.Form, name: str) -> ufl.Form:
+        self._check(form, name)
+        return self._on_our_states(form)
+
+    def _check(self, form: ufl.Form, name: str) -> None:
+        """Raise unless the data and the measures of a form can be assembled."""
+        unknowns = [*self.given, *self.controls, *form.arguments()]
         for integral in form.integrals():
             host = mesh_of(integral.ufl_domain())
             if not self.entity_maps and not on_mesh(integral.integrand(), host):
@@ -183,17 +217,21 @@ class Statement:
                     f"`{name}` holds an object on another mesh than its measure: interpolate it "
                     "to that mesh, or pass the `entity_maps` of a submesh."
                 )
-            if not isinstance(integral.subdomain_id(), str):
+            tagged = not isinstance(integral.subdomain_id(), str)
+            if tagged or integral.integral_type() == "interior_facet":
                 covered(integral, name)
-        self._check_data([*form.coefficients(), *form.constants()], name)
-        return expand_derivatives(self._on_our_states(form))
+            check_data(integral.integrand(), name, self.given, unknowns)
+        for f in (*form.coefficients(), *form.constants()):
+            if getattr(f, "dtype", np.float64) != np.float64:
+                raise InputError(f"`{name}` holds {f} of type {f.dtype}: create it with float64.")
 
     def _on_our_states(self, form: Any) -> Any:
-        return ufl.replace(form, dict(zip(self.given, self.states, strict=False)))
+        ours = dict(zip(self.given, self.states, strict=False))
+        return expand_derivatives(ufl.replace(form, ours))
 
     def _sensed(self, field: ufl.core.expr.Expr, name: str) -> ufl.core.expr.Expr:
-        self._check_data(extract_coefficients(field), name)
-        field = expand_derivatives(self._on_our_states(field))
+        check_data(field, name, self.given, [*self.given, *self.controls])
+        field = self._on_our_states(field)
         if degree(field, self.states) != 1 or degree(field, self.controls):
             raise InputError(
                 "The `field` of Sensors must be linear in `y` and hold no control: pass the "
@@ -201,26 +239,11 @@ class Statement:
             )
         return field
 
-    def _check_data(self, data: Sequence[Any], name: str) -> None:
-        for f in data:
-            if any(f is known for known in (*self.given, *self.controls)):
-                continue
-            if not isinstance(f, fem.Function | fem.Constant):
-                raise InputError(
-                    f"`{name}` contains the symbol {f}, which has no values: list every control "
-                    "in `u`."
-                )
-            shared = isinstance(f, fem.Function) and any(
-                np.shares_memory(f.x.array, y.x.array) for y in self.given
-            )
-            if anywhere(self.layout.comm, shared):
-                raise InputError(f"`{name}` uses y.sub(i) or y.split(): use ufl.split(y) instead.")
-
 
 def _checked_states(y: Any) -> list[fem.Function]:
     states = as_list(y)
     whole = all(isinstance(f, fem.Function) and not f.function_space.component() for f in states)
-    if not states or not whole or len(set(map(id, states))) < len(states):
+    if not states or not whole or any(block_of(f, states) != k for k, f in enumerate(states)):
         raise InputError(
             "`y` must be a whole fem.Function, or a list of different ones: pass the state as it "
             "stands in `F`."

@@ -3,7 +3,6 @@
 from ..arrays import Array
 from .elimination import state_operator
 from .equation import Equation
-from .hessian import Hessian
 from .objective import Objective
 from .options import Options
 from .quadratic import Quadratic, SolveCounter
@@ -44,7 +43,7 @@ class Stationary(Quadratic):
         """Get M."""
         if self.objective.stale() or "hessian" not in self._valid:
             self._release("hessian")
-            self.hessian = Hessian(self.objective.hessian(), self.assembler)
+            self.hessian = self.objective.convex_hessian(self.options)
             self._valid.add("hessian")
 
     def destroy(self) -> None:

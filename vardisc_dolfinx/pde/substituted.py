@@ -74,6 +74,10 @@ class Substituted(Quadratic):
         """The adjoint of the problem for u."""
         return self._coupling * state + self.epsilon * adjoint
 
+    def substituted_adjoint(self, state: Array, original: Array) -> Array:
+        """Return the adjoint of the problem for w; the inverse of `original_adjoint`."""
+        return (original - self._coupling * state) / self.epsilon
+
     def fresh_defects(self, state: Array, adjoint: Array, controls: Array) -> tuple[Array, Array]:
         """The defects of both equations, from the user's forms."""
         original, free = self.original_adjoint(state, adjoint), self.assembler.free

@@ -30,19 +30,20 @@ class TimeHessian:
         self._clock, assembler = stages.clock, stages.equation.assembler
         self._layout, self.convex = assembler.layout, shift is None or shift[0] == 1
 
-        def hessian(matrix: PETSc.Mat | None) -> Hessian:
+        def hessian(cost: Objective) -> Hessian:
             if shift is None:
-                return Hessian(matrix, assembler)
-            return Hessian(convexified(matrix, *shift), assembler, self.convex)
+                return cost.convex_hessian(stages.options)
+            return Hessian(convexified(cost.hessian(), *shift), assembler, self.convex)
 
         self._each: list[Hessian] = []
         self._mixed: dict[tuple[int, int], PETSc.Mat] = {}
         for n, i, _ in visits:
             known = self._each and not objective.stale()
-            self._each.append(self._each[-1] if known else hessian(objective.hessian()))
+            self._each.append(self._each[-1] if known else hessian(objective))
             if shift is not None and not shift[0] and (mixed := stages.equation.mixed.matrix()):
                 self._mixed[n, i] = mixed
-        self._final = hessian(None if final is None else final.hessian())
+        self._final = Hessian(None, assembler) if final is None else hessian(final)
+        self.proved = all(each.proved for each in (*self._each, self._final))
 
     def __call__(self, state: Array) -> Array:
         scheme, weights = self._clock.scheme, self._clock.weights

@@ -22,18 +22,17 @@ class RelinearizedInTime(TimeStepping):
 
     def update(self, guess: Array | None = None) -> None:
         """Read the data. Without a `guess`, each interval's is the state at which it starts."""
-        self._values, self._cold = self._read_boundary().reshape(self.shape), guess is None
+        self._values, self._cold = self.read_boundary().reshape(self.shape), guess is None
         if guess is None:
-            start = self.assembler.layout.joined(
-                [f.x.array for f in self._stages.evolution.interpolants()]
-            )
+            first = self._stages.evolution.interpolants(self.assembler.jit)
+            start = self.assembler.layout.joined([f.x.array for f in first])
             guess = np.tile(start, self.clock.stages.size)
         self.offset, self.adjoint = guess, self.zeros()
 
     def _march(self, controls: Array, y: Array) -> Iterator[tuple[int, Interval]]:
         self.solves, self._stages.controls = self.solves + 1, controls
         for n in range(len(y)):
-            yield n, Interval(self._stages, self._steps, n, self._end(y, n - 1))
+            yield n, Interval(self._stages, n, self._end(y, n - 1))
 
     def start(self, controls: Array) -> None:
         """Solve the state equation from the first guess, and expand around the solution."""
@@ -42,9 +41,8 @@ class RelinearizedInTime(TimeStepping):
             if self._cold and n:
                 y[n] = self._end(y, n - 1)
             try:
-                y[n].flat = first_state(
-                    interval, 0 * y[n].ravel(), y[n].ravel(), self._values[n].ravel()
-                )
+                guess, values = y[n].ravel(), self._values[n].ravel()
+                y[n].flat = first_state(interval, 0 * guess, guess, values, "initial_state")
             except ConvergenceError as error:
                 raise ConvergenceError(
                     f"{error} It failed after t = {self.clock.times[n]:g}: shorter steps may help."

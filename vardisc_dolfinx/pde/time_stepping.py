@@ -8,7 +8,7 @@ from ..arrays import Array
 from .hierarchy import Hierarchy
 from .objective import Objective
 from .scaling import TermScales
-from .stages import Stages, Step
+from .stages import Stages
 from .sweeps import Sweeps
 from .time_hessian import TimeHessian
 
@@ -24,20 +24,25 @@ class TimeStepping:
         self.equation, self.clock, self._scheme = stages.equation, stages.clock, stages.clock.scheme
         self.assembler = assembler = self.equation.assembler
         self.comm, self.solves = assembler.comm, 0
-        self.shape = (*self.clock.stages.shape, assembler.layout.owned_size)
-        self._steps: list[Step] = []
+        self._steps = stages.steps
         self._sweeps = Sweeps(self._steps, self._scheme)
         self.adjoint: Array | None = None  # That of the Hessian, where it has one.
         self._start = assembler.compile(stages.evolution.size_of_start(), "initial_state")
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """The numbers of intervals, of stages in each, and of a state's owned entries."""
+        return len(self.clock.steps), self._scheme.count, self.assembler.layout.owned_size
 
     @property
     def convex(self) -> bool:
         """Whether M is known to be positive semidefinite."""
         return self.hessian.convex
 
-    def _read_boundary(self) -> Array:
+    def read_boundary(self) -> Array:
         """Read the initial state, and return the boundary values at all stages."""
         self.solves, self._stages.controls, values = 0, None, np.empty(self.shape)
+        self._stages.trim()
         self.clock.set(self.clock.times[0])
         self._stages.evolution.read()
         self._start.scalar()
@@ -48,7 +53,7 @@ class TimeStepping:
 
     def update(self, guess: Array | None = None) -> None:
         """Read the user's data anew."""
-        self.offset = self._read_boundary()
+        self.offset = self.read_boundary()
         self.expand()
         self.hessian = TimeHessian(
             self.visits(self.offset), self._objective, self._final, self._stages
@@ -56,8 +61,8 @@ class TimeStepping:
 
     def stand_at(self, state: Array, adjoint: Array) -> None:
         """Read the initial state and set the point, without any matrix."""
-        self._read_boundary()
-        self.offset, self.adjoint = state, adjoint if self.equation.bilinear else self.adjoint
+        self.read_boundary()
+        self.offset, self.adjoint = state, adjoint if self.equation.bilinear else None
 
     def _end(self, y: Array, n: int) -> Array | float:
         """The state at the end of interval n."""
@@ -90,8 +95,7 @@ class TimeStepping:
             np.empty(self.shape),
         )
         for n in range(len(y)):
-            self._steps[n : n + 1] = [self._stages.step(n, y[n], self._end(y, n - 1))]
-        self._stages.keep(self._steps)
+            self._stages.assemble(n, y[n], self._end(y, n - 1))
         for n, i, weight in self.visits(self.offset):
             self._sources[n, i] = -weight * self.equation.uncontrolled.vector()
             slopes[n, i] = weight * self._objective.gradient()

@@ -82,10 +82,10 @@ def clip(
     highest_degree(msh.topology.cell_name(), degree, "q")
     space, shape = moment_space(msh, kind == "cell", entities, degree, q.ufl_shape), q.ufl_shape
     bounds = Bounds(
-        UserField(lower, "lower", msh, shape, -np.inf).compile(),
-        UserField(upper, "upper", msh, shape, np.inf).compile(),
+        UserField(lower, "lower", msh, shape, -np.inf),
+        UserField(upper, "upper", msh, shape, np.inf),
     )
     field = Field(
-        space, 1.0, Law(), component_patches(space, bounds, UserField(q, "q", msh, shape).compile())
+        space, 1.0, Law(), component_patches(space, bounds, UserField(q, "q", msh, shape))
     )
     return _Clip(field, Layout([V]), measure(domain=msh))

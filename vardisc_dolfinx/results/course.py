@@ -155,7 +155,8 @@ class Course:
     def at(self, t: float) -> Snapshot:
         """Everything at time t."""
         time, (start, end) = real_array(t, "t"), self.times[[0, -1]]
-        if time.ndim or not abs(time - (start + end) / 2) <= (end - start) * (0.5 + 1e-12):
+        rounding = 1e-12 * (end - start)
+        if time.ndim or not start - rounding <= time <= end + rounding:
             raise InputError(f"`t` is {t}: give one time from {start:g} to {end:g}.")
         place = self.place(float(time))
         return Snapshot(

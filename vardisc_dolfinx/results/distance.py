@@ -13,10 +13,9 @@ from ..controls.field import ComponentPatch
 from ..quadrature.clipped import Clipped
 from ..quadrature.cuts import Accuracy
 from ..quadrature.element import gauss_rule
+from ..quadrature.points import Batch, on_cells, on_pieces
 from ..spatial.data import UserField
 
-# The points that are sampled at once.
-_BATCH = 1 << 17
 # The number of samples from which the search for a maximum climbs.
 _SEARCHES = 200
 
@@ -29,32 +28,19 @@ def _difference(
     return u.at(entities, points) - sample
 
 
-def _on_all(
-    entities: Indices, points: Array, weights: Array
-) -> Iterator[tuple[Indices, Array, Array]]:
-    """Batches of entities, which all have the same points and weights."""
-    size = max(1, _BATCH // len(points))
-    for start in range(0, len(entities), size):
-        yield entities[start : start + size], points[:, None], weights[:, None]
-
-
 def _on_pieces(
     u: Clipped, degree: int, cut: Indices | None = None, other: Array | None = None
-) -> Iterator[tuple[Indices, Array, Array]]:
-    """Batches of the pieces of `cut` entities: their entities, points and weights."""
+) -> Iterator[Batch]:
+    """Batches of the pieces of `cut` entities, by a rule that is good enough for a distance."""
     accuracy = Accuracy.ROUGH if u.element.tdim == 3 or other is not None else Accuracy.MEDIUM
-    cut = np.flatnonzero(~u.whole) if cut is None else cut
-    for cells, rule in replace(u, accuracy=accuracy).rules(cut, degree, other):
-        shape, tdim = (len(rule.parent), len(rule.weights) // len(rule.parent)), u.element.tdim
-        points = rule.points[:tdim, : len(rule.weights)].reshape(tdim, *shape).T
-        yield cells[rule.parent], points, rule.weights.reshape(shape).T
+    return on_pieces(replace(u, accuracy=accuracy), degree, cut, other)
 
 
 def squared_changes(old: Clipped, first: Clipped, second: Clipped) -> Array:
     """For each entity, ∫ (first - old)² and ∫ (second - old)². `first` has the kinks of `old`."""
     whole, degree = first.whole & second.whole, second.degree
     batches = chain(
-        _on_all(np.flatnonzero(whole), *gauss_rule(second.element.cell, degree)),
+        on_cells(np.flatnonzero(whole), *gauss_rule(second.element.cell, degree)),
         _on_pieces(second, degree, np.flatnonzero(~whole), first.fields[0]),
     )
     squares = np.zeros((2, len(whole)))
@@ -68,7 +54,7 @@ def squared_changes(old: Clipped, first: Clipped, second: Clipped) -> Array:
 def squared_error(part: ComponentPatch, u: Clipped, other: UserField) -> float:
     """∫ (u - other)², cut along the kinks of u, and exact if `other` has 2 degrees more."""
     degree = u.degree + (8 if u.element.linear else 4)
-    whole = _on_all(np.flatnonzero(u.whole), *gauss_rule(u.element.cell, degree))
+    whole = on_cells(np.flatnonzero(u.whole), *gauss_rule(u.element.cell, degree))
     return sum(
         float((_difference(part, u, other, where, x) ** 2 * w * u.density.at(where, x)).sum())
         for batches in (whole, _on_pieces(u, degree))
@@ -93,7 +79,7 @@ def largest_error(part: ComponentPatch, u: Clipped, other: UserField) -> float:
         rows = errors.argmax(axis=0)
         return errors[rows, columns], where, x[rows, columns % x.shape[1]]
 
-    everywhere = _on_all(np.arange(len(part.patch)), lattice, np.ones(len(lattice)))
+    everywhere = on_cells(np.arange(len(part.patch)), lattice, np.ones(len(lattice)))
     starts = []
     for batches in (everywhere, _on_pieces(u, 6 if element.linear else 2)):
         top: tuple[Any, ...] = np.zeros(0), np.zeros(0, np.int64), np.zeros((0, element.tdim))

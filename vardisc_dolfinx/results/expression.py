@@ -1,7 +1,6 @@
 """A control as a UFL expression of Functions of its own."""
 
 import basix
-import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, la
@@ -19,11 +18,8 @@ Values = tuple[Patch, list[Array]]
 
 def expression(field: Field, adjoint: Array) -> ufl.core.expr.Expr:
     """The control, exact at every point where it acts, and zero in all other cells."""
-    space, variant = field.space, basix.LagrangeVariant.gll_warped
-    element = basix.ufl.element(
-        "DG", space.msh.basix_cell(), space.degree, lagrange_variant=variant
-    )
-    V, controls = fem.functionspace(space.msh, element), list(field.clipped(adjoint))
+    space, controls = field.space, list(field.clipped(adjoint))
+    V = space.scalars_on_cells
     values: list[list[Values]] = [[] for _ in range(space.size)]
     for part, u in controls:
         values[part.component].append((part.patch, list(u.fields)))

@@ -120,8 +120,8 @@ class Projection:
     def _errors(self, measure: Any, expr: Any) -> list[float]:
         expr = expr.expr if isinstance(expr, Projection) else expr
         parts = self._field.clipped(self._adjoint)
+        other = UserField(expr, "expr", self.mesh, self.shape)
         with collectively(self._comm):
-            other = UserField(expr, "expr", self.mesh, self.shape).compile()
             errors = [measure(part, u, other) for part, u in parts]
         return errors
 

@@ -1,16 +1,108 @@
-"""The user's data: numbers, Constants, Functions, UFL expressions and callables."""
+"""The one place that reads the user's data: numbers, Constants, Functions, UFL and callables.
 
+The rule is that data is used as it is at each solve, or refused by the name of its argument. So
+callers keep the user's own object, and read it through this module whenever they need its values.
+"""
+
+from collections.abc import Callable, Collection, Sequence, Sized
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 from ..arrays import Array
 from ..errors import InputError
+from .jit import Jit
 from .patch import Patch
 from .sampler import Sampler
+
+
+def real_array(value: Any, name: str, masked: float | None = None) -> Array:
+    """Return a new array of the present values of numbers and Constants, in any nesting.
+
+    A masked entry gets the value `masked`. Without one, it is refused.
+    """
+    plain = _plain(value, name, masked)
+    try:
+        array = np.asarray(plain)
+        if array.dtype.kind in "iufO":
+            return array.astype(np.float64)
+        if array.dtype.kind == "c":
+            raise _complex(name)
+    except InputError:
+        raise
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"`{name}` must hold real numbers, not {value!r}.")
+
+
+def _plain(value: Any, name: str, masked: float | None) -> Any:
+    """Return `value` without the masks and the UFL that NumPy would drop or misread."""
+    if isinstance(value, list | tuple):
+        return [entry if type(entry) is float else _plain(entry, name, masked) for entry in value]
+    if isinstance(value, np.ma.MaskedArray):
+        if masked is None and np.ma.is_masked(value):
+            raise InputError(f"`{name}` has masked entries: fill them, or leave them out.")
+        data = _plain(value.data, name, masked)
+        return data if masked is None else np.where(np.ma.getmaskarray(value), masked, data)
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        return _plain(value.tolist(), name, masked)
+    if isinstance(value, fem.Constant):
+        return value.value
+    if not isinstance(value, Expr):
+        return value
+    if not is_uniform(value) or value.ufl_free_indices:
+        raise InputError(f"`{name}` must hold numbers or Constants, not {value}.")
+    constants = {
+        c: c.value for c in traverse_unique_terminals(value) if isinstance(c, fem.Constant)
+    }
+    entries = [value((), constants, index) for index in np.ndindex(value.ufl_shape)]
+    return np.reshape(entries, value.ufl_shape)
+
+
+def is_uniform(expr: Expr) -> bool:
+    """Return whether an expression is made of numbers and Constants alone."""
+    kinds = fem.Constant, ufl.classes.ConstantValue, ufl.classes.MultiIndex, ufl.classes.Label
+    return all(isinstance(t, kinds) for t in traverse_unique_terminals(expr))
+
+
+def numbers(value: Any, name: str, m: int, missing: float = np.nan) -> Array:
+    """Return `m` numbers, given one for all or one for each. `None` stands for `missing`."""
+    if isinstance(value, list | tuple):
+        array = np.array([numbers(entry, name, 1, missing)[0] for entry in value])
+    else:
+        array = real_array(missing if value is None else value, name)
+    if array.shape not in ((), (m,)):
+        raise InputError(f"`{name}` has shape {array.shape}: give one number or {m} numbers.")
+    return np.broadcast_to(array, m)
+
+
+def check_count(value: Any, name: str, limit: int, cure: str) -> None:
+    """Raise if the argument `name` has more than `limit` entries, before anything is copied."""
+    scalar = isinstance(value, Expr) or getattr(value, "ndim", 1) == 0
+    if isinstance(value, Sized) and not scalar and len(value) > limit:
+        raise InputError(
+            f"`{name}` has {len(value):,} entries, and the limit is {limit:,}: {cure}."
+        )
+
+
+def called(function: Callable[[Array], Any], x: Array, name: str, shape: tuple[int, ...]) -> Array:
+    """Return a callable's values at the columns of `x`, with one row or a row for each component.
+
+    As in Function.interpolate, `x` has three rows. A single number gives the shape `(1, 1)`.
+    """
+    values, size, count = real_array(function(x), name), int(np.prod(shape)), x.shape[1]
+    if not values.ndim:
+        return values.reshape(1, 1)
+    if values.shape[-1] != count or values.size not in (count, size * count):
+        raise InputError(
+            f"The callable `{name}` must return one value for each column of its argument x, in "
+            f"shape {(*shape, 'x.shape[1]')}."
+        )
+    return values.reshape(1 if values.size == count else size, count)
 
 
 def on_mesh(obj: Any, msh: mesh.Mesh) -> bool:
@@ -23,90 +115,110 @@ def on_mesh(obj: Any, msh: mesh.Mesh) -> bool:
     )
 
 
-def real_array(value: Any, name: str) -> Array:
-    """`value` as an array of floats."""
-    try:
-        array = np.asarray(value)
-        if array.dtype.kind in "iufO":
-            return array.astype(np.float64)
-    except (TypeError, ValueError):
-        pass
-    raise InputError(f"`{name}` must hold real numbers, not {value!r}.")
+def block_of(f: Any, states: Sequence[fem.Function]) -> int | None:
+    """Return the block of the state that `f` is, or is a view of; else `None`.
+
+    A view, such as y.sub(0), shares the vector of its Function. This test holds on empty ranks too.
+    """
+    vector = getattr(getattr(f, "_cpp_object", f), "x", None)
+    return next((k for k, y in enumerate(states) if vector is y._cpp_object.x), None)
 
 
-def numbers(value: Any, name: str, m: int, missing: float = np.nan) -> Array:
-    """One number for all, or `m` numbers, as an array. Each may be a Constant or `None`."""
-    if isinstance(value, list | tuple):
-        array = np.array([numbers(entry, name, 1, missing)[0] for entry in value])
-    else:
-        value = value.value if isinstance(value, fem.Constant) else value
-        if isinstance(value, ufl.core.expr.Expr):
-            raise InputError(f"`{name}` must hold numbers or Constants, not {value}.")
-        array = real_array(missing if value is None else value, name)
-    if array.shape not in ((), (m,)):
-        raise InputError(f"`{name}` has shape {array.shape}: give one number or {m} numbers.")
-    return np.broadcast_to(array, m)
+def check_data(
+    expr: Expr, name: str, states: Sequence[fem.Function] = (), unknowns: Collection[Any] = ()
+) -> None:
+    """Raise unless all of `expr` but its `unknowns` is real data, and independent of the `states`.
+
+    This is the one check of every argument that may hold UFL.
+    """
+    known = set(unknowns)
+    for node in unique_pre_traversal(expr):
+        if node._ufl_is_terminal_ and node in known:
+            continue
+        has_values = isinstance(node, fem.Function | fem.Constant)
+        if isinstance(node, ufl.classes.ComplexValue | ufl.classes.Imag) or (
+            has_values and np.dtype(node.dtype).kind == "c"
+        ):
+            raise _complex(name)
+        if isinstance(node, ufl.classes.FormArgument | ufl.Constant) and not has_values:
+            cure = "build it from numbers, coordinates, Constants and Functions"
+            if known and not isinstance(node, ufl.Argument):
+                cure = "list every control in `u`"
+            raise InputError(f"`{name}` contains the symbol {node}, which has no values: {cure}.")
+        if (block := block_of(node, states)) is None:
+            continue
+        if states[block] in known:
+            raise InputError(f"`{name}` uses y.sub(i) or y.split(): use ufl.split(y) instead.")
+        raise depends_on_state(name)
+
+
+def depends_on_state(name: str) -> InputError:
+    """Return the error for data that holds the state, which a solve would take as fixed."""
+    return InputError(
+        f"`{name}` depends on the state `y`, which is unknown during a solve: for its present "
+        "values use y.copy(). To bound an expression of the state and the controls, make that "
+        "expression a further state, and bound it by a vd.Constraint."
+    )
+
+
+def _complex(name: str) -> InputError:
+    return InputError(
+        f"`{name}` is complex, but only real numbers are supported: split each complex field "
+        "into its real and imaginary parts, and state the real system for the two."
+    )
+
+
+def check_field(expr: Expr, name: str, msh: mesh.Mesh, shape: tuple[int, ...]) -> None:
+    """Raise unless `expr` lives on `msh`, and is a scalar or has this shape."""
+    _check_shape(expr.ufl_shape, name, shape)
+    if not on_mesh(expr, msh):
+        raise InputError(f"`{name}` is on another mesh: interpolate it to this one.")
+
+
+def _check_shape(found: tuple[int, ...], name: str, shape: tuple[int, ...]) -> None:
+    if found not in ((), shape):
+        wanted = f"a scalar or shape {shape}" if shape else "a scalar"
+        raise InputError(f"`{name}` has shape {found}: give {wanted}.")
 
 
 class UserField:
-    """A scalar or tensor field that the user gave. Its values are read anew on each use.
+    """A scalar or tensor field that the user gave, ready to be sampled. Making one is collective.
 
     A scalar serves all components. A list gives each component its own entry.
     """
 
     def __init__(
-        self, value: Any, name: str, msh: mesh.Mesh, shape: tuple[int, ...], missing: float = np.nan
+        self,
+        value: Any,
+        name: str,
+        msh: mesh.Mesh,
+        shape: tuple[int, ...],
+        missing: float = np.nan,
+        states: Sequence[fem.Function] = (),
+        jit: Jit | None = None,
     ) -> None:
-        """Check the type, shape and mesh of `value`, in which `None` stands for `missing`."""
+        """In `value`, `None` stands for `missing`. It must not depend on the `states`."""
         self.name, self.shape, self.size = name, shape, int(np.prod(shape))
-        self._msh = msh
         self._entries: list[UserField] = []
         self._value: Any = missing if value is None else value
         if isinstance(value, list | tuple):
-            self._check_shape((len(value), *shape[1:]))
-            self._entries = [UserField(v, name, msh, shape[1:], missing) for v in value]
-        elif isinstance(value, ufl.core.expr.Expr):
-            self._check_shape(value.ufl_shape)
-            self._check_expression(value, msh)
+            _check_shape((len(value), *shape[1:]), name, shape)
+            self._entries = [
+                UserField(entry, name, msh, shape[1:], missing, states, jit) for entry in value
+            ]
+        elif isinstance(value, Expr):
+            check_field(value, name, msh, shape)
+            check_data(value, name, states)
+            self._sampler = Sampler(value, name, msh, jit or Jit())
         elif not callable(value):
             self._value = real_array(self._value, name)
-            self._check_shape(self._value.shape)
-
-    def _check_shape(self, shape: tuple[int, ...]) -> None:
-        if shape not in ((), self.shape):
-            wanted = f"a scalar or shape {self.shape}" if self.shape else "a scalar"
-            raise InputError(f"`{self.name}` has shape {shape}: give {wanted}.")
-
-    def _check_expression(self, expr: ufl.core.expr.Expr, msh: mesh.Mesh) -> None:
-        if not on_mesh(expr, msh):
-            raise InputError(f"`{self.name}` is on another mesh: interpolate it to this one.")
-        for t in traverse_unique_terminals(expr):
-            symbolic = isinstance(t, ufl.classes.FormArgument | ufl.Constant)
-            if symbolic and not isinstance(t, fem.Function | fem.Constant):
-                raise InputError(
-                    f"`{self.name}` contains the symbol {t}, which has no values: build it from "
-                    "numbers, coordinates, Constants and Functions."
-                )
-
-    def compile(self) -> "UserField":
-        """Prepare for `sample`. This is collective."""
-        if isinstance(self._value, ufl.core.expr.Expr):
-            self._sampler = Sampler(self._value, self.name, self._msh)
-        for entry in self._entries:
-            entry.compile()
-        return self
-
-    def terminals(self) -> list[Any]:
-        """The UFL terminals that the field is made of."""
-        if isinstance(self._value, ufl.core.expr.Expr):
-            return list(traverse_unique_terminals(self._value))
-        return [terminal for entry in self._entries for terminal in entry.terminals()]
+            _check_shape(self._value.shape, name, shape)
 
     def sample(self, patch: Patch, points: Array) -> list[Array]:
         """The flat components at the points, as a `Sampler` gives them. Does not communicate."""
         if self._entries:
             return [values for entry in self._entries for values in entry.sample(patch, points)]
-        if isinstance(self._value, ufl.core.expr.Expr):
+        if isinstance(self._value, Expr):
             values = self._sampler(patch, points)
         elif callable(self._value):
             values = self._call(patch.coordinates(points))
@@ -122,15 +234,7 @@ class UserField:
         return values
 
     def _call(self, x: Array) -> list[Array]:
-        # As in Function.interpolate, a callable gets coordinates of shape (3, points).
         padded = np.zeros((3, x[0].size))
         padded[: len(x)] = x.reshape(len(x), -1)
-        values = real_array(self._value(padded), self.name)
-        if not values.ndim:
-            return [values.reshape(1, 1)]
-        if values.shape[-1] != x[0].size or values.size not in (x[0].size, self.size * x[0].size):
-            raise InputError(
-                f"The callable `{self.name}` must return one value for each column of its argument "
-                f"x, in shape {(*self.shape, 'x.shape[1]')}."
-            )
-        return list(values.reshape(-1, *x.shape[1:]))
+        values = called(self._value, padded, self.name, self.shape)
+        return [values] if values.size == 1 else list(values.reshape(len(values), *x.shape[1:]))

@@ -42,8 +42,22 @@ def owned_entities(msh: mesh.Mesh, kind: str, tag: Any, tags: Any, name: str) ->
         return np.arange(topology.index_map(tdim).size_local, dtype=np.int32)
     if kind == "exterior_facet":
         return mesh.exterior_facet_indices(topology)
+    if kind == "interior_facet":
+        _check_ghosts(msh, topology.interprocess_facets(), name)
     sides = np.diff(topology.connectivity(tdim - 1, tdim).offsets)
     return np.flatnonzero(sides[: topology.index_map(tdim - 1).size_local] == 2).astype(np.int32)
+
+
+def _check_ghosts(msh: mesh.Mesh, facets: Indices, name: str) -> None:
+    """Raise on all ranks if one of these facets has its second cell on another rank alone."""
+    topology, tdim = msh.topology, msh.topology.dim
+    shared = np.intersect1d(facets, topology.interprocess_facets())
+    sides = np.diff(topology.connectivity(tdim - 1, tdim).offsets)
+    if anywhere(msh.comm, (sides[shared] < 2).any()):
+        raise InputError(
+            f"`{name}` has dS on facets between two ranks, but the mesh has no ghost cells: create "
+            "it with GhostMode.shared_facet, as its `ghost_mode` or in its partitioner."
+        )
 
 
 def mesh_of(domain: ufl.Mesh) -> mesh.Mesh:
@@ -88,6 +102,8 @@ def _tagged(msh: mesh.Mesh, kind: str, tag: int, tags: Any, name: str) -> Indice
             raise InputError(f"{what} with tags of another mesh: tag the mesh of the state.")
         if tags.dim != dim:
             raise InputError(f"{what} with tags of dimension {tags.dim}: use dimension {dim}.")
+        if kind == "interior_facet":
+            _check_ghosts(msh, tags.find(tag), name)
     found = dict(fem.forms.get_integration_domains(getattr(fem.IntegralType, kind), tags, [tag]))
     entities = np.asarray(found.get(tag, []), dtype=np.int32)
     if not anywhere(msh.comm, entities.size):

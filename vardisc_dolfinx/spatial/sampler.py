@@ -23,6 +23,7 @@ from ..arrays import Array
 from ..errors import InputError
 from ..quadrature.element import combine, lagrange, select
 from .components import Component, components
+from .jit import Jit
 from .patch import Patch
 
 # The points that one call of the compiled expression takes.
@@ -31,18 +32,20 @@ _BATCH = 1 << 14
 _EXTRA_DEGREE = 4
 
 Leaf = Callable[[Patch, Array], list[Array]]
+# Compiles an expression at some reference points.
+Compiler = Callable[[ufl.core.expr.Expr, Array], fem.Expression]
 
 
 class Sampler:
     """An expression without free indices. Making one is collective; calling it is not."""
 
-    def __init__(self, expr: ufl.core.expr.Expr, name: str, msh: mesh.Mesh) -> None:
-        expr = expand_derivatives(expr)
+    def __init__(self, expr: ufl.core.expr.Expr, name: str, msh: mesh.Mesh, jit: Jit) -> None:
+        expr, compiler = expand_derivatives(expr), partial(jit.expression, comm=msh.comm, name=name)
         stops = [code == c.Grad._ufl_typecode_ for code in range(c.Expr._ufl_num_typecodes_)]
         nodes = [n for n in cutoff_unique_post_traversal(expr, stops) if _is_leaf(n)]
         try:
-            self._leaves = [_leaf(node, msh) for node in nodes]
-            self._algebra = None if nodes == [expr] else _Algebra(expr, nodes, msh.comm)
+            self._leaves = [_leaf(node, msh, compiler) for node in nodes]
+            self._algebra = None if nodes == [expr] else _Algebra(expr, nodes, compiler)
         except Exception as error:
             raise InputError(
                 f"DOLFINx cannot evaluate `{name}`, {expr}, at points: interpolate it into a "
@@ -64,7 +67,7 @@ def _is_leaf(node: Any) -> bool:
     return isinstance(node, kinds)
 
 
-def _leaf(node: Any, msh: mesh.Mesh) -> Leaf:
+def _leaf(node: Any, msh: mesh.Mesh, compiler: Compiler) -> Leaf:
     if isinstance(node, fem.Constant):
         return lambda *_: list(np.array(node.value, dtype=np.float64).reshape(-1, 1, 1))
     if isinstance(node, c.FloatValue):  # As data, a new number needs no new compilation.
@@ -76,12 +79,12 @@ def _leaf(node: Any, msh: mesh.Mesh) -> Leaf:
     if isinstance(node, fem.Function) and None not in (parts := components(node.function_space)):
         return partial(_tabulated, node, [part for part in parts if part])
     if isinstance(node, c.GeometricFacetQuantity):
-        compiled = fem.Expression(node, Patch(msh, np.zeros(0, int), 0).element(0).nodes, msh.comm)
+        compiled = compiler(node, Patch(msh, np.zeros(0, int), 0).element(0).nodes)
         return lambda patch, _: _per_facet(compiled, _on_facets(patch, node))
     affine = msh.ufl_domain().is_piecewise_linear_simplex_domain()
     degree = int(np.max(estimate_total_polynomial_degree(node))) + (not affine) * _EXTRA_DEGREE
     nodes = lagrange(msh.basix_cell(), degree).nodes
-    return partial(_interpolated, fem.Expression(node, nodes, msh.comm), degree)
+    return partial(_interpolated, compiler(node, nodes), degree)
 
 
 def _on_facets(patch: Patch, node: Any) -> Patch:
@@ -131,15 +134,13 @@ def _inputs(count: int) -> tuple[fem.Function, Array]:
 class _Algebra:
     """An expression as a function of the values of its leaves."""
 
-    def __init__(self, expr: ufl.core.expr.Expr, leaves: list[Any], comm: MPI.Comm) -> None:
+    def __init__(self, expr: ufl.core.expr.Expr, leaves: list[Any], compiler: Compiler) -> None:
         # A spare input keeps the expression tied to the mesh, whatever UFL simplifies.
         self._input, self._cells = _inputs(1 + sum(int(np.prod(n.ufl_shape)) for n in leaves))
         slots = (self._input[k] for k in itertools.count(1))
         replaced = ufl.replace(expr, {leaf: _tensor(slots, leaf.ufl_shape) for leaf in leaves})
         flat = [replaced[index] if index else replaced for index in np.ndindex(expr.ufl_shape)]
-        self._compiled = fem.Expression(
-            ufl.as_vector([self._input[0], *flat]), np.zeros((1, 1)), comm
-        )
+        self._compiled = compiler(ufl.as_vector([self._input[0], *flat]), np.zeros((1, 1)))
 
     def __call__(self, columns: list[Array]) -> list[Array]:
         shape = np.broadcast_shapes((1, 1), *(column.shape for column in columns))

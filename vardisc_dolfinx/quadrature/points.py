@@ -1,0 +1,56 @@
+"""Quadrature points on the cells of a clipped function, for integrands that the kernels lack."""
+
+from collections.abc import Iterator
+from itertools import chain
+
+import numpy as np
+
+from ..arrays import Array, Indices
+from .clipped import Clipped
+from .element import Element, gauss_rule
+
+# Cells, which may repeat, with points of shape (P, n, tdim) and weights of shape (P, n). Where all
+# cells have the same points and weights, n is 1.
+Batch = tuple[Indices, Array, Array]
+
+# The points of one batch of whole cells.
+_POINTS = 1 << 17
+# The values of a basis that are tabulated at once.
+_VALUES = 1 << 22
+
+
+def on_cells(cells: Indices, points: Array, weights: Array) -> Iterator[Batch]:
+    """Yield batches of cells that all have the same points and weights."""
+    size = max(1, _POINTS // len(points))
+    for start in range(0, len(cells), size):
+        yield cells[start : start + size], points[:, None], weights[:, None]
+
+
+def on_pieces(
+    u: Clipped, degree: int, cut: Indices | None = None, other: Array | None = None
+) -> Iterator[Batch]:
+    """Yield batches of the pieces of `cut` cells; by default, of all in which u has a kink."""
+    cut = np.flatnonzero(~u.whole) if cut is None else cut
+    for cells, rule in u.rules(cut, degree, other):
+        shape, tdim = (len(rule.parent), len(rule.weights) // len(rule.parent)), u.element.tdim
+        points = rule.points[:tdim, : len(rule.weights)].reshape(tdim, *shape).T
+        yield cells[rule.parent], points, rule.weights.reshape(shape).T
+
+
+def moments_against(u: Clipped, element: Element) -> Array:
+    """Return ∫ u φ_i for a basis of any degree, with shape `(nodes, n)`."""
+    if element is u.element:
+        return u.integrals().moments
+    degree = element.degree + u.element.degree + u.density.element.degree
+    whole = on_cells(np.flatnonzero(u.whole), *gauss_rule(element.cell, degree))
+    moments = np.zeros((len(u.whole), element.size))
+    for cells, points, weights in chain(whole, on_pieces(u, degree)):
+        values = u.at(cells, points) * weights * u.density.at(cells, points)
+        if points.shape[1] == 1:
+            np.add.at(moments, cells, values.T @ element.tabulate(points[:, 0]))
+            continue
+        size = max(1, _VALUES // (len(points) * element.size))
+        for some in (slice(k, k + size) for k in range(0, len(cells), size)):
+            basis = element.tabulate(points[:, some])
+            np.add.at(moments, cells[some], np.einsum("pn,pni->ni", values[:, some], basis))
+    return moments.T
