@@ -136,8 +136,7 @@ def load(driver: Restorer[Result], path: Any, options: Options) -> Result:
             if _same_controls(solution, now):
                 finding = _finding(driver, solution, now)
                 if finding.fault is None:
-                    certified = solution.certified and driver.convex
-                    return _judged(solution, finding, certified=certified)
+                    return _judged(solution, finding)
                 failures.append((solution, now, finding))
     if not failures and stored.converged:
         raise InputError(
@@ -151,8 +150,8 @@ def load(driver: Restorer[Result], path: Any, options: Options) -> Result:
         "marked as neither converged nor certified: use it as `initial`.",
         stacklevel=3,
     )
-    unproved = {"certified": False, "converged": False, "objective": now.objective}
-    return _judged(solution, finding, **unproved, _bookmark=None)
+    solution = _judged(solution, finding)
+    return replace(solution, converged=False, objective=now.objective, _bookmark=None)
 
 
 def _either_sign(
@@ -171,7 +170,7 @@ def _either_sign(
 
 
 def _finding(driver: Restorer[Any], stored: Outcome, present: Outcome) -> Finding:
-    finding = Finding(None, stored.error_bound, stored.violation)
+    finding = Finding(None, stored.error_bound, stored.violation, stored.certified)
     # An unfinished run claims nothing about its equations, but it may claim a certified bound.
     if stored.converged or (stored.certified and math.isfinite(stored.error_bound)):
         finding = recheck(driver, stored)
@@ -179,15 +178,16 @@ def _finding(driver: Restorer[Any], stored: Outcome, present: Outcome) -> Findin
     continuing = not stored.converged and math.isinf(stored.error_bound)
     if finding.fault is None and not continuing and not _same_objective(stored, present):
         fault = f"its objective was {stored.objective:.8g}, and is {present.objective:.8g}"
-        return replace(finding, fault=fault)
+        return replace(finding, fault=fault, certified=False)
     return finding
 
 
-def _judged(solution: Result, finding: Finding, **verdict: Any) -> Result:
-    history = History(
-        [*solution.history[:-1], replace(solution.history[-1], error_bound=finding.bound)]
+def _judged(solution: Result, finding: Finding) -> Result:
+    *earlier, last = solution.history
+    history = History([*earlier, replace(last, error_bound=finding.bound)])
+    return replace(
+        solution, history=history, violation=finding.violation, certified=finding.certified
     )
-    return replace(solution, history=history, violation=finding.violation, **verdict)
 
 
 def _same_controls(stored: Outcome, present: Outcome) -> bool:

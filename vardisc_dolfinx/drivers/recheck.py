@@ -53,11 +53,13 @@ class Finding:
         fault: Why it does not solve the problem, as a clause; `None` if it does.
         bound: Its error bound.
         violation: The largest excess of a constrained quantity.
+        certified: Whether the bound is proved to be one of the distance to the optimum.
     """
 
     fault: str | None
     bound: float
     violation: float
+    certified: bool = False
 
 
 def recheck(driver: Recheckable, solution: Outcome) -> Finding:
@@ -76,16 +78,16 @@ def recheck(driver: Recheckable, solution: Outcome) -> Finding:
         if unmet is not None:
             return Finding(f"`constraints[{unmet}]` has changed", math.inf, violation)
         iterate = verified(start)
-        bound = iterate.bound
+        bound, certified = iterate.bound, solution.certified and driver.convex
         if bound <= 1.2 * stored or bound <= stored + 10 * noise_of_bound(iterate):
-            return Finding(None, stored, solution.violation)
+            return Finding(None, stored, solution.violation, certified)
     except Changed as change:
         return Finding(str(change), math.inf, solution.violation)
     except VardiscError as error:
         return Finding(f"it cannot be tested ({error})", math.inf, solution.violation)
     least = max(_UNSEEN * iterate.controls.norm, EPS * max(s.norm for s in solution.history))
     if bound <= 2 * stored + least:
-        return Finding(None, bound, solution.violation)
+        return Finding(None, bound, solution.violation, certified)
     return Finding(f"its error bound was {stored:.1e}, and is {bound:.1e}", bound, violation)
 
 

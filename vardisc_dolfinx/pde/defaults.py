@@ -24,6 +24,8 @@ _LARGE = {True: 20_000, False: 50_000}
 # It pays at once for a tiny problem, and up to the small sizes after so many solves.
 _TINY, _SMALL = 5_000, {True: 300_000, False: 100_000}
 SOLVES_BEFORE_FASTER = 36
+# Up to this size, setting MUMPS up on several ranks costs more than factoring all on each of them.
+_REPLICATED = 1_000
 _OWN = {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
 # A 3D factorization beyond this size may not fit into memory, so only a failure leads to it.
 _FACTORABLE = 150_000
@@ -33,7 +35,7 @@ USUAL_ITERATIONS = 15
 
 @dataclass(frozen=True)
 class Traits:
-    """What the choice depends on."""
+    """What the choice depends on. An operator is `one_of_many` if its factors may not be kept."""
 
     tdim: int
     size: int
@@ -41,6 +43,7 @@ class Traits:
     symmetric: bool
     elliptic: bool
     scalar: bool
+    one_of_many: bool = False
 
 
 def has_package(name: str) -> bool:
@@ -55,6 +58,7 @@ def _direct(traits: Traits) -> dict[str, Any]:
 def faster_solves(traits: Traits, options: Options) -> dict[str, Any] | None:
     """The options of a factorization that pays after many solves, if the user has chosen none."""
     small = traits.tdim < 3 and traits.size <= _SMALL[traits.symmetric] and traits.ranks == 1
+    small |= traits.one_of_many and traits.size <= _REPLICATED
     chosen = any(map(options.get, ("pc_type", "pc_factor_mat_solver_type")))
     if small and traits.elliptic and has_package("mumps") and not chosen:
         return None if options.mention("mumps") else _direct(traits) | _OWN

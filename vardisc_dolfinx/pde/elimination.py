@@ -16,17 +16,20 @@ class Elimination(StateOperator):
     The interior thus has the user's own operator, with its symmetry and its solver.
     """
 
-    def __init__(self, matrix: PETSc.Mat, unknowns: Unknowns, options: Options) -> None:
+    def __init__(
+        self, matrix: PETSc.Mat, unknowns: Unknowns, options: Options, one_of_many: bool
+    ) -> None:
         layout, trace, integrals = unknowns.layout, unknowns.trace, unknowns.integrals
         super().__init__(matrix, layout, unknowns.free)
         interior = self.free - sum(marks for marks in (trace, integrals) if marks is not None)
         # A copy keeps the block size, which multigrid needs. The integrals' dense rows must go.
         inner = matrix.copy() if integrals is None else restricted(matrix, interior)
-        self._solvers = [Solver(inner, layout, interior, options)]
+        self._solvers = [Solver(inner, layout, interior, options, one_of_many)]
         self._interior = self._solvers[0]
         for place, marks, prefix in ((0, trace, "trace_"), (2, integrals, "integral_")):
             if marks is not None:
-                solver = Solver(restricted(matrix, marks), layout, marks, options.below(prefix))
+                part, own = restricted(matrix, marks), options.below(prefix)
+                solver = Solver(part, layout, marks, own, one_of_many)
                 self._solvers.insert(place, solver)
 
     def solve(self, load: Array, transpose: bool = False) -> Array:
@@ -53,8 +56,10 @@ class Elimination(StateOperator):
         super().destroy()
 
 
-def state_operator(matrix: PETSc.Mat, unknowns: Unknowns, options: Options) -> StateOperator:
-    """The operator with this matrix, ready to solve."""
+def state_operator(
+    matrix: PETSc.Mat, unknowns: Unknowns, options: Options, one_of_many: bool = False
+) -> StateOperator:
+    """The operator with this matrix, ready to solve. `Traits` explains `one_of_many`."""
     if unknowns.trace is None and unknowns.integrals is None:
-        return Solver(matrix, unknowns.layout, unknowns.free, options)
-    return Elimination(matrix, unknowns, options)
+        return Solver(matrix, unknowns.layout, unknowns.free, options, one_of_many)
+    return Elimination(matrix, unknowns, options, one_of_many)

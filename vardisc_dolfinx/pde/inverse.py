@@ -75,6 +75,8 @@ class Inverse:
         directions = (False,) if symmetric or both else (False, True)
         self._ksps = {transpose: Held() for transpose in directions}
         self._pool = pool_for(comm, native=self.direct and package == "petsc")
+        # PETSc's own factorization is serial, so where it is a default each rank gets all rows.
+        self._replicated = comm.size > 1 and defaults.get("pc_factor_mat_solver_type") == "petsc"
 
     def _ksp(self, transpose: bool) -> PETSc.KSP:
         """Return the solver for a direction, set up. It lasts until another one is asked for."""
@@ -84,10 +86,14 @@ class Inverse:
             self._pool.touch(held)
             return held.ksp
         self._pool.admit(held)
-        held.ksp = ksp = PETSc.KSP().create(self._comm)
+        held.ksp = ksp = PETSc.KSP().create(MPI.COMM_SELF if self._replicated else self._comm)
         try:
             ksp.setOptionsPrefix(self._options.prefix)
             matrix = self._copy(transpose, not self.direct)
+            if self._replicated:
+                spread, self._rows = matrix, matrix.getOwnershipRanges()
+                matrix = spread.getRedundantMatrix(self._comm.size, MPI.COMM_SELF)
+                spread.destroy()
             ksp.setOperators(matrix)
             matrix.destroy()
             with self._options.defaults(self._defaults):
@@ -153,13 +159,20 @@ class Inverse:
         exponent = np.frexp(size)[1]
         backwards = transpose and not self._symmetric and len(self._ksps) == 1
         ksp = self._ksp(transpose)
-        x = solve_with(ksp, np.ldexp(b, -exponent), backwards)
+        x = self._solved(ksp, np.ldexp(b, -exponent), backwards)
         reason = ksp.getConvergedReason()
         self.solves += 1
         self.iterations += ksp.getIterationNumber()
         if anywhere(self._comm, reason < 0 or not np.isfinite(x).all()):
             raise self._failure(f"{_REASONS[reason]} after {ksp.getIterationNumber()} iterations")
         return np.ldexp(x, exponent)
+
+    def _solved(self, ksp: PETSc.KSP, b: Array, backwards: bool) -> Array:
+        if not self._replicated:
+            return solve_with(ksp, b, backwards)
+        whole, rank = np.empty(self._rows[-1]), self._comm.rank
+        self._comm.Allgatherv(b, [whole, np.diff(self._rows)])
+        return solve_with(ksp, whole, backwards)[self._rows[rank] : self._rows[rank + 1]]
 
     def _failure(self, symptom: str) -> Exception:
         if anywhere(self._comm, self.direct and self._out_of_memory()):

@@ -1,5 +1,6 @@
 """Measure a matrix field by field, so that no verdict on it depends on the user's units."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -65,7 +66,7 @@ class Scaling:
         exponents = self._block_exponents(free)
         # Multigrid couples the components of a displacement through its rotations.
         self._coupled = _connected(np.isfinite(exponents) | is_displacement(layout))
-        left, right = _balanced(exponents)
+        left, right = _balanced(exponents.tobytes(), len(exponents))
         if self.symmetric:
             left = right = (left + right) / 2
         self._units = 2.0 ** np.rint(right), 2.0 ** np.rint(left)
@@ -109,13 +110,15 @@ def _connected(blocks: Mask) -> Mask:
     return np.linalg.matrix_power(blocks | blocks.T | np.eye(len(blocks), dtype=bool), len(blocks))
 
 
-def _balanced(exponents: Array) -> tuple[Array, Array]:
-    """log₂ of factors for the blocks' rows and columns.
+@lru_cache(maxsize=64)  # Thousands of time steps have the same few sizes.
+def _balanced(packed: bytes, n: int) -> tuple[Array, Array]:
+    """log₂ of factors for the rows and columns of n by n blocks, given log₂ of their sizes.
 
     Least squares on the logarithms removes the units, whatever they were. Some rounds of
     equilibration then bring the largest block of each row and column to 1.
     """
-    n, (f, g) = len(exponents), np.nonzero(np.isfinite(exponents))
+    exponents = np.frombuffer(packed).reshape(n, n)
+    f, g = np.nonzero(np.isfinite(exponents))
     incidence = np.hstack([np.eye(n)[f], np.eye(n)[g]])
     left, right = np.linalg.lstsq(incidence, -exponents[f, g], rcond=None)[0].reshape(2, n)
     for _ in range(20):

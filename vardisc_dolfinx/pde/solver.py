@@ -37,7 +37,9 @@ class Solver(StateOperator):
         elliptic: Whether multigrid has a chance: one nodal element, and a positive diagonal.
     """
 
-    def __init__(self, matrix: PETSc.Mat, layout: Layout, free: Array, options: Options) -> None:
+    def __init__(
+        self, matrix: PETSc.Mat, layout: Layout, free: Array, options: Options, one_of_many: bool
+    ) -> None:
         super().__init__(matrix, layout, free)
         self._options, (V, *others) = options, layout.spaces
         others = others if V.value_shape else others[: layout.shown - 1]
@@ -52,6 +54,7 @@ class Solver(StateOperator):
             self.scaling.symmetric,
             self.elliptic,
             not V.value_shape,
+            one_of_many,
         )
         self._candidates = default_solvers(traits, options)
         faster = faster_solves(traits, options)

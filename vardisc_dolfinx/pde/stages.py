@@ -18,6 +18,7 @@ from .equation import Equation
 from .evolution import Evolution
 from .operator import StateOperator
 from .options import Options
+from .pool import MAX_EXTERNAL
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +122,8 @@ class Stages:
                 for i, (w, C, K) in enumerate(stages)
             ]
             matrix = blocks[0][0] if len(blocks) == 1 else joined(blocks, self._comm)
-            operator = state_operator(matrix, self.unknowns, self.options)
+            many = len(self._distinct) >= MAX_EXTERNAL // 8  # An interval has up to six solvers.
+            operator = state_operator(matrix, self.unknowns, self.options, many)
             self._distinct[key] = Step(operator, [C[0] for _, C, _ in stages], key)
         self._uses[key] += 1
         old, self.steps[n : n + 1] = self.steps[n : n + 1], [self._distinct[key]]
