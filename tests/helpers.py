@@ -82,6 +82,10 @@ class Poisson:
     def problem(self, **options):
         return vd.ControlProblem(self.J, self.F, self.y, self.u, bcs=self.bcs, **options)
 
+    def in_time(self, **options):
+        options = {"times": [0, 0.5, 1], "initial_state": 0.0, "bcs": self.bcs} | options
+        return vd.ParabolicControlProblem(self.J, self.F, self.y, self.u, **options)
+
     def solve(self, **options):
         return self.problem().solve(**options)
 
@@ -94,6 +98,15 @@ def poisson(msh, target, source=None, degree=1, **control):
         F -= source * v * ufl.dx(degree=10)
     bcs = [fem.dirichletbc(0.0, boundary_dofs(V), V)]
     return Poisson(0.5 * (y - target) ** 2 * ufl.dx, F, y, u, bcs)
+
+
+def reaction(msh=None, element=("Lagrange", 1), **control):
+    """-Δy + y = u with natural boundary values, and tracking of x₀x₁."""
+    msh = msh or unit_mesh(2, 4)
+    V, x = fem.functionspace(msh, element), ufl.SpatialCoordinate(msh)
+    y, v, u = fem.Function(V), ufl.TestFunction(V), vd.Control(msh, **{"alpha": 1e-3} | control)
+    F = (ufl.inner(ufl.grad(y), ufl.grad(v)) + (y - u) * v) * ufl.dx
+    return Poisson(0.5 * (y - x[0] * x[1]) ** 2 * ufl.dx, F, y, u, [])
 
 
 def manufactured(msh, alpha=1e-2):

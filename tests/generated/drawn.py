@@ -73,10 +73,27 @@ class Draw:
     constraint: str = one_of("none", "state", "none", "budget")
 
 
+CHANGES = (
+    "nothing", "target", "source", "conductivity", "wall", "alpha", "bound", "reference", "weight",
+    "readings", "points", "start", "times", "limits",
+)  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Sequel:
+    """What the user does after the first solve, and sizes that pass the solver's thresholds."""
+
+    action: str = one_of("solve", "load", "resume", "checkpoint")
+    change: str = one_of(*CHANGES, "nothing", "nothing", "nothing")
+    stop: int = one_of(1, 2, 3, 6)
+    sensors: int = one_of(2, 2, 1100)
+    steps: int = one_of(3, 3, 3, 3, 3, 3, 3, 300)
+
+
 class Case:
     """The forms of a draw. Inside them, all quantities are made dimensionless."""
 
-    def __init__(self, draw, units, comm):
+    def __init__(self, draw, units, comm, sensors=2, steps=3):
         if draw.time_order:  # The capacity must be positive.
             units = replace(units, first_equation=abs(units.first_equation))
         self.draw, self.units, self.dim = draw, units, CELLS[draw.cell]
@@ -96,9 +113,11 @@ class Case:
         self.x = ufl.SpatialCoordinate(msh) / self.length
         self.per_volume = self.number(units.length**-self.dim)
         self.time = self.number(0.0)
+        self.data = {name: self.number(1.0) for name in ("target", "source", "conductivity")}
         self._make_state()
         self._make_control()
         self._make_forms()
+        self._make_sizes(sensors, steps)
 
     def number(self, value):
         return fem.Constant(self.msh, np.array(value, dtype=float))
@@ -126,10 +145,11 @@ class Case:
             self.scale[self.entries(k, self.spaces[k].dofmap.list)] = unit
         self.zero[self.spaces[0].dofmap.list] = units.zero * units.first
         self.put(self.zero, self.states)
+        self.start = [y.copy() for y in self.states]
         self.bcs, self.fixed, first = [], [], self.spaces[0]
         if draw.walls:
             facets = self.ds.subdomain_data().find(2)
-            value = fem.Function(first.collapse()[0] if first.component() else first)
+            self.wall = value = fem.Function(first.collapse()[0] if first.component() else first)
             value.x.array[:] = (units.zero + 0.1) * units.first
             if first.component():
                 pair = first, value.function_space
@@ -209,7 +229,8 @@ class Case:
         # The jump crosses cells, and the source asks for a finer rule than the operator does.
         k, rows = ufl.conditional(x[0] < 0.3713, 0.3, self.number(0.3 * draw.contrast)), []
         for i, (w, v) in enumerate(zip(y, tests, strict=True)):
-            terms = k * length**2 * inner(grad(w), grad(v)) - (0 if i else ufl.sin(2 * x[0]) * v)
+            terms = self.data["conductivity"] * k * length**2 * inner(grad(w), grad(v))
+            terms -= 0 if i else self.data["source"] * ufl.sin(2 * x[0]) * v
             terms += (self.number(draw.wind) * length * w.dx(0) + 2 * w - y[i - 1]) * v
             terms += w**3 * v if draw.cubic else 0
             rows.append(terms * self.per_volume * self.dx)
@@ -223,12 +244,9 @@ class Case:
             rows[-1] -= integrand * self.measure
         self.rows = rows if draw.state == "blocked" else [sum(rows[1:], rows[0])]
 
-        target = 3 * (1 + self.time) * (x[0] - 0.4) * (1 + x[self.dim - 1])
+        target = 3 * self.data["target"] * (1 + self.time) * (x[0] - 0.4) * (1 + x[self.dim - 1])
         window = ufl.conditional(x[0] > 0.1537, self.number(units.cost), 0.0)
-        self.J, self.sensors = window * (y[0] - target) ** 2 * self.per_volume * self.dx, []
-        if draw.sensors:  # These are vertices that no distortion moves.
-            points = units.length * np.array([[0.0] * self.dim, [1.0] * self.dim])
-            self.sensors = [vd.Sensors(y[0], points, [0.3, -0.2], weights=0.1 * units.cost)]
+        self.J, self.sensed = window * (y[0] - target) ** 2 * self.per_volume * self.dx, y[0]
         self.rates = [
             self.number(w / s * units.length**-self.dim)
             for w, s in zip(weights, sizes, strict=True)
@@ -236,7 +254,49 @@ class Case:
         self.rates[0] *= 1 + y[0] ** 2 / 4 if draw.cubic else 1
         u = self.u * self.number(self.per_size / units.control)
         self.budget = (u[0] * self.per_volume if u.ufl_shape else u) * self.measure
-        self.times = [0.0, 0.3, 0.5, 1.0] if draw.time_order else None
+
+    def _make_sizes(self, sensors, steps):
+        times = [0.0, 0.3, 0.5, 1.0] if steps == 3 else list(np.linspace(0, 1, steps + 1) ** 1.5)
+        self.times = times if self.draw.time_order else None
+        # The first two are vertices that no distortion moves.
+        points = np.random.default_rng(0).uniform(0, 1, (sensors, self.dim))
+        points[:2] = [[0.0], [1.0]]
+        self.points, self.readings = self.units.length * points, 0.3 - 0.5 * points[:, 0]
+        self.sensors = self.sensors_in(1) if self.draw.sensors else []
+
+    def sensors_in(self, groups):
+        """They hold views of `points` and `readings`."""
+        weight = 0.2 * self.units.cost / len(self.points)
+        return [
+            vd.Sensors(
+                self.sensed, self.points[k::groups], self.readings[k::groups], weights=weight
+            )
+            for k in range(groups)
+        ]
+
+    def change(self, name):
+        """Change some data in the way that a user would, if the problem has it."""
+        u, units = self.u, self.units
+        if name in self.data:
+            self.data[name].value = 0.8
+        elif name == "wall" and self.draw.walls:
+            self.wall.x.array[:] += 0.05 * units.first
+        elif name == "alpha":
+            u.alpha *= 3
+        elif name == "bound":
+            u.upper = u.lower + 0.7 * (u.upper - u.lower)
+        elif name == "reference":
+            u.reference *= -1
+        elif name == "weight" and isinstance(u, vd.Control):
+            u.cost_weight = None if self.draw.weighted else 0.5 + self.x[0]
+        elif name == "readings":
+            self.readings[::2] += 0.2
+        elif name == "points":
+            self.points[slice(3, -3) if len(self.points) > 6 else 1] *= 0.9
+        elif name == "start":
+            self.put(self.zero + 0.1 * self.scale, self.start)
+        elif name == "times" and self.times:
+            self.times[1] *= 0.5
 
     def constraints(self, limits):
         """The drawn constraint, with these dimensionless bounds."""
@@ -247,17 +307,20 @@ class Case:
         return [vd.Constraint(self.parts(self.y)[0], lower=lower, upper=upper)]
 
     def solve(self, limits=None):
+        return self.problem(self.constraints(limits) if limits else []).solve()
+
+    def problem(self, constraints):
         self.put(self.zero, self.states)
         blocked = self.draw.state == "blocked"
         statement = [self.J, *self.sensors], self.rows if blocked else self.rows[0], self.y, self.u
         options = {"bcs": self.bcs, "petsc_options": SOLVERS[self.units.solver]}
-        options["constraints"] = self.constraints(limits) if limits else []
+        options["constraints"] = constraints
         if self.times is None:
-            return vd.ControlProblem(*statement, **options).solve()
-        capacity, start = self.rates, [y.copy() for y in self.states]
+            return vd.ControlProblem(*statement, **options)
+        capacity, start = self.rates, self.start
         if not blocked:
             capacity = ufl.diag(ufl.as_vector(capacity)) if self.y.ufl_shape else capacity[0]
             start = start[0]
         options |= {"times": self.times, "time": self.time, "capacity": capacity}
         options["time_order"] = self.draw.time_order
-        return vd.ParabolicControlProblem(*statement, initial_state=start, **options).solve()
+        return vd.ParabolicControlProblem(*statement, initial_state=start, **options)

@@ -1,15 +1,18 @@
 """Whole problems drawn at random. Each has a time limit, so that a hang fails."""
 
 import os
+import warnings
 from dataclasses import replace
+from itertools import count
 
 from mpi4py import MPI
 
 import numpy as np
 import pytest
-from drawn import Case, Draw, Units, strategy
+from drawn import Case, Draw, Sequel, Units, strategy
 from helpers import WORLD
 from hypothesis import HealthCheck, Phase, given, seed, settings
+from hypothesis import strategies as st
 from optimality import Trajectory, assert_optimal
 
 import vardisc_dolfinx as vd
@@ -58,11 +61,86 @@ def check(draw, units):
         assert_optimal(other, found, limits)
 
 
-@pytest.mark.timeout(1200)  # One seed is several whole problems.
-@pytest.mark.parametrize(
-    "number", [pytest.param(n, marks=[pytest.mark.long] * (n >= QUICK)) for n in range(ALL)]
-)
-def test_drawn_problems(number):
+def interrupted(problem, steps, path):
+    """Return the solution of a run that has stopped, unless it was done by then."""
+    try:
+        return problem.solve(max_iterations=steps, checkpoint=path)
+    except vd.ConvergenceError as error:
+        assert "max_iterations" in str(error)
+        return error.solution
+
+
+def loaded(problem, path):
+    """Return the solution in a file, unless it is refused, and whether there was no complaint."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            solution = problem.load(path)
+        except vd.InputError as error:
+            assert "another control" in str(error) or "other times" in str(error)
+            return None, False
+    assert not caught or not (solution.certified or solution.converged)
+    return solution, not caught
+
+
+def check_sequel(draw, units, sequel, path):
+    """Whatever came before, the answer is that of a new problem with the present data."""
+    units = replace(units, solver="mumps" if units.solver == "mumps" else "default")
+    if draw.constraint == "state":
+        draw = replace(draw, variant="gll_warped")
+    if sequel.steps > 3:  # Hundreds of steps are affordable with cheap ones only.
+        cell = "interval" if draw.cell == "interval" else "triangle"
+        alpha, order = max(draw.alpha, 1e-2), draw.time_order or 1
+        draw = replace(draw, cell=cell, degree=1, alpha=alpha, constraint="none", time_order=order)
+    draw = replace(draw, sensors=draw.sensors or sequel.sensors > 2)
+    limits = later = None
+    if draw.constraint != "none":  # They can be met before and after the change.
+        before = binding_limits(plain := Case(draw, Units(), MPI.COMM_SELF))
+        plain.change(sequel.change)
+        after = binding_limits(plain)
+        limits = np.array([min(before[0], after[0]), max(before[1], after[1])])
+        later = limits + [-0.02, 0.02] if sequel.change == "limits" else limits
+
+    new = Case(draw, units, WORLD, sequel.sensors, sequel.steps)
+    new.change(sequel.change)
+    new.sensors = new.sensors_in(2 if sequel.sensors == 2 else 4) if draw.sensors else []
+    expected = new.solve(None if later is None else list(later))
+
+    case = Case(draw, units, WORLD, sequel.sensors, sequel.steps)
+    constraints = [] if limits is None else case.constraints(limits)
+    problem = case.problem(constraints)
+    if sequel.action in ("solve", "load"):
+        first = problem.solve()
+        first.save(path)
+    else:
+        first = interrupted(problem, sequel.stop, path)
+    assert loaded(problem, path)[1]
+    case.change(sequel.change)
+    for constraint in constraints:
+        (moved,) = case.constraints(later)
+        constraint.lower, constraint.upper = moved.lower, moved.upper
+
+    options = {"initial": first} if sequel.action == "resume" else {}
+    if sequel.action == "checkpoint" and sequel.change != "times":
+        options = {"checkpoint": path}
+    elif sequel.action == "load":
+        options["initial"], silent = loaded(problem, path)
+        if silent:
+            assert options["initial"].objective == pytest.approx(expected.objective, 1e-7, 0)
+            assert options["initial"].certified == expected.certified
+    found = problem.solve(**options)
+    assert found.certified == expected.certified
+    assert found.objective / units.cost == pytest.approx(expected.objective / units.cost, rel=1e-7)
+    assert size(case, found) == pytest.approx(size(new, expected), rel=1e-5, abs=1e-7)
+
+
+def seeds(quick, total):
+    return [pytest.param(n, marks=[pytest.mark.long] * (n >= quick)) for n in range(total)]
+
+
+def for_draws(number, kinds, test):
+    """Run a test on the draws of one seed. Only seed 0 keeps the simplest, with which all start."""
+
     # All ranks must take the same draws, so there is no shrinking and no database.
     @seed(number)
     @settings(
@@ -72,9 +150,22 @@ def test_drawn_problems(number):
         deadline=None,
         suppress_health_check=list(HealthCheck),
     )
-    @given(strategy(Draw), strategy(Units))
-    def run(draw, units):
-        if (draw, units) != (Draw(), Units()) or not number:  # Every seed starts with this one.
-            check(*WORLD.bcast((draw, units)))
+    @given(st.tuples(*map(strategy, kinds)))
+    def run(drawn):
+        if drawn != tuple(kind() for kind in kinds) or not number:
+            test(*WORLD.bcast(drawn))
 
     run()
+
+
+@pytest.mark.timeout(1200)  # One seed is several whole problems.
+@pytest.mark.parametrize("number", seeds(QUICK, ALL))
+def test_drawn_problems(number):
+    for_draws(number, (Draw, Units), check)
+
+
+@pytest.mark.timeout(1200)
+@pytest.mark.parametrize("number", seeds(0, ALL // 2))
+def test_what_users_do_next(number, shared_path):
+    paths = (shared_path / f"{k}.h5" for k in count())
+    for_draws(number, (Draw, Units, Sequel), lambda *drawn: check_sequel(*drawn, next(paths)))

@@ -31,10 +31,10 @@ def read_only_install(tmp_path):
     return copy.parent
 
 
-def start(folder, cache):
+def start(folder, cache, first=""):
     environment = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"}
     environment |= {"XDG_CACHE_HOME": str(cache)}
-    command = [sys.executable, "-c", PROGRAM]
+    command = [sys.executable, "-c", first + PROGRAM]
     return subprocess.Popen(command, cwd=folder, env=environment, stdout=subprocess.PIPE, text=True)
 
 
@@ -52,3 +52,13 @@ def test_several_processes_fill_a_cold_cache_at_once(read_only_install, tmp_path
 
 def test_it_works_with_no_folder_to_write_to(read_only_install):
     assert hits(start(read_only_install, read_only_install / "vardisc_dolfinx" / "errors.py")) == 0
+
+
+def test_it_works_on_a_full_disk_and_with_a_damaged_cache(read_only_install, tmp_path):
+    cache = tmp_path / "cache"
+    full = "import resource, vardisc_dolfinx; resource.setrlimit(resource.RLIMIT_FSIZE, (3000, -1))"
+    assert hits(start(read_only_install, cache, full)) == 0
+    assert hits(start(read_only_install, cache)) == 0
+    for file in cache.rglob("*.nbc"):
+        file.write_bytes(file.read_bytes()[:100])
+    assert hits(start(read_only_install, cache)) == 0

@@ -22,6 +22,9 @@ from .stopping import Settings
 
 # A constraint is met at this share of its quantity's range.
 _MET = 1e-9
+# Where progress is slow within so many tolerances, the quantity's rounding error is measured. This
+# multiple of it counts as met too, since a larger weight would only spoil the controls.
+_NEAR, _FLOOR = 1e5, 8
 # A weight grows unless a round cuts the constraint's residual to this share.
 _PROGRESS = 0.1
 # Each round gains a digit or raises a weight tenfold, and doubles have 16 digits for each.
@@ -72,7 +75,7 @@ class MultiplierLoop:
             np.array(notes.get("first", np.zeros(count))),
             np.array(notes.get("last", np.full(count, np.inf))),
         )
-        steps, hopeless = -1, 0
+        steps, hopeless, noise = -1, 0, np.zeros(count)
 
         def relay(report: Report) -> None:
             nonlocal steps
@@ -104,10 +107,16 @@ class MultiplierLoop:
             closed = [each.closing(gap) for each, gap in zip(self._limits, gaps, strict=True)]
             own = np.array([self._residual(p, state) for p in penalties])
             first = np.where([p.weight for p in penalties], first, own)
-            tolerances = [
-                tolerance(self._comm, p.limits.of(state), violation)
-                for p, violation in zip(penalties, first, strict=True)
-            ]
+            tolerances = np.array(
+                [
+                    tolerance(self._comm, p.limits.of(state), violation)
+                    for p, violation in zip(penalties, first, strict=True)
+                ]
+            )
+            slow = own > np.maximum(1, _PROGRESS * last) * np.maximum(tolerances, noise)
+            if (slow := slow & (own < _NEAR * tolerances)).any():
+                noise = np.where(slow, _FLOOR * np.array(self._noise(iterate)), noise)
+            tolerances = np.maximum(tolerances, noise)
             drift = [self._drift(*each, state) for each in zip(penalties, closed, strict=True)]
             own, residuals = own / tolerances, (own + drift) / tolerances
             if tight and residuals.max() <= 1:
@@ -140,6 +149,14 @@ class MultiplierLoop:
         limits = penalty.limits
         nearest = np.clip(penalty.shifted(state), limits.lower, limits.upper)
         return largest(self._comm, limits.of(state) - nearest)
+
+    def _noise(self, iterate: Iterate) -> list[float]:
+        """Return how far the rounding of the adjoint moves each constraint's values."""
+        derivative, adjoint = iterate.controls.derivative(), iterate.adjoint
+        jitter = np.random.default_rng(0).uniform(0, EPS, len(adjoint)) * abs(adjoint)
+        change = iterate.model.solve(derivative(jitter))
+        derivative.destroy()
+        return [largest(self._comm, limits.of(change)) for limits in self._limits]
 
     def _drift(self, penalty: Penalty, closed: Limits, state: Array) -> float:
         """Return how far the new gaps have moved a bound that holds, or that is now violated."""
