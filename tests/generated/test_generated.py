@@ -99,7 +99,7 @@ def check_sequel(draw, units, sequel, path):
         plain.change(sequel.change)
         after = binding_limits(plain)
         limits = np.array([min(before[0], after[0]), max(before[1], after[1])])
-        later = limits + [-0.02, 0.02] if sequel.change == "limits" else limits
+        later = limits + np.array([-0.02, 0.02]) if sequel.change == "limits" else limits
 
     new = Case(draw, units, WORLD, sequel.sensors, sequel.steps)
     new.change(sequel.change)

@@ -140,7 +140,7 @@ def test_a_restart_state_is_used_only_for_its_own_data(kind, shared_path, monkey
     start = stopped.value.solution
     problem.solve(initial=start)
     assert used[-1]
-    changes = [(c, "value", 0.7 * float(c)) for name, c in data.items() if name != "wall"]
+    changes = [(c, "value", 0.7 * float(c)) for c in data.values()]
     changes += [(u, "reference", 0.5)] + [(u, "upper", 0.3)] * (kind != "lavrentiev")
     for k, (holder, attribute, value) in enumerate(changes):
         before = np.copy(getattr(holder, attribute))
