@@ -27,7 +27,7 @@ def system():
 def test_no_argument_takes_the_state_for_data(argument):
     J, F, y, u = system()
     alias = fem.Function(y[1].function_space, x=y[1].x)
-    for part in (1 + y[1], y[0][0], y[0].sub(1), 2 * y[0].split()[0], alias):
+    for part in (1 + y[1], y[0][0], y[0].sub(1), 2 * y[0].split()[0], alias, y[1] * dx):
         options = {"times": [0, 1], "initial_state": 0.0}
         cost, name = J, argument
         if argument == "constraint":

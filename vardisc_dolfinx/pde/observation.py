@@ -14,7 +14,7 @@ from ..declared.sensors import Sensors
 from ..errors import InputError
 from ..matrices import diagonal_matrix, from_rows, multiply, summed
 from ..parallel import anywhere, collectively, dot
-from ..spatial.data import on_mesh, real_array
+from ..spatial.data import is_callable, on_mesh, real_array
 from ..spatial.layout import new_function
 from ..spatial.probes import Probes
 from .assembly import Assembler
@@ -99,7 +99,7 @@ class Observation:
     def _given_values(self) -> Array:
         """Return the readings of the present time. Of a long history, only their row is read."""
         given, clock = self._sensors.values, self._clock
-        if clock and callable(given) and not isinstance(given, ufl.core.expr.Expr):
+        if clock and is_callable(given):
             given = given(clock.now)
         listed = isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim)
         if clock and listed and len(given) == len(clock.steps):

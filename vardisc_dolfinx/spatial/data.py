@@ -4,6 +4,7 @@ The rule is that data is used as it is at each solve, or refused by the name of 
 callers keep the user's own object, and read it through this module whenever they need its values.
 """
 
+import reprlib
 from collections.abc import Callable, Collection, Sequence, Sized
 from typing import Any
 
@@ -36,7 +37,7 @@ def real_array(value: Any, name: str, masked: float | None = None) -> Array:
         raise
     except (TypeError, ValueError):
         pass
-    raise InputError(f"`{name}` must hold real numbers, not {value!r}.")
+    raise InputError(f"`{name}` must hold real numbers, not {reprlib.repr(value)}.")
 
 
 def _plain(value: Any, name: str, masked: float | None) -> Any:
@@ -61,6 +62,11 @@ def _plain(value: Any, name: str, masked: float | None) -> Any:
     }
     entries = [value((), constants, index) for index in np.ndindex(value.ufl_shape)]
     return np.reshape(entries, value.ufl_shape)
+
+
+def is_callable(value: Any) -> bool:
+    """Return whether `value` is a Python function. UFL's objects can be called, but are none."""
+    return callable(value) and not isinstance(value, Expr | ufl.BaseForm)
 
 
 def is_uniform(expr: Expr) -> bool:
@@ -210,7 +216,7 @@ class UserField:
             check_field(value, name, msh, shape)
             check_data(value, name, states)
             self._sampler = Sampler(value, name, msh, jit or Jit())
-        elif not callable(value):
+        elif not is_callable(value):
             self._value = real_array(self._value, name)
             _check_shape(self._value.shape, name, shape)
 

@@ -13,7 +13,7 @@ from ufl.core.expr import Expr
 from ..arrays import Array
 from ..errors import InputError
 from ..parallel import collectively
-from .data import called, real_array
+from .data import called, is_callable, real_array
 from .layout import new_function
 
 # The indices that lead to an entry of nested lists.
@@ -60,7 +60,7 @@ class Symbolic:
             if len({row.ufl_shape for row in rows}) != 1:
                 raise InputError(f"The entries of `{self._name}` differ in shape: make them alike.")
             return ufl.as_tensor(rows)
-        if callable(entry) and whole:
+        if is_callable(entry) and whole:
             stand_in = new_function(V, self._name)
         else:
             stand_in = fem.Constant(V.mesh, real_array(entry, self._name))
@@ -81,7 +81,7 @@ class Symbolic:
                 self._require(values.shape == stand_in.ufl_shape)
                 stand_in.value = values
                 continue
-            self._require(callable(entry) and not isinstance(entry, Expr))
+            self._require(is_callable(entry))
             with collectively(stand_in.function_space.mesh.comm):
                 self._interpolate(entry, stand_in, stand_in, 0)
             stand_in.x.scatter_forward()
