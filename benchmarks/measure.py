@@ -22,6 +22,7 @@ from mpi4py import MPI
 import cases
 import peers
 import problems
+import sizes
 from example import Example
 
 import vardisc_dolfinx as vd
@@ -108,6 +109,14 @@ def measure_trajectories(steps: int) -> dict[str, Any]:
     return {"trajectories": (megabytes() - before) * 2**20 / (8 * steps * row.unknowns)}
 
 
+def measure_size(many: str, count: int) -> dict[str, Any]:
+    """A small mesh with many steps, sensors or amplitudes, in wall time with its compilation."""
+    sizes.build(many, 3).solve()
+    started = time.perf_counter()
+    figures = cases.counts(sizes.build(many, count).solve())
+    return figures | {"seconds": time.perf_counter() - started, "MB": megabytes()}
+
+
 def measure(name: str, size: dict[str, Any]) -> dict[str, Any]:
     """One way to solve the paper's example, in wall time."""
     case, comm = getattr(cases, name, None) or getattr(peers, name), MPI.COMM_WORLD
@@ -125,7 +134,7 @@ def measure(name: str, size: dict[str, Any]) -> dict[str, Any]:
 if __name__ == "__main__":
     case, arguments = sys.argv[1], json.loads(sys.argv[2])
     special = {"row": measure_row, "trajectories": measure_trajectories}
-    special |= {"estimate": measure_estimate, "adapt": measure_adapt}
+    special |= {"estimate": measure_estimate, "adapt": measure_adapt, "size": measure_size}
     if case == "names":
         result = {"names": list(problems.ROWS)}
     else:

@@ -96,6 +96,15 @@ def adaptive() -> None:
     report("a corner, the loop over its last solve", r["loop"] / r["seconds"], "<=", 5)
 
 
+def sizes() -> None:
+    """Many steps, sensors and amplitudes. The time is to grow like the number of steps."""
+    for ranks in (1, 2):
+        few, many = (run("size", ranks, many="steps", count=count) for count in (500, 5000))
+        report(f"ten times the steps on {ranks} rank(s), time", ratio(many, few), "<=", 13)
+    for many, count in {"linear steps": 50_000, "sensors": 200_000, "amplitudes": 1000}.items():
+        run("size", many=many, count=count)
+
+
 def race(peer: str, ours: Figures, **problem: Any) -> str:
     """The peer's time to twice our error, over ours. It gives up at 15 times ours."""
     run(peer, n=4, **problem)  # This compiles the forms.
@@ -141,7 +150,8 @@ def traffic() -> None:
 
 
 GROUPS = {
-    group.__name__: group for group in (speed, orders, memory, scaling, adaptive, traffic, peers)
+    group.__name__: group
+    for group in (speed, orders, memory, scaling, adaptive, traffic, peers, sizes)
 }
 
 if __name__ == "__main__":
