@@ -30,6 +30,7 @@ from .pde.time_stepping import TimeStepping
 from .results.history import Step
 from .results.solution import ParabolicSolution
 from .spatial.jit import Jit
+from .spatial.recursion import long_sums
 
 
 class ParabolicControlProblem(Stated):
@@ -55,6 +56,7 @@ class ParabolicControlProblem(Stated):
         state_constraint: Not supported in time.
     """
 
+    @long_sums()
     def __init__(
         self,
         J: ufl.Form | Sensors | Sequence[ufl.Form | Sensors] | None,
@@ -92,6 +94,7 @@ class ParabolicControlProblem(Stated):
         self._costs, self._jit = costs, Jit.checked(form_compiler_options, jit_options)
         self._compile()
 
+    @long_sums()
     def _compile(self) -> None:
         statement, clock, (running, *final) = self._statement, self._clock, self._costs
         linear, discrete = (

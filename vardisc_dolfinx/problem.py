@@ -31,6 +31,7 @@ from .results.history import Step
 from .results.solution import Solution
 from .spatial.jit import Jit
 from .spatial.layout import as_list
+from .spatial.recursion import long_sums
 
 
 class ControlProblem(Stated):
@@ -55,6 +56,7 @@ class ControlProblem(Stated):
         entity_maps: As in DOLFINx, for forms that span several meshes.
     """
 
+    @long_sums()
     def __init__(
         self,
         J: ufl.Form | Sensors | Sequence[ufl.Form | Sensors] | None,
@@ -82,6 +84,7 @@ class ControlProblem(Stated):
         self._compile()
         self._statement.warn_unless_observed(self._horizon.cost)
 
+    @long_sums()
     def _compile(self) -> None:
         horizon = stated(self._forms, self._options, self._constraints)
         statement, assembler = horizon.discretization.statement, horizon.model.assembler
@@ -175,7 +178,7 @@ class ControlProblem(Stated):
             raise InputError("`solution` is not one of this problem: pass what its solve() gave.")
         if solution._alpha != positive(controls[0].alpha, "alpha"):
             raise InputError("`solution` belongs to another alpha: solve again first.")
-        with deferred(self._current().comm), self._options.installed():
+        with deferred(self._current().comm), self._options.installed(), long_sums():
             return estimate(self._forms, self._horizon.model.assembler, solution, self._options)
 
     def _check_estimable(self) -> None:

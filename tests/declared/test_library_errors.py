@@ -1,6 +1,7 @@
 """What fails inside UFL, FFCx, DOLFINx or Numba ends alike on all ranks, with a name and a cure."""
 
 import logging
+import sys
 
 import numpy as np
 import pytest
@@ -77,3 +78,27 @@ def test_forms_compile_without_a_cache(shared_path, caplog, monkeypatch):
         found = p.problem(jit_options={"cache_dir": shared_path / "file" / "cache"}).solve()
     assert found.objective == pytest.approx(p.solve().objective, rel=1e-12)
     assert caplog.text.count("cannot use its cache") == (WORLD.rank == 0)
+
+
+def test_a_sum_too_long_for_ufl_is_told_its_cure():
+    p = reaction()
+    u, v = vd.Amplitudes(p.u.msh, 3000, alpha=1.0), p.F.arguments()[0]
+    limit = sys.getrecursionlimit()
+    sys.setrecursionlimit(10 * u.ufl_shape[0])
+    try:
+        F = (p.y - sum(u[k] for k in range(3000))) * v * dx
+    finally:
+        sys.setrecursionlimit(limit)
+    with pytest.raises(vd.InputError, match=r"nested too deeply.*as_vector"):
+        vd.ControlProblem(p.J, F, p.y, u)
+    assert sys.getrecursionlimit() == limit
+
+
+@pytest.mark.long
+def test_a_thousand_amplitudes_compile():
+    """With y = s·u for constant shapes s, the optimum is u = s / (alpha + |s|²)."""
+    p, s = reaction(), np.linspace(-1, 1, 1000)
+    u, v = vd.Amplitudes(p.u.msh, len(s), alpha=2.0), p.F.arguments()[0]
+    F = (p.y - ufl.inner(u, fem.Constant(p.u.msh, s))) * v * dx
+    solution = vd.ControlProblem(0.5 * (p.y - 1) ** 2 * dx, F, p.y, u).solve()
+    np.testing.assert_allclose(solution.control, s / (2 + s @ s), rtol=1e-8)

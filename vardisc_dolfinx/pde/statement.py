@@ -169,7 +169,7 @@ class Statement:
             warnings.warn(
                 "`J` does not depend on `y`, so the optimal control is merely the one that costs "
                 "least: write `J` in terms of the Function that you pass as `y`.",
-                stacklevel=3,
+                stacklevel=4,
             )
 
     def _rows_of(self, F: Any) -> list[ufl.Form]:

@@ -19,6 +19,7 @@ from dolfinx import fem
 from ..arrays import Array
 from ..errors import InputError
 from ..parallel import collectively
+from .recursion import long_sums
 
 Result = TypeVar("Result")
 
@@ -74,7 +75,7 @@ class Jit:
         self, build: Callable[[dict[str, Any]], Result], comm: MPI.Comm, name: str
     ) -> Result:
         """Under MPI, DOLFINx hides the kind of a failure. So each one is retried in a new cache."""
-        with np.printoptions(**_IN_FULL):
+        with np.printoptions(**_IN_FULL), long_sums():
             try:
                 with collectively(comm):
                     result = build(dict(self.jit_options))
