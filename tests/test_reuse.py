@@ -1,7 +1,10 @@
 """Solving again with changed data, and what many solves leave behind."""
 
 import gc
+from contextlib import suppress
 from pathlib import Path
+
+from mpi4py import MPI
 
 import numpy as np
 import pytest
@@ -46,13 +49,24 @@ def test_changed_data_gives_the_answer_of_a_new_problem(monkeypatch):
 
 
 def resources():
-    """Resident megabytes, and the lowest free communicator handle."""
+    """Resident megabytes, and the number of communicators in use, up to a constant."""
     gc.collect()
-    probes = [WORLD.Dup() for _ in range(50)]
-    handles = [probe.py2f() for probe in probes]
+    probes, most = [], 2500
+    with suppress(MPI.Exception):
+        while len(probes) < most:
+            probes.append(WORLD.Dup())
+    # MPICH runs out before that. Open MPI does not, but it gives out its lowest free handles.
+    used = -len(probes) if len(probes) < most else probes[-1].py2f()
     for probe in probes:
         probe.Free()
-    return int(Path("/proc/self/statm").read_text().split()[1]) / 256, max(handles)
+    return int(Path("/proc/self/statm").read_text().split()[1]) / 256, used
+
+
+def test_a_leak_of_communicators_would_be_seen():
+    before, leaked = resources()[1], [WORLD.Dup() for _ in range(7)]
+    assert resources()[1] - before == len(leaked)
+    for comm in leaked:
+        comm.Free()
 
 
 @pytest.mark.long

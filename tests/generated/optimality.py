@@ -102,6 +102,10 @@ class Trajectory:
     def extremes(self):
         """The least and the largest value of the constrained quantity, without dimensions."""
         case = self.case
+        if case.draw.constraint == "budget" and case.weight is not None:
+            # Under a weight, `function` does not have the control's integral.
+            integrals = np.array([u.integral() for u in self.controls])
+            return np.repeat(self.weights @ integrals * case.per_size / case.units.control, 2)
         if case.draw.constraint == "budget":
             return np.repeat(self.evaluate(self.states)[2], 2)
         values = self.states[:, case.spaces[0].dofmap.list] / case.units.first - case.units.zero

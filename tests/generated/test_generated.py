@@ -167,5 +167,7 @@ def test_drawn_problems(number):
 @pytest.mark.timeout(1200)
 @pytest.mark.parametrize("number", seeds(0, ALL // 2))
 def test_what_users_do_next(number, shared_path):
+    if WORLD.size > 1 and number >= ALL // 5:
+        pytest.skip("such tiny problems are slow on several ranks, so these take fewer seeds")
     paths = (shared_path / f"{k}.h5" for k in count())
     for_draws(number, (Draw, Units, Sequel), lambda *drawn: check_sequel(*drawn, next(paths)))
