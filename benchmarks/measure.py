@@ -28,7 +28,7 @@ from example import Example
 import vardisc_dolfinx as vd
 from vardisc_dolfinx.controls.combined import Controls, ControlValues
 from vardisc_dolfinx.controls.derivative import FieldDerivative
-from vardisc_dolfinx.drivers.discretization import Discretization
+from vardisc_dolfinx.models.discretization import Discretization
 
 # All work on the control: the assembly of its coupling, and all that the steps do with it.
 WORK = {

@@ -13,7 +13,7 @@ from dolfinx import fem
 from helpers import WORLD, boundary_dofs, function, poisson, unit_mesh, wave
 
 import vardisc_dolfinx as vd
-from vardisc_dolfinx.pde.solver import Solver
+from vardisc_dolfinx.linalg.solver import Solver
 
 
 def test_changed_data_gives_the_answer_of_a_new_problem(monkeypatch):

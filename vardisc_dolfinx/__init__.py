@@ -8,22 +8,22 @@ from .environment import check_dolfinx as _check_dolfinx
 _check_dolfinx()
 
 from .adaptation import Round, adapt
-from .declared.constraint import Constraint
-from .declared.controls import Amplitudes, Control
-from .declared.dirichlet import dirichletbc
-from .declared.lavrentiev import Lavrentiev
-from .declared.sensors import Sensors
-from .drivers.progress import ProgressBar, monitor
 from .errors import ConvergenceError, InputError, VardiscError
-from .laws.law import SetSizes
-from .output.figures import plot_convergence
+from .lavrentiev.constraint import Lavrentiev
+from .modeling.constraint import Constraint
+from .modeling.controls import Amplitudes, Control
+from .modeling.dirichlet import dirichletbc
+from .modeling.sensors import Sensors
 from .parabolic import ParabolicControlProblem
+from .plotting.figures import plot_convergence
 from .problem import ControlProblem
+from .quadrature.law import SetSizes
 from .results.clip import clip
 from .results.estimate import Estimate
 from .results.history import Step
 from .results.projection import Projection, plot_iterates
 from .results.solution import ParabolicSolution, Solution
+from .solving.progress import ProgressBar, monitor
 
 __version__ = "0.2.0"
 

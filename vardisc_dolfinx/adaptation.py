@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from dolfinx import mesh
 
-from .adaptive.refinement import check_refinable, marked, refined
-from .declared.controls import is_count, positive
-from .drivers.run import Request
+from .adaptivity.refinement import check_refinable, marked, refined
 from .errors import ConvergenceError, InputError
+from .modeling.controls import is_count, positive
 from .optimize.stopping import INNER_STEPS
 from .parallel import collectively
 from .problem import ControlProblem
 from .results.projection import Projection
 from .results.solution import Solution
+from .solving.run import Request
 
 # A round is solved to this share of the last round's error, and of the control's norm.
 _OF_ERROR, _OF_NORM = 1e-2, 1e-3

@@ -7,30 +7,30 @@ import numpy.typing as npt
 import ufl
 from dolfinx import fem
 
-from .declared.attributes import Stated
-from .declared.constraint import Constraint, check_constraints
-from .declared.controls import ControlSymbol, check_controls
-from .declared.dirichlet import ControlledBoundary
-from .declared.sensors import Sensors
-from .drivers.discretization import Discretization
-from .drivers.loading import load
-from .drivers.rings import Rings
-from .drivers.run import Request, run
-from .drivers.transient import Transient
 from .errors import InputError
-from .output.paths import PathLike
-from .pde.clock import Clock
-from .pde.limits import DiscreteConstraint
-from .pde.objective import Objective
-from .pde.options import Options
-from .pde.stages import Stages
-from .pde.statement import Statement
-from .pde.time_nonlinear import RelinearizedInTime
-from .pde.time_stepping import TimeStepping
+from .forms.statement import Statement
+from .formulation.standard import Rings
+from .formulation.transient import Transient
+from .io.paths import PathLike
+from .jit import Jit
+from .linalg.options import Options
+from .loading.load import load
+from .modeling.attributes import Stated
+from .modeling.constraint import Constraint, check_constraints
+from .modeling.controls import ControlSymbol, check_controls
+from .modeling.dirichlet import ControlledBoundary
+from .modeling.sensors import Sensors
+from .modeling.time_grid import Clock
+from .models.constraints import DiscreteConstraint
+from .models.discretization import Discretization
+from .models.objective import Objective
+from .models.time.nonlinear import RelinearizedInTime
+from .models.time.stages import Stages
+from .models.time.system import TimeStepping
+from .recursion import long_sums
 from .results.history import Step
 from .results.solution import ParabolicSolution
-from .spatial.jit import Jit
-from .spatial.recursion import long_sums
+from .solving.run import Request, run
 
 
 class ParabolicControlProblem(Stated):

@@ -6,32 +6,32 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
-from .adaptive.enrich import richer
-from .adaptive.estimator import estimate
+from .adaptivity.enrich import richer
+from .adaptivity.estimator import estimate
 from .controls.action import MAX_DEGREE
-from .declared.attributes import Stated
-from .declared.constraint import Constraint, check_constraints
-from .declared.controls import Control, ControlSymbol, check_controls, positive
-from .declared.dirichlet import ControlledBoundary
-from .declared.forms import Forms
-from .declared.lavrentiev import Lavrentiev
-from .declared.sensors import Sensors
-from .drivers.lavrentiev import Regularized
-from .drivers.loading import load
-from .drivers.rings import Rings
-from .drivers.run import Driver, Request, run
-from .drivers.steady import stated
 from .errors import InputError
+from .formulation.solutions import stated
+from .formulation.standard import Rings
 from .interrupts import deferred
-from .output.paths import PathLike
-from .pde.limits import DiscreteConstraint
-from .pde.options import Options
+from .io.paths import PathLike
+from .jit import Jit
+from .lavrentiev.constraint import Lavrentiev
+from .lavrentiev.formulation import Regularized
+from .linalg.options import Options
+from .loading.load import load
+from .modeling.attributes import Stated
+from .modeling.constraint import Constraint, check_constraints
+from .modeling.controls import Control, ControlSymbol, check_controls, positive
+from .modeling.dirichlet import ControlledBoundary
+from .modeling.sensors import Sensors
+from .modeling.user_forms import Forms
+from .models.constraints import DiscreteConstraint
+from .recursion import long_sums
 from .results.estimate import Estimate
 from .results.history import Step
 from .results.solution import Solution
-from .spatial.jit import Jit
+from .solving.run import Driver, Request, run
 from .spatial.layout import as_list
-from .spatial.recursion import long_sums
 
 
 class ControlProblem(Stated):

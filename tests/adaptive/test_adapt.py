@@ -8,7 +8,7 @@ from dolfinx import mesh
 from helpers import WORLD, integrate, tagged, unit_mesh
 
 import vardisc_dolfinx as vd
-from vardisc_dolfinx.adaptive.refinement import refined
+from vardisc_dolfinx.adaptivity.refinement import refined
 
 
 def quadrants(n):

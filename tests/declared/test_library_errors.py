@@ -11,7 +11,7 @@ from helpers import WORLD, boundary_dofs, reaction, tagged, unit_mesh
 from ufl import avg, ds, dx
 
 import vardisc_dolfinx as vd
-from vardisc_dolfinx.spatial import jit
+from vardisc_dolfinx import jit
 
 
 @pytest.mark.short

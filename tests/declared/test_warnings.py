@@ -11,7 +11,7 @@ from helpers import WORLD, poisson, unit_mesh, wave
 
 import vardisc_dolfinx as vd
 from vardisc_dolfinx.environment import check_dolfinx
-from vardisc_dolfinx.pde import defaults
+from vardisc_dolfinx.linalg import defaults
 
 
 def case_of(alpha=1e-2):

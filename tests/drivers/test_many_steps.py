@@ -8,8 +8,8 @@ from helpers import MUMPS, reaction, unit_mesh
 from ufl import dx, grad, inner
 
 import vardisc_dolfinx as vd
-from vardisc_dolfinx.optimize import ladder
-from vardisc_dolfinx.pde import pool
+from vardisc_dolfinx.linalg import pool
+from vardisc_dolfinx.optimize.precondition import choice as ladder
 
 
 def graded(count):

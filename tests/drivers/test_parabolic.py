@@ -24,7 +24,7 @@ from ufl import dx, grad, inner
 from vtk_files import read
 
 import vardisc_dolfinx as vd
-from vardisc_dolfinx.pde.solver import Solver
+from vardisc_dolfinx.linalg.solver import Solver
 
 
 def manufactured(dim, n, steps, decay=1.0, alpha=1e-2):

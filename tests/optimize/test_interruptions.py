@@ -7,7 +7,7 @@ import ufl
 from helpers import WORLD, poisson, unit_mesh, wave
 
 import vardisc_dolfinx as vd
-from vardisc_dolfinx.pde.solver import Solver
+from vardisc_dolfinx.linalg.solver import Solver
 
 
 def problem_of(kind):

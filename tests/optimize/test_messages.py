@@ -6,7 +6,8 @@ from helpers import reaction
 
 import vardisc_dolfinx as vd
 from vardisc_dolfinx import adaptation
-from vardisc_dolfinx.optimize import multipliers, sqp, stopping, verify
+from vardisc_dolfinx.optimize import augmented_lagrangian as multipliers
+from vardisc_dolfinx.optimize import sqp, stopping, verify
 
 
 def message(run, **options):

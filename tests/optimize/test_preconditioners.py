@@ -14,8 +14,8 @@ from helpers import MUMPS, WORLD, boundary_dofs, integrate, poisson, unit_mesh, 
 from ufl import div, dx, grad, inner
 
 import vardisc_dolfinx as vd
-from vardisc_dolfinx.matrices import from_rows, multiply, stacked
-from vardisc_dolfinx.optimize.ladder import Ladder
+from vardisc_dolfinx.linalg.matrices import from_rows, multiply, stacked
+from vardisc_dolfinx.optimize.precondition.choice import Ladder
 
 
 def flow(msh, **control):

@@ -8,7 +8,7 @@ from helpers import reaction, unit_mesh
 from ufl import ds, dx, grad, inner
 
 import vardisc_dolfinx as vd
-from vardisc_dolfinx.pde import objective
+from vardisc_dolfinx.models import objective
 
 
 def pair(unit=1.0):

@@ -20,7 +20,7 @@ from helpers import (
 from ufl import dx, grad, inner
 
 import vardisc_dolfinx as vd
-from vardisc_dolfinx.pde.compiled import Compiled
+from vardisc_dolfinx.forms.compiled import Compiled
 
 
 def space(msh, element=("P", 1)):

@@ -8,11 +8,11 @@ import basix
 import numpy as np
 import pytest
 
-from vardisc_dolfinx.laws.law import Law
-from vardisc_dolfinx.laws.pointwise import control, defect
 from vardisc_dolfinx.quadrature.clipped import Clipped
 from vardisc_dolfinx.quadrature.density import Density
 from vardisc_dolfinx.quadrature.element import lagrange
+from vardisc_dolfinx.quadrature.law import Law
+from vardisc_dolfinx.quadrature.pointwise import control, defect
 from vardisc_dolfinx.quadrature.whole import DEFECT
 
 pytestmark = pytest.mark.serial

@@ -11,8 +11,8 @@ from helpers import WORLD, reaction, unit_mesh
 from ufl import ds, dx, grad, inner
 
 import vardisc_dolfinx as vd
-from vardisc_dolfinx.drivers import run
 from vardisc_dolfinx.optimize import methods
+from vardisc_dolfinx.solving import run
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 KINDS = "linear", "nonlinear", "coefficient", "state", "budget", "lavrentiev", "time", "long cubic"

@@ -14,7 +14,7 @@ from helpers import WORLD
 from kept import KINDS, problem, values
 
 import vardisc_dolfinx as vd
-from vardisc_dolfinx.storage import container
+from vardisc_dolfinx.io import container
 
 HERE = Path(__file__).parent
 

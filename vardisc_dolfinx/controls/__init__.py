@@ -1,1 +1,1 @@
-"""Tie the laws to the mesh: from an adjoint to each control's load, derivative and bound."""
+"""From an adjoint to each control, its load, its derivative and its error bound."""

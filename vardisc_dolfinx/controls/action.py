@@ -9,11 +9,11 @@ from dolfinx import fem
 from ufl.corealg.traversal import unique_pre_traversal
 
 from ..arrays import Indices
-from ..declared.controls import Control
 from ..errors import InputError
+from ..forms.degree import polynomial_degree
+from ..jit import Jit
+from ..modeling.controls import Control
 from ..parallel import anywhere
-from ..pde.degree import polynomial_degree
-from ..spatial.jit import Jit
 from ..spatial.measures import covered
 from ..spatial.patch import check_mesh
 from .moment_space import MomentSpace, moment_space

@@ -10,13 +10,13 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from ..laws.law import Law
-from ..laws.pointwise import INACTIVE, LABELS, defect
+from ..modeling.data import numbers
 from ..parallel import total
 from ..quadrature.cuts import Accuracy
-from ..spatial.data import numbers
+from ..quadrature.law import Law
+from ..quadrature.pointwise import INACTIVE, LABELS, defect
 from .bounds import finite_bound
-from .protocol import Load
+from .operator import Load
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ import numpy as np
 
 from ..arrays import EPS, Array
 from ..errors import InputError
-from ..laws.pointwise import UNBOUNDED
+from ..modeling.data import UserField
 from ..quadrature.element import Element
-from ..spatial.data import UserField
+from ..quadrature.pointwise import UNBOUNDED
 from ..spatial.patch import Patch
 
 

@@ -14,7 +14,7 @@ from ..parallel import total
 from ..quadrature.cuts import Accuracy
 from .amplitudes import AmplitudeMap
 from .derivative import Derivative
-from .protocol import ControlOperator, Load
+from .operator import ControlOperator, Load
 
 
 @dataclass(frozen=True)

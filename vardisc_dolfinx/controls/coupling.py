@@ -15,9 +15,9 @@ from petsc4py import PETSc
 from ufl.algorithms.apply_restrictions import apply_restrictions
 
 from ..arrays import Array, Indices
-from ..matrices import absolute, from_rows, joined, multiply, zero_matrix
-from ..pde.assembly import Assembler
-from ..pde.blocks import Place, substituted
+from ..forms.assembly import Assembler
+from ..forms.blocks import Place, substituted
+from ..linalg.matrices import absolute, from_rows, joined, multiply, zero_matrix
 from ..quadrature.density import Density
 from .moment_space import MomentSpace
 

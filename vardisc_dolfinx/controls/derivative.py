@@ -11,7 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..arrays import Array
-from ..matrices import congruent, diagonal_matrix, from_rows, multiply, stacked, summed
+from ..linalg.matrices import congruent, diagonal_matrix, from_rows, multiply, stacked, summed
 from ..parallel import total
 from ..quadrature.clipped import InactiveMass
 from .coupling import Coupling, LinearMap

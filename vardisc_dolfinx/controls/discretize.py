@@ -9,13 +9,13 @@ import ufl
 from dolfinx import fem
 
 from ..arrays import Array
-from ..declared.controls import Amplitudes, Control, positive
-from ..laws.law import Law
+from ..forms.assembly import Assembler
+from ..forms.blocks import substituted
+from ..jit import Jit
+from ..modeling.controls import Amplitudes, Control, positive
+from ..modeling.data import UserField
 from ..parallel import anywhere
-from ..pde.assembly import Assembler
-from ..pde.blocks import substituted
-from ..spatial.data import UserField
-from ..spatial.jit import Jit
+from ..quadrature.law import Law
 from .amplitudes import AmplitudeMap, amplitude_bounds, finite_numbers
 from .bounds import Bounds
 from .coupling import Coupling, CouplingForm, LinearMap

@@ -12,23 +12,23 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from ..laws.law import Law
-from ..laws.pointwise import LABELS
-from ..matrices import from_rows
+from ..linalg.matrices import from_rows
+from ..modeling.data import UserField
 from ..parallel import collectively, largest
 from ..quadrature.clipped import Clipped
 from ..quadrature.cuts import Accuracy
 from ..quadrature.density import Density
 from ..quadrature.element import Element
+from ..quadrature.law import Law
 from ..quadrature.points import moments_against
-from ..spatial.data import UserField
-from ..spatial.density import volume_of, weighted
+from ..quadrature.pointwise import LABELS
 from ..spatial.patch import Patch
 from .bounds import Bounds
 from .coupling import Coupling, LinearMap
+from .density import volume_of, weighted
 from .derivative import FieldDerivative
 from .moment_space import MomentSpace
-from .protocol import Load
+from .operator import Load
 
 
 @dataclass(frozen=True)

@@ -15,17 +15,17 @@ from dolfinx import fem
 from ufl.algorithms import extract_elements, extract_type
 
 from ..arrays import Array
-from ..declared.controls import Control
-from ..pde.assembly import Assembler
-from ..pde.blocks import substituted
-from ..pde.compiled import Compiled
-from ..pde.degree import degree_in_space, polynomial_degree
+from ..forms.assembly import Assembler
+from ..forms.blocks import substituted
+from ..forms.compiled import Compiled
+from ..forms.degree import degree_in_space, polynomial_degree
+from ..modeling.controls import Control
 from ..spatial.layout import new_function
 from .action import MAX_DEGREE
 from .field import Field
-from .intervals import Varying
+from .in_time import Varying
 from .moment_space import MomentSpace, moment_space
-from .protocol import ControlOperator
+from .operator import ControlOperator
 
 # A factor g that is no polynomial gets so many degrees more than its polynomial part.
 _EXTRA_DEGREE = 4

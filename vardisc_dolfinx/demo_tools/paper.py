@@ -16,8 +16,8 @@ import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 
-from ..declared.controls import Control
-from ..output.figures import plot_convergence
+from ..modeling.controls import Control
+from ..plotting.figures import plot_convergence
 from ..problem import ControlProblem
 from ..results.history import Step
 from ..results.projection import plot_iterates

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from .iterate import Iterate
-from .loop import Loop, Observer, Report
+from .newton import Loop, Observer, Report
 from .stopping import Settings
 
 

@@ -8,9 +8,9 @@ the Newton loop solves it as it is, on vectors [δy; w] and [p; δy], with the l
 import numpy as np
 
 from ..arrays import Array
-from ..pde.hierarchy import Hierarchy
-from ..pde.scaling import TermScales
-from .protocols import Model
+from ..linalg.scaling import TermScales
+from .model import Model
+from .precondition.hierarchy import Hierarchy
 
 
 class CrossTerm:

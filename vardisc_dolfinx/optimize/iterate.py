@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import EPS, Array
-from .protocols import ControlMap, Model, Notes, Values
+from .model import ControlMap, Model, Notes, Values
 
 
 @dataclass(frozen=True)

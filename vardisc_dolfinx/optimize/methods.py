@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from .continuation import falling, follow
 from .iterate import Iterate
-from .loop import Loop, Observer, Report, exact
-from .step_sizes import armijo, dual_search, full_step
+from .line_search import armijo, dual_search, full_step
+from .newton import Loop, Observer, Report, exact
 from .stopping import Settings
 
 # A search that still takes short steps gives way to continuation in alpha: after the first number

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
+from ..linalg.scaling import TermScales
+from ..models.constraints import Limits
 from ..parallel import anywhere, dot
-from ..pde.hierarchy import Hierarchy
-from ..pde.limits import Limits
-from ..pde.scaling import TermScales
-from .protocols import NonlinearModel
+from .model import NonlinearModel
+from .precondition.hierarchy import Hierarchy
 
 
 @dataclass(frozen=True)

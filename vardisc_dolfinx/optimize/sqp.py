@@ -16,9 +16,9 @@ from ..errors import Breakdown, ConvergenceError, InputError, StepLimit
 from ..parallel import anywhere, dot
 from .cross_term import CrossTerm, padded
 from .iterate import Iterate
-from .loop import Observer, Report
 from .methods import NEWTON
-from .protocols import ControlMap, Model, NonlinearModel
+from .model import ControlMap, Model, NonlinearModel
+from .newton import Observer, Report
 from .stopping import INNER_STEPS, Settings, Stopping
 
 # The shift of the Hessian and the weight of the mixed term. The exact model comes first. The last

@@ -7,10 +7,10 @@ import numpy as np
 
 from ..arrays import EPS
 from ..errors import Breakdown, ConvergenceError, StepLimit
+from ..linalg.options import Options
 from ..parallel import dot, largest
-from ..pde.options import Options
 from .iterate import Iterate
-from .protocols import Derivative, Notes
+from .model import Derivative, Notes
 
 # A bound within this factor of its own noise is at the rounding floor.
 _FLOOR = 8

@@ -4,8 +4,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import Breakdown
+from ..linalg.scaling import TermScales
 from ..parallel import largest
-from ..pde.scaling import TermScales
 from .iterate import Iterate
 
 # A residual passes at this size, relative to the terms of its row: some thousand roundings.

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, Indices, Mask
-from ..laws.law import Law
-from ..laws.pointwise import INACTIVE
 from .curved import Rule
 from .cuts import Accuracy, cut_rules
 from .density import Density
 from .element import Element, mass_tensor, select
+from .law import Law
 from .pieces import Polynomials, integrate_pieces, work_for
+from .pointwise import INACTIVE
 from .whole import (
     ABSOLUTE,
     CHUNK,

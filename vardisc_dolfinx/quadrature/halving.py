@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, Indices
-from ..compiler import kernel
 from .bernstein import Bernstein
+from .compiler import kernel
 
 # The demand on the slopes falls with each halving: a small part may have a larger relative error.
 _RELAXATION = 0.7

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Array, Indices
-from ..compiler import kernel
 from .bernstein import Products, Sweeps
+from .compiler import kernel
 from .halving import Parts
 
 

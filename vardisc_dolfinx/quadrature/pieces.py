@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, Indices
-from ..compiler import kernel, summing_kernel
-from ..laws.pointwise import INACTIVE, LOWER, label
+from .compiler import kernel, summing_kernel
+from .pointwise import INACTIVE, LOWER, label
 from .whole import ABSOLUTE, CHUNK, DISTANCE, SIZES, SQUARE, integrand
 
 

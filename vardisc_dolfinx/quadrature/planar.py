@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array, Indices
-from ..compiler import kernel
+from .compiler import kernel
 
 Levels = Sequence[tuple[int, int]]
 

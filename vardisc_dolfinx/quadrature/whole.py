@@ -6,8 +6,8 @@ The kernels take the cells in chunks, with the cells on the last axis, as vector
 import numpy as np
 
 from ..arrays import Array, Indices, Mask
-from ..compiler import kernel, summing_kernel
-from ..laws.pointwise import INACTIVE, LOWER, control, defect, label
+from .compiler import kernel, summing_kernel
+from .pointwise import INACTIVE, LOWER, control, defect, label
 
 CHUNK = 128
 # The label of a cell that is not whole.

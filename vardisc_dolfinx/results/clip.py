@@ -15,12 +15,12 @@ from ..controls.coupling import CouplingForm
 from ..controls.field import Field, component_patches
 from ..controls.moment_space import moment_space
 from ..errors import InputError
-from ..laws.law import Law
+from ..forms.assembly import Assembler
+from ..forms.rules import with_exact_rules, with_fixed_rules
+from ..modeling.data import UserField
 from ..parallel import anywhere
-from ..pde.assembly import Assembler
-from ..pde.rules import with_exact_rules, with_fixed_rules
+from ..quadrature.law import Law
 from ..spatial.components import components
-from ..spatial.data import UserField
 from ..spatial.layout import Layout, new_function
 from ..spatial.measures import owned_entities
 from ..spatial.patch import check_mesh

@@ -10,11 +10,11 @@ import numpy as np
 
 from ..arrays import Array, Indices
 from ..controls.field import ComponentPatch
+from ..modeling.data import UserField
 from ..quadrature.clipped import Clipped
 from ..quadrature.cuts import Accuracy
 from ..quadrature.element import gauss_rule
 from ..quadrature.points import Batch, on_cells, on_pieces
-from ..spatial.data import UserField
 
 # The number of samples from which the search for a maximum climbs.
 _SEARCHES = 200

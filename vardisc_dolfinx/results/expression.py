@@ -7,8 +7,8 @@ from dolfinx import fem, la
 
 from ..arrays import Array, Indices
 from ..controls.field import Field
-from ..laws.law import Law
 from ..parallel import anywhere
+from ..quadrature.law import Law
 from ..spatial.layout import new_function
 from ..spatial.patch import Patch
 

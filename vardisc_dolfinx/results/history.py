@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from html import escape
 from typing import Any
 
-from ..laws.law import SetSizes
+from ..quadrature.law import SetSizes
 
 
 @dataclass(frozen=True)

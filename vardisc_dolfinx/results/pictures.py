@@ -7,11 +7,11 @@ import numpy as np
 from dolfinx import fem
 
 from ..errors import InputError
-from ..output.refined import sampled
-from ..output.views import Chart, Subject
-from ..spatial.data import real_array
-from .course import Course
+from ..io.refined import sampled
+from ..modeling.data import real_array
+from ..plotting.views import Chart, Subject
 from .projection import Projection
+from .trajectory import Course
 
 _FRAMES = 4
 

@@ -16,20 +16,20 @@ from petsc4py import PETSc
 
 from ..arrays import Array
 from ..controls.field import Field
-from ..controls.protocol import ControlOperator
+from ..controls.operator import ControlOperator
 from ..errors import InputError
-from ..laws.law import SetSizes
-from ..matrices import diagonal_block
-from ..output.figures import picture
-from ..output.grids import pyvista_grid
-from ..output.paraview import write_control
-from ..output.paths import PathLike, writable
-from ..output.refined import Refined, refine
-from ..output.style import Style
-from ..output.views import Subject
+from ..io.paraview import write_control
+from ..io.paths import PathLike, writable
+from ..io.pyvista_grid import pyvista_grid
+from ..io.refined import Refined, refine
+from ..linalg.matrices import diagonal_block
+from ..modeling.data import UserField
 from ..parallel import collectively, total
+from ..plotting.figures import picture
+from ..plotting.style import Style
+from ..plotting.views import Subject
 from ..quadrature.cuts import Accuracy
-from ..spatial.data import UserField
+from ..quadrature.law import SetSizes
 from ..spatial.layout import Layout
 from .distance import largest_error, squared_error
 from .expression import expression

@@ -11,19 +11,19 @@ import numpy.typing as npt
 
 from ..arrays import Array
 from ..errors import InputError
-from ..output.figures import picture
-from ..output.paraview import write_functions
-from ..output.paths import PathLike, writable
-from ..output.style import Style
+from ..io.paraview import write_functions
+from ..io.paths import PathLike, writable
+from ..io.record import Record
+from ..io.solution_file import save
 from ..parallel import collectively
+from ..plotting.figures import picture
+from ..plotting.style import Style
 from ..spatial.layout import as_list
-from ..storage.saving import save
-from .course import Course, Snapshot
 from .estimate import Estimate
 from .history import Step, html_table, shares, text_table
 from .pictures import subjects, subjects_in_time
 from .projection import Projection, write_series
-from .record import Record
+from .trajectory import Course, Snapshot
 
 
 @dataclass(frozen=True, eq=False)

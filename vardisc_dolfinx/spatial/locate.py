@@ -11,8 +11,8 @@ from dolfinx import geometry, mesh
 
 from ..arrays import Array, Indices
 from ..errors import InputError
+from ..modeling.data import real_array
 from ..parallel import total
-from .data import real_array
 from .patch import Patch
 
 

@@ -21,9 +21,9 @@ from ufl.corealg.traversal import cutoff_unique_post_traversal
 
 from ..arrays import Array
 from ..errors import InputError
+from ..jit import Jit
 from ..quadrature.element import combine, lagrange, select
 from .components import Component, components
-from .jit import Jit
 from .patch import Patch
 
 # The points that one call of the compiled expression takes.

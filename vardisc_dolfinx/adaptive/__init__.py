@@ -1,1 +1,0 @@
-"""The error against the continuous optimum, and the refinement of the mesh."""

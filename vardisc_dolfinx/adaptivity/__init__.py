@@ -1,0 +1,1 @@
+"""Estimate the distance to the continuous optimum, and refine the mesh."""

@@ -1,1 +1,0 @@
-"""Put a model, its controls and an algorithm together. One driver for each class of problem."""

@@ -1,0 +1,255 @@
+"""Check the user's state equation and costs, and restate them on Functions of our own."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import expand_derivatives
+
+from ..errors import InputError
+from ..modeling.constraint import Constraint
+from ..modeling.controls import ControlSymbol
+from ..modeling.data import block_of, check_data, depends_on_state, on_mesh
+from ..modeling.dirichlet import ControlledBoundary
+from ..modeling.sensors import Sensors
+from ..spatial.layout import Layout, as_list
+from ..spatial.measures import covered, mesh_of
+from ..spatial.patch import check_mesh
+from .blocks import INTERIOR, Place, added, arguments_of, is_linear, isolated
+from .degree import degree
+from .evolution import Evolution
+from .integrals import integral_equation, integral_space
+from .rules import with_fixed_rules
+from .trace import trace_equation
+
+
+@dataclass(frozen=True)
+class Cost:
+    """A sum of integrals and of sensors, each with the field that it reads."""
+
+    name: str
+    form: ufl.Form
+    sensors: list[tuple[Sensors, ufl.core.expr.Expr]]
+
+
+class Statement:
+    """A state equation that we can solve, or an `InputError`.
+
+    Attributes:
+        given: The user's Functions, which change only after a success.
+        states: Our own in their place, and one for each integral that a constraint bounds.
+        rates: In time, Functions for the derivatives of the states.
+        equations: Forms that add up to the residual, and get their quadrature rules one by one.
+        physical: The sum of those that the user gave.
+        integrals: The sum of the others, which define the constraints' integrals.
+        integral_blocks: For the number of each such constraint, its block of the state.
+        bcs: The ordinary boundary conditions.
+        trace: A local vector that marks the nodes of the Dirichlet controls.
+        evolution: In time, the capacity and the initial state.
+    """
+
+    def __init__(
+        self,
+        F: Any,
+        y: Any,
+        controls: Sequence[ControlSymbol],
+        bcs: Any,
+        entity_maps: Any,
+        constraints: Sequence[Constraint],
+        in_time: tuple[Any, Any] | None = None,
+    ) -> None:
+        """`in_time` has the arguments `capacity` and `initial_state`."""
+        self.given, self.controls, self.constraints = _checked_states(y), controls, constraints
+        integrals = [c for c in constraints if isinstance(c.quantity, ufl.Form)]
+        numbers = [k for k, c in enumerate(constraints) if isinstance(c.quantity, ufl.Form)]
+        self.integral_blocks = {k: block for block, k in enumerate(numbers, start=len(self.given))}
+        spaces = [f.function_space for f in self.given]
+        spaces += [integral_space(c, spaces[0].mesh) for c in integrals]
+        self.layout = Layout(spaces, isinstance(y, list | tuple), len(integrals))
+        self.states = self.layout.functions("y")
+        self.rates = [] if in_time is None else self.layout.functions("rate")
+        if not isinstance(entity_maps, list | tuple | None):
+            raise InputError("`entity_maps` must be a list of the maps from create_submesh.")
+        self.entity_maps = list(entity_maps or ())
+        self.equations = [self._on_our_states(form) for form in self._rows_of(F)]
+        if in_time is None and not degree(added(self.equations), self.states):
+            raise InputError("`F` does not depend on `y`: pass the Function that stands in `F`.")
+        self._add_boundary_conditions(bcs)
+        self.evolution = None
+        if in_time is not None:
+            self.evolution = Evolution(self.given, self.layout.blocked, controls, *in_time)
+            self.equations += [
+                self._restated(f, "capacity") for f in self.evolution.forms(self.rates)
+            ]
+        self.physical, count = added(self.equations), len(self.equations)
+        for k, constraint in enumerate(integrals, start=len(self.given)):
+            unknown = (self.rates if constraint.when == "total" else self.states)[k]
+            quantity = self._restated(constraint.quantity, "constraints")
+            self.equations += integral_equation(quantity, unknown, k)
+        self.residual, self.integrals = added(self.equations), added(self.equations[count:])
+        if degree(self.residual, controls) > 1:
+            raise InputError(
+                "`F`, `bcs` and `constraints` must be linear in the control: make the nonlinear "
+                "function itself the control, such as w for exp(u) or u**2, with the bounds that "
+                "follow, and shape its cost by `reference` and `cost_weight`."
+            )
+        if not all(degree(self.physical, [u]) for u in controls):
+            raise InputError("A control in `u` is absent from `F`: add a term such as -u*v*dx.")
+
+    def _add_boundary_conditions(self, bcs: Any) -> None:
+        listed = list(bcs) if isinstance(bcs, Iterable) else [] if bcs is None else [bcs]
+        self.bcs = [bc for bc in listed if not isinstance(bc, ControlledBoundary)]
+        for bc in (bc for bc in self.bcs if isinstance(bc, fem.DirichletBC)):
+            self._check_boundary_value(bc)
+        self.trace = self.layout.zeros()
+        for bc in (bc for bc in listed if isinstance(bc, ControlledBoundary)):
+            check_data(bc.value, "bcs", self.given, [*self.given, *self.controls])
+            form = trace_equation(bc, self.given, self.layout.split(self.trace))
+            self.equations.append(self._restated(form, "bcs"))
+
+    def _check_boundary_value(self, bc: fem.DirichletBC) -> None:
+        """A part of the state that is its own boundary value can only mean its present values."""
+        values = bc.g.x.array if hasattr(bc.g, "x") else bc.g.value
+        if values.dtype != np.float64:
+            raise InputError(
+                f"A value in `bcs` has the type {values.dtype}: use float64, and split a complex "
+                "field into its real and imaginary parts."
+            )
+        if block_of(bc.g, self.given) is not None:
+            V, W = bc.g.function_space, bc.function_space
+            if not (V.contains(W) and W.contains(V)):
+                raise depends_on_state("bcs")
+
+    @property
+    def stationary(self) -> list[bool]:
+        """For each control, whether it has one value for all times."""
+        initial = self.evolution.controls if self.evolution else []
+        return [u.stationary or any(u is other for other in initial) for u in self.controls]
+
+    def is_linear_quadratic(self, *costs: Cost) -> bool:
+        """Whether one run of Newton's method solves the problem with these costs."""
+        linear = degree(self.residual, [*self.states, *self.rates, *self.controls]) <= 1
+        quadratic = all(degree(cost.form, self.states) <= 2 for cost in costs)
+        return linear and quadratic and not self.constraints
+
+    def cost(self, J: Any, name: str) -> Cost:
+        """The argument `name`, checked, with fixed rules."""
+        forms, sensors = [], []
+        for term in [] if J is None else as_list(J):
+            if isinstance(term, Sensors):
+                sensors.append((term, self._sensed(term.field, name)))
+            elif isinstance(term, ufl.Form) and not term.arguments():
+                forms.append(with_fixed_rules(self._restated(term, name)))
+            else:
+                raise InputError(
+                    f"`{name}` must be a UFL form without test functions, such as (y - z)**2*dx, "
+                    "a vd.Sensors, or a list of these."
+                )
+        if degree(added(forms), self.controls):
+            raise InputError(
+                f"`{name}` contains a control: leave it out, and state its cost by `alpha`, "
+                "`reference`, `cost_weight` and `sparsity`."
+            )
+        return Cost(name, added(forms), sensors)
+
+    def hand_over(self, state: Any) -> None:
+        """Write the state of a solution into the user's Functions."""
+        for y, found in zip(self.given, as_list(state), strict=True):
+            y.x.array[:] = found.x.array
+
+    def warn_unless_observed(self, *costs: Cost) -> None:
+        """A cost without the state is legal, but far more often a slip."""
+        if self.constraints and all(cost.form.empty() for cost in costs):
+            return  # The cheapest control that meets the constraints is asked for.
+        if not any(cost.sensors or degree(cost.form, self.states) for cost in costs):
+            warnings.warn(
+                "`J` does not depend on `y`, so the optimal control is merely the one that costs "
+                "least: write `J` in terms of the Function that you pass as `y`.",
+                stacklevel=4,
+            )
+
+    def _rows_of(self, F: Any) -> list[ufl.Form]:
+        """One form for each test function of `F`."""
+        rows, spaces = [], self.layout.spaces[: self.layout.shown]
+        for position, form in enumerate(as_list(F)):
+            if self.layout.blocked and (form is None or isinstance(form, ufl.ZeroBaseForm)):
+                continue
+            if not isinstance(form, ufl.Form) or not form.arguments():
+                raise InputError(
+                    "`F` must be a UFL form with a test function, or a list of them: write "
+                    "a(y, v) - L(v) - u*v*dx, not an equation."
+                )
+            places = {}
+            for v in arguments_of(form):
+                if v.number() > 0:
+                    raise InputError("`F` contains a TrialFunction: put `y` in its place.")
+                k = position if v.part() is None else v.part()
+                if k >= len(spaces) or v.ufl_function_space() != spaces[k]:
+                    raise InputError(
+                        "`F` must have one test function for each Function in `y`, on its space "
+                        "and in its order: use ufl.TestFunction(y.function_space)."
+                    )
+                places[v] = Place(k, INTERIOR).argument(spaces[k])
+            self._check(form, "F")
+            if not is_linear(form):
+                raise InputError(
+                    "`F` has a term that lacks its test function, or is not linear in it: write "
+                    "f*v*dx, not f*dx."
+                )
+            rows += [isolated(form, {v: ours}) for v, ours in places.items()]
+        return rows
+
+    def _restated(self, form: ufl.Form, name: str) -> ufl.Form:
+        self._check(form, name)
+        return self._on_our_states(form)
+
+    def _check(self, form: ufl.Form, name: str) -> None:
+        """Raise unless the data and the measures of a form can be assembled."""
+        unknowns = [*self.given, *self.controls, *form.arguments()]
+        for integral in form.integrals():
+            host = mesh_of(integral.ufl_domain())
+            if not self.entity_maps and not on_mesh(integral.integrand(), host):
+                raise InputError(
+                    f"`{name}` holds an object on another mesh than its measure: interpolate it "
+                    "to that mesh, or pass the `entity_maps` of a submesh."
+                )
+            tagged = not isinstance(integral.subdomain_id(), str)
+            if tagged or integral.integral_type() == "interior_facet":
+                covered(integral, name)
+            check_data(integral.integrand(), name, self.given, unknowns)
+        for f in (*form.coefficients(), *form.constants()):
+            if getattr(f, "dtype", np.float64) != np.float64:
+                raise InputError(f"`{name}` holds {f} of type {f.dtype}: create it with float64.")
+
+    def _on_our_states(self, form: Any) -> Any:
+        ours = dict(zip(self.given, self.states, strict=False))
+        return expand_derivatives(ufl.replace(form, ours))
+
+    def _sensed(self, field: ufl.core.expr.Expr, name: str) -> ufl.core.expr.Expr:
+        check_data(field, name, self.given, [*self.given, *self.controls])
+        field = self._on_our_states(field)
+        if degree(field, self.states) != 1 or degree(field, self.controls):
+            raise InputError(
+                "The `field` of Sensors must be linear in `y` and hold no control: pass the "
+                "state, a component, or a derivative of it."
+            )
+        return field
+
+
+def _checked_states(y: Any) -> list[fem.Function]:
+    states = as_list(y)
+    whole = all(isinstance(f, fem.Function) and not f.function_space.component() for f in states)
+    if not states or not whole or any(block_of(f, states) != k for k, f in enumerate(states)):
+        raise InputError(
+            "`y` must be a whole fem.Function, or a list of different ones: pass the state as it "
+            "stands in `F`."
+        )
+    for f in states:
+        check_mesh(f.function_space.mesh, "y")
+        if f.dtype != np.float64:
+            raise InputError(f"`y` has values of type {f.dtype}: create it with float64.")
+    return states

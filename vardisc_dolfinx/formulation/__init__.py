@@ -1,0 +1,1 @@
+"""Pose a problem to the optimizer, and turn its iterates into solutions and back."""

@@ -1,0 +1,1 @@
+"""Files: saved solutions (docs/storage.md gives their format), and output for ParaView."""

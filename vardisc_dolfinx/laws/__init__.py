@@ -1,1 +1,0 @@
-"""The pointwise laws that turn q = reference - B*p / alpha into a control."""

@@ -1,0 +1,1 @@
+"""Matrices and linear solvers on PETSc, for NumPy vectors of owned entries."""

@@ -1,0 +1,1 @@
+"""Read a saved solution, and test it against the problem's present data."""

@@ -1,0 +1,125 @@
+"""The time grid, and the user's data that depends on time."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from ..arrays import EPS, Array
+from ..errors import InputError
+from ..parallel import collectively
+from .data import check_count, real_array
+from .time_scheme import Scheme
+
+# Each interval has its own data, and Python visits them one by one.
+MAX_INTERVALS = 1_000_000
+# Steps are made equal only if that changes none by more than this share of its length.
+_SAME_STEP = 1e-10
+
+
+class Clock:
+    """Sets the user's data to a time.
+
+    Attributes:
+        times: The ends of the intervals.
+        steps: Their lengths. Those that differ by rounding alone are made equal.
+        scheme: The method in time.
+        stages: The times at which data is read, with a row for each interval.
+        weights: Their weights in an integral over time.
+    """
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        times: Any,
+        time: Any,
+        update: Callable[[float], Any] | None,
+        order: Any,
+    ) -> None:
+        if time is not None and (not isinstance(time, fem.Constant) or time.ufl_shape):
+            raise InputError(
+                "`time` must be the scalar fem.Constant that stands for time in your forms."
+            )
+        if update is not None and not callable(update):
+            raise InputError("`update` must be a function of the time, or None.")
+        if order not in (1, 2) or isinstance(order, bool):
+            raise InputError(f"`time_order` must be 1 or 2, not {order!r}.")
+        self._comm, self._given, self._time, self._update = comm, times, time, update
+        self.scheme = Scheme(int(order))
+        self._read()
+
+    def _read(self) -> None:
+        """Take the times as they are now."""
+        cure = "take longer steps, perhaps with time_order=2"
+        check_count(self._given, "times", MAX_INTERVALS + 1, cure)
+        t, nodes = real_array(self._given, "times"), self.scheme.nodes
+        if t.ndim != 1 or len(t) < 2 or not np.isfinite(t).all() or (np.diff(t) <= 0).any():
+            raise InputError(
+                "`times` must be two or more numbers that increase, as np.linspace(0, T, N + 1)."
+            )
+        self.times, self.steps, self.now = t, _steps(t), float(t[0])
+        self.stages = np.outer(t[:-1], 1 - nodes) + np.outer(t[1:], nodes)
+        self.weights = np.outer(self.steps, self.scheme.weights)
+
+    @property
+    def constant(self) -> bool:
+        """Whether no data depends on time."""
+        return self._time is None and self._update is None
+
+    @property
+    def interval(self) -> int:
+        """The interval that the present time lies in."""
+        return int(np.searchsorted(self.times[1:-1], self.now))
+
+    def set(self, t: float) -> None:
+        """Make all data that of time t."""
+        self.now = float(t)
+        if self._time is not None:
+            self._time.value = t
+        if self._update is not None:
+            with collectively(self._comm):
+                self._update(float(t))
+
+    def visits(self) -> Iterator[None]:
+        """Set the data to each stage in turn."""
+        for t in self.stages.flat:
+            self.set(t)
+            yield
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Read the times for a solve or a load, and leave the data at the time that it had."""
+        self._read()
+        before = None if self._time is None else float(self._time.value)
+        try:
+            yield
+        finally:
+            if self._time is not None and before is not None:
+                self._go_back(before)
+                self._time.value = before
+
+    def _go_back(self, t: float) -> None:
+        """`update` may know nothing beyond `times`, and its failure here must cost no solution."""
+        t = float(np.clip(t, self.times[0], self.times[-1]))
+        try:
+            self.set(t)
+        except Exception as error:
+            warnings.warn(
+                f"`update` could not bring its data back to t = {t:g}: {error!r}", stacklevel=6
+            )
+
+
+def _steps(times: Array) -> Array:
+    """Return the intervals' lengths. Each is the least of those that equal it but for rounding."""
+    distinct, which = np.unique(np.diff(times), return_inverse=True)
+    rounding, least = 16 * EPS * np.abs(times).max(), distinct[0]
+    for k, length in enumerate(distinct):
+        if length - least > min(rounding, _SAME_STEP * least):
+            least = length
+        distinct[k] = least
+    return distinct[which]

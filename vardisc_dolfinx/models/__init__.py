@@ -1,0 +1,1 @@
+"""The discrete state equation and cost, as the optimizer sees them."""

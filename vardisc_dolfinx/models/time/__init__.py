@@ -1,0 +1,1 @@
+"""The discrete state equation and cost of a problem in time."""

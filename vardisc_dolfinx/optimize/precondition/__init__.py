@@ -1,0 +1,1 @@
+"""Preconditioners for CG on the inactive set, and the choice among them."""

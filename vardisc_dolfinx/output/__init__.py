@@ -1,1 +1,0 @@
-"""Files and pictures of a control."""

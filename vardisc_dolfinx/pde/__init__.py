@@ -1,1 +1,0 @@
-"""From UFL to state and adjoint operators on PETSc."""

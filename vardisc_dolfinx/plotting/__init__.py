@@ -1,0 +1,1 @@
+"""Pictures of functions, drawn with matplotlib on rank 0."""

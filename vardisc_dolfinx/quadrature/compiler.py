@@ -1,0 +1,59 @@
+"""Numba, with a cache on disk. Nothing is compiled before its first call."""
+
+import hashlib
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+from numba.core.caching import FunctionCache
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+@cache
+def _version() -> str:
+    """Numba notices a change in a kernel's own file only, not in those of the kernels it calls."""
+    files = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:8]
+
+
+class _OptionalCache(FunctionCache):
+    """A cache that is passed over where it fails, as on a full disk or with a damaged file."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with suppress(Exception):
+            return super().load_overload(sig, target_context)
+        return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(sig, data)
+
+
+def _compiled(function: Any, **options: Any) -> Any:
+    function.__qualname__ += "_" + _version()  # The cache goes by this name.
+    # Without Numba's runtime no reference is counted, which halves the time. A kernel then cannot
+    # allocate, so it gets its work arrays from the caller.
+    options |= {
+        "error_model": "numpy",
+        "no_cfunc_wrapper": True,
+        "_nrt": False,
+        "forceinline": True,
+    }
+    compiled = numba.njit(function, **options)
+    with suppress(RuntimeError):  # No folder can be written, so each process compiles for itself.
+        compiled._cache = _OptionalCache(function)
+    return compiled
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function with IEEE arithmetic."""
+    return _compiled(function)
+
+
+def summing_kernel(function: Function) -> Function:
+    """Compile a function whose sums may be reordered, which lets them use vector instructions."""
+    return _compiled(function, fastmath={"reassoc", "contract"})

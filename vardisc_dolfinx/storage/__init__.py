@@ -1,1 +1,0 @@
-"""Solutions in files. docs/storage.md describes the format."""
