@@ -126,7 +126,11 @@ def test_a_killed_run_loses_at_most_one_step(tmp_path):
     stated, random = problem("plain", n=24, alpha=1e-7), np.random.default_rng(0)
     expected = stated.solve()
     for last in random.integers(1, expected.iterations - 2, 4):
-        command = [sys.executable, HERE / "kept.py", path := tmp_path / f"{random.random()}.h5"]
+        command = [
+            sys.executable,
+            HERE.parent / "kept.py",
+            path := tmp_path / f"{random.random()}.h5",
+        ]
         clean = {k: v for k, v in os.environ.items() if not k.startswith(("OMPI", "PMI"))}
         with subprocess.Popen(command, stdout=subprocess.PIPE, env=clean) as child:
             assert any(int(line) == last for line in child.stdout)
