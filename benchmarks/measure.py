@@ -26,7 +26,7 @@ import sizes
 from example import Example
 
 import vardisc_dolfinx as vd
-from vardisc_dolfinx.controls.combined import Controls, ControlValues
+from vardisc_dolfinx.controls.combined import ControlMap, ControlValues
 from vardisc_dolfinx.controls.derivative import FieldDerivative
 from vardisc_dolfinx.models.discretization import Discretization
 
@@ -34,7 +34,7 @@ from vardisc_dolfinx.models.discretization import Discretization
 WORK = {
     "coupling": {Discretization: ["read"]},
     "cuts": {
-        Controls: ["at"],
+        ControlMap: ["at"],
         ControlValues: ["derivative", "error_bound", "coefficients"],
         FieldDerivative: ["__call__", "assembled"],
     },

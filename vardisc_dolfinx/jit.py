@@ -5,7 +5,8 @@ import logging
 import shutil
 import sys
 import tempfile
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, TypeVar
@@ -19,7 +20,6 @@ from dolfinx import fem
 from .arrays import Array
 from .errors import InputError
 from .parallel import collectively
-from .recursion import long_sums
 
 Result = TypeVar("Result")
 
@@ -27,6 +27,24 @@ _log = logging.getLogger("vardisc_dolfinx")
 # FFCx names its cached code by the printed form of all points. By default NumPy prints eight
 # digits and shortens long arrays, so that other points would get the same code.
 _IN_FULL: dict[str, Any] = {"threshold": sys.maxsize, "floatmode": "unique", "legacy": False}
+# Enough for an inner product of the most amplitudes that are allowed.
+_DEPTH = 12_000
+
+
+@contextmanager
+def long_sums() -> Iterator[None]:
+    """Raise Python's recursion limit in the block, and explain a form that is still too deep."""
+    limit = sys.getrecursionlimit()
+    sys.setrecursionlimit(max(limit, _DEPTH))
+    try:
+        yield
+    except RecursionError:
+        raise InputError(
+            "`F`, `J` or a constraint is nested too deeply for UFL, as a sum of several hundred "
+            "terms is: write such a sum as `inner(u, ufl.as_vector(terms))`."
+        ) from None
+    finally:
+        sys.setrecursionlimit(limit)
 
 
 @dataclass(frozen=True)

@@ -12,28 +12,27 @@ from .forms.statement import Statement
 from .formulation.standard import Rings
 from .formulation.transient import Transient
 from .io.paths import PathLike
-from .jit import Jit
+from .jit import Jit, long_sums
 from .linalg.options import Options
 from .loading.load import load
-from .modeling.attributes import Stated
+from .modeling.attributes import FixedArguments
 from .modeling.constraint import Constraint, check_constraints
 from .modeling.controls import ControlSymbol, check_controls
 from .modeling.dirichlet import ControlledBoundary
 from .modeling.sensors import Sensors
-from .modeling.time_grid import Clock
+from .modeling.time_grid import TimeGrid
 from .models.constraints import DiscreteConstraint
 from .models.discretization import Discretization
 from .models.objective import Objective
 from .models.time.nonlinear import RelinearizedInTime
 from .models.time.stages import Stages
 from .models.time.system import TimeStepping
-from .recursion import long_sums
 from .results.history import Step
 from .results.solution import ParabolicSolution
 from .solving.run import Request, run
 
 
-class ParabolicControlProblem(Stated):
+class ParabolicControlProblem(FixedArguments):
     """Minimize ∫ (J + the controls' cost) dt + final_cost, where (capacity ∂y/∂t, v) + F = 0.
 
     By default the state, the adjoint and the controls are constant in time on each interval, and
@@ -87,7 +86,7 @@ class ParabolicControlProblem(Stated):
         limits, symbols = check_constraints(constraints, in_time=True), check_controls(u)
         statement = Statement(F, y, symbols, bcs, entity_maps, limits, (capacity, initial_state))
         self._statement, self._options = statement, Options(petsc_options, petsc_options_prefix)
-        self._clock = Clock(statement.layout.comm, times, time, update, time_order)
+        self._time_grid = TimeGrid(statement.layout.comm, times, time, update, time_order)
         costs = [statement.cost(J, "J")]
         costs += [] if final_cost is None else [statement.cost(final_cost, "final_cost")]
         statement.warn_unless_observed(*costs)
@@ -96,7 +95,7 @@ class ParabolicControlProblem(Stated):
 
     @long_sums()
     def _compile(self) -> None:
-        statement, clock, (running, *final) = self._statement, self._clock, self._costs
+        statement, time_grid, (running, *final) = self._statement, self._time_grid, self._costs
         linear, discrete = (
             statement.is_linear_quadratic(*self._costs),
             Discretization(statement, self._jit),
@@ -104,12 +103,12 @@ class ParabolicControlProblem(Stated):
         equation, evolution = discrete.equation, statement.evolution
         assert evolution is not None
         model = (TimeStepping if linear else RelinearizedInTime)(
-            Stages(equation, evolution, statement.stationary, clock, self._options),
-            Objective(running, equation, clock),
-            Objective(final[0], equation, clock, final=True) if final else None,
+            Stages(equation, evolution, statement.stationary, time_grid, self._options),
+            Objective(running, equation, time_grid),
+            Objective(final[0], equation, time_grid, final=True) if final else None,
         )
         bounded = [
-            DiscreteConstraint(k, statement, discrete.assembler, clock)
+            DiscreteConstraint(k, statement, discrete.assembler, time_grid)
             for k in range(len(statement.constraints))
         ]
         self._driver = Rings(Transient(model, discrete), linear, bounded)
@@ -137,17 +136,17 @@ class ParabolicControlProblem(Stated):
         return self._solve(request)
 
     def _solve(self, request: Request) -> ParabolicSolution:
-        with self._clock.running():
+        with self._time_grid.running():
             return self._handed_over(run(self._current(), request, self._options))
 
     def load(self, path: PathLike) -> ParabolicSolution:
         """As `ControlProblem.load`."""
-        with self._clock.running():
+        with self._time_grid.running():
             return self._handed_over(load(self._current(), path, self._options))
 
     def _handed_over(self, solution: ParabolicSolution) -> ParabolicSolution:
-        course = solution._course
-        self._statement.hand_over(course.state.inside(*course.place(course.times[-1])))
+        trajectory = solution._trajectory
+        self._statement.hand_over(trajectory.state.inside(*trajectory.place(trajectory.times[-1])))
         return solution
 
     def estimate(self, solution: ParabolicSolution) -> NoReturn:

@@ -14,19 +14,18 @@ from .formulation.solutions import stated
 from .formulation.standard import Rings
 from .interrupts import deferred
 from .io.paths import PathLike
-from .jit import Jit
+from .jit import Jit, long_sums
 from .lavrentiev.constraint import Lavrentiev
 from .lavrentiev.formulation import Regularized
 from .linalg.options import Options
 from .loading.load import load
-from .modeling.attributes import Stated
+from .modeling.attributes import FixedArguments
 from .modeling.constraint import Constraint, check_constraints
 from .modeling.controls import Control, ControlSymbol, check_controls, positive
 from .modeling.dirichlet import ControlledBoundary
 from .modeling.sensors import Sensors
-from .modeling.user_forms import Forms
+from .modeling.user_forms import UserForms
 from .models.constraints import DiscreteConstraint
-from .recursion import long_sums
 from .results.estimate import Estimate
 from .results.history import Step
 from .results.solution import Solution
@@ -34,7 +33,7 @@ from .solving.run import Driver, Request, run
 from .spatial.layout import as_list
 
 
-class ControlProblem(Stated):
+class ControlProblem(FixedArguments):
     """Minimize `J` plus the controls' cost, subject to `F = 0` and the controls' bounds.
 
     Args:
@@ -78,7 +77,7 @@ class ControlProblem(Stated):
             raise InputError("`state_constraint` must be a vd.Lavrentiev, or None.")
         bcs = list(bcs) if isinstance(bcs, Iterable) else bcs
         jit = Jit.checked(form_compiler_options, jit_options)
-        self._forms = Forms(J, F, y, check_controls(u), bcs, entity_maps, jit)
+        self._forms = UserForms(J, F, y, check_controls(u), bcs, entity_maps, jit)
         self._options = Options(petsc_options, petsc_options_prefix)
         self._lavrentiev = state_constraint
         self._compile()

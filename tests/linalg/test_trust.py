@@ -20,7 +20,7 @@ from helpers import (
 from ufl import dx, grad, inner
 
 import vardisc_dolfinx as vd
-from vardisc_dolfinx.forms.compiled import Compiled
+from vardisc_dolfinx.forms.compiled import CompiledForm
 
 
 def space(msh, element=("P", 1)):
@@ -61,7 +61,7 @@ def test_the_last_check_finds_a_corrupted_operator(kind, name, coupling, equatio
     msh = unit_mesh(2, 6)
     case = poisson(msh, wave(msh), alpha=1e-4)
     J, F, y, u, bcs = vars(case).values()
-    assemble = Compiled.matrix
+    assemble = CompiledForm.matrix
 
     def corrupted(form, height=None):
         matrix = assemble(form, height)
@@ -69,7 +69,7 @@ def test_the_last_check_finds_a_corrupted_operator(kind, name, coupling, equatio
             matrix.scale(1 + 1e-6)
         return matrix
 
-    monkeypatch.setattr(Compiled, "matrix", corrupted)
+    monkeypatch.setattr(CompiledForm, "matrix", corrupted)
     if kind == "nonlinear":
         # Newton's method needs no exact Jacobian or Hessian, but the adjoint equation needs F_y.
         problem = vd.ControlProblem(J, F + y**3 * F.arguments()[0] * dx, y, u, bcs=bcs)

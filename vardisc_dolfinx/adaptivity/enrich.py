@@ -15,7 +15,7 @@ from ..arrays import Array, Mask
 from ..errors import InputError
 from ..modeling.dirichlet import ControlledBoundary
 from ..modeling.sensors import Sensors
-from ..modeling.user_forms import Forms
+from ..modeling.user_forms import UserForms
 from ..spatial.layout import as_list, leaves, new_function
 from ..spatial.measures import links
 
@@ -48,7 +48,7 @@ def richer(element: Any) -> Any:
     )
 
 
-def enriched(forms: Forms, states: Sequence[fem.Function], fixed: Sequence[Array]) -> Forms:
+def enriched(forms: UserForms, states: Sequence[fem.Function], fixed: Sequence[Array]) -> UserForms:
     """The richer problem, whose `y` holds `states`. `fixed` marks their Dirichlet nodes."""
     given = as_list(forms.y)
     rich = [

@@ -18,14 +18,14 @@ import numpy as np
 from dolfinx import fem
 
 from ..arrays import Array
-from ..controls.combined import Controls
-from ..controls.field import Field
+from ..controls.combined import ControlMap
+from ..controls.field import FieldOperator
 from ..errors import ConvergenceError, StepLimit
 from ..forms.assembly import Assembler
 from ..forms.blocks import INTERIOR, TRACE
 from ..formulation.solutions import Steady, stated
 from ..linalg.options import Options
-from ..modeling.user_forms import Forms
+from ..modeling.user_forms import UserForms
 from ..models.relinearized import Relinearized
 from ..optimize.cross_term import CrossTerm, padded
 from ..optimize.dense_step import Responses
@@ -33,7 +33,7 @@ from ..optimize.iterate import Direction, Iterate
 from ..optimize.methods import METHODS
 from ..optimize.model import Model
 from ..optimize.newton_cg import Tolerance, newton_direction
-from ..optimize.precondition.choice import Ladder
+from ..optimize.precondition.choice import PreconditionerChoice
 from ..optimize.stopping import INNER_STEPS, Settings
 from ..parallel import total
 from ..quadrature.cuts import Accuracy
@@ -50,7 +50,9 @@ _STEP, _WEIGHTS = 0.05, 0.3
 _LINEAR = 1.3
 
 
-def estimate(forms: Forms, assembler: Assembler, solution: Solution, options: Options) -> Estimate:
+def estimate(
+    forms: UserForms, assembler: Assembler, solution: Solution, options: Options
+) -> Estimate:
     """The estimate for a solution of the problem that has these forms and this assembler."""
     layout = assembler.layout
     cells = new_function(fem.functionspace(layout.spaces[0].mesh, ("DG", 0)), "indicators")
@@ -68,8 +70,8 @@ def estimate(forms: Forms, assembler: Assembler, solution: Solution, options: Op
             step = METHODS["newton"](start, settings, lambda _: None).adjoint - start.adjoint
             error, data = _distance(start, step, solution.controls, cells)
         model, size = start.model, spaces.rich.layout.owned_size
-        adjoint_residual = model.adjoint_defect(start.adjoint, start.state)[:size]
-        state_residual = model.state_defect(start.state, start.controls.load)[:size]
+        adjoint_residual = model.adjoint_residual(start.adjoint, start.state)[:size]
+        state_residual = model.state_residual(start.state, start.controls.load)[:size]
         products = np.abs(adjoint_residual * spaces.beyond(weights[0][:size]))
         products += np.abs(state_residual * spaces.beyond(weights[1][:size], adjoint=True))
     except StepLimit:
@@ -147,13 +149,13 @@ def _step_and_weights(start: Iterate, settings: Settings) -> tuple[Direction, tu
     model, derivative = start.model, start.controls.derivative()
     responses, prefix = Responses(model), settings.options.prefix + "inactive_"
 
-    def solved(iterate: Iterate, accuracy: float, ladder: Ladder) -> Direction:
+    def solved(iterate: Iterate, accuracy: float, ladder: PreconditionerChoice) -> Direction:
         if responses.serve(derivative):
             return responses.direction(iterate, derivative)
         return newton_direction(iterate, derivative, Tolerance(accuracy, 0.0), ladder, prefix)
 
     try:
-        with closing(Ladder(model, settings)) as ladder:
+        with closing(PreconditionerChoice(model, settings)) as ladder:
             direction = solved(start, _STEP, ladder)
             step = direction.adjoint
             dual = solved(start.with_residual(Direction(model.zeros(), step)), _WEIGHTS, ladder)
@@ -168,14 +170,14 @@ def _distance(
 ) -> tuple[float, Array]:
     """‖u(p + δp) - u‖, and each cell's square of what comes from finer bounds and references."""
     rich, square, p = start.control_map, 0.0, start.adjoint
-    assert isinstance(rich, Controls)
+    assert isinstance(rich, ControlMap)
     msh, sources = cells.function_space.mesh, np.zeros(len(cells.x.array))
     for operator, own in zip(rich.operators, controls, strict=True):
         if not isinstance(own, Projection):
             change = operator.load(p + step).coefficients() - own
             square += change @ change * (rich.comm.rank == 0)
             continue
-        assert isinstance(operator, Field)
+        assert isinstance(operator, FieldOperator)
         parts = operator.clipped(p), operator.clipped(p + step), own._field.clipped(own._adjoint)
         for (part, before), (_, after), (_, old) in zip(*parts, strict=True):
             changes = squared_changes(old, before, after)

@@ -20,7 +20,7 @@ from .operator import Load
 
 
 @dataclass(frozen=True)
-class AmplitudeMap:
+class AmplitudeOperator:
     """The map from an adjoint to `m` numbers; a `ControlOperator`.
 
     All ranks know all amplitudes, so rank 0 alone reports shares of norms and sizes.
@@ -47,7 +47,7 @@ class AmplitudeMap:
         q = self.reference - total(self.comm, self.rows @ adjoint) / self.alpha
         return [(q + self.remainder)[None], *self.bounds]
 
-    def following(self, adjoint: Array, step: Array) -> "AmplitudeMap":
+    def following(self, adjoint: Array, step: Array) -> "AmplitudeOperator":
         """The map whose q at `adjoint + step` has changed by exactly what the step says.
 
         B*p may be a small difference of large terms. Its rounding would move u by 1 / alpha times
@@ -65,7 +65,7 @@ class AmplitudeMap:
         # After a large step, it would be the rounding error of an adjoint of another size.
         return replace(self, remainder=np.where(moved <= 0.1 * whole, lost, 0.0))
 
-    def through(self, adjoint: Array, amplitudes: Array) -> "AmplitudeMap":
+    def through(self, adjoint: Array, amplitudes: Array) -> "AmplitudeOperator":
         """The map that gives these amplitudes, if only the rounding of B*p keeps this from it."""
         lost = amplitudes - self.coefficients(adjoint)
         terms = total(self.comm, np.abs(self.rows) @ np.abs(adjoint)) / self.alpha
@@ -113,7 +113,7 @@ class AmplitudeMap:
         zeta = defect(self.coefficients(adjoint), self.fields(produced)[0], lower, upper, 0.0)
         return self._share(np.sum(zeta**2))
 
-    def with_alpha_times(self, factor: float) -> "AmplitudeMap":
+    def with_alpha_times(self, factor: float) -> "AmplitudeOperator":
         """The map for a larger alpha."""
         return replace(self, alpha=factor * self.alpha, remainder=0.0)
 
@@ -122,11 +122,11 @@ class AmplitudeMap:
         """Amplitudes need no quadrature."""
         return False
 
-    def with_accuracy(self, accuracy: Accuracy) -> "AmplitudeMap":
+    def with_accuracy(self, accuracy: Accuracy) -> "AmplitudeOperator":
         """They are exact."""
         return self
 
-    def piecewise_constant(self) -> "AmplitudeMap":
+    def piecewise_constant(self) -> "AmplitudeOperator":
         """Amplitudes are discrete already."""
         return self
 

@@ -13,7 +13,7 @@ from ..spatial.patch import Patch
 
 
 @dataclass(frozen=True)
-class Bounds:
+class FieldBounds:
     """The lower and upper bounds of a field of some shape."""
 
     lower: UserField

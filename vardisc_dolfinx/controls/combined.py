@@ -12,13 +12,13 @@ import numpy as np
 from ..arrays import Array
 from ..parallel import total
 from ..quadrature.cuts import Accuracy
-from .amplitudes import AmplitudeMap
+from .amplitudes import AmplitudeOperator
 from .derivative import Derivative
 from .operator import ControlOperator, Load
 
 
 @dataclass(frozen=True)
-class Controls:
+class ControlMap:
     """The map from an adjoint to all controls.
 
     Attributes:
@@ -41,14 +41,15 @@ class Controls:
         vector = sum((load.vector for load in loads[1:]), loads[0].vector)
         return ControlValues(self, adjoint, vector, norm, sums[:, 1].sum(), sums[:, 2:], loads)
 
-    def following(self, adjoint: Array, step: Array) -> "Controls":
+    def following(self, adjoint: Array, step: Array) -> "ControlMap":
         """The map for `adjoint + step`, in which amplitudes lose nothing to the sum's rounding."""
         operators = [
-            u.following(adjoint, step) if isinstance(u, AmplitudeMap) else u for u in self.operators
+            u.following(adjoint, step) if isinstance(u, AmplitudeOperator) else u
+            for u in self.operators
         ]
         return replace(self, operators=operators)
 
-    def with_alpha_times(self, factor: float) -> "Controls":
+    def with_alpha_times(self, factor: float) -> "ControlMap":
         """The map for a larger alpha."""
         operators = [u.with_alpha_times(factor) for u in self.operators]
         return replace(self, operators=operators, alpha_factor=factor * self.alpha_factor)
@@ -58,11 +59,11 @@ class Controls:
         """Whether a rough rule saves anything."""
         return any(u.curved for u in self.operators)
 
-    def with_accuracy(self, accuracy: Accuracy) -> "Controls":
+    def with_accuracy(self, accuracy: Accuracy) -> "ControlMap":
         """The map whose loads have this accuracy."""
         return replace(self, operators=[u.with_accuracy(accuracy) for u in self.operators])
 
-    def piecewise_constant(self) -> "Controls":
+    def piecewise_constant(self) -> "ControlMap":
         """The map for controls that are constant on each cell."""
         return replace(self, operators=[u.piecewise_constant() for u in self.operators])
 
@@ -88,7 +89,7 @@ class ControlValues:
         loads: Each control's own.
     """
 
-    controls: Controls
+    controls: ControlMap
     adjoint: Array
     load: Array
     norm: float

@@ -16,7 +16,7 @@ from ufl.algorithms.apply_restrictions import apply_restrictions
 
 from ..arrays import Array, Indices
 from ..forms.assembly import Assembler
-from ..forms.blocks import Place, substituted
+from ..forms.blocks import ArgumentPart, substituted
 from ..linalg.matrices import absolute, from_rows, joined, multiply, zero_matrix
 from ..quadrature.density import Density
 from .moment_space import MomentSpace
@@ -69,7 +69,9 @@ class CouplingForm:
     def __init__(
         self, action: ufl.Form, u: fem.Function, space: MomentSpace, assembler: Assembler
     ) -> None:
-        trials = {v: Place.of(v).argument(v.ufl_function_space(), 1) for v in action.arguments()}
+        trials = {
+            v: ArgumentPart.of(v).argument(v.ufl_function_space(), 1) for v in action.arguments()
+        }
         test, integrals = ufl.TestFunction(space.Q), []
         for integral in action.integrals():
             if integral.integral_type() == "interior_facet":  # UFL wants a side for an argument.

@@ -16,10 +16,10 @@ from ..modeling.controls import Amplitudes, Control, positive
 from ..modeling.data import UserField
 from ..parallel import anywhere
 from ..quadrature.law import Law
-from .amplitudes import AmplitudeMap, amplitude_bounds, finite_numbers
-from .bounds import Bounds
+from .amplitudes import AmplitudeOperator, amplitude_bounds, finite_numbers
+from .bounds import FieldBounds
 from .coupling import Coupling, CouplingForm, LinearMap
-from .field import Field, component_patches
+from .field import FieldOperator, component_patches
 from .moment_space import MomentSpace
 
 
@@ -35,14 +35,14 @@ class DiscreteAmplitudes:
             assembler.compile(substituted(f, {stand_in: self._unit}), "F") for f in forms
         ]
 
-    def read(self) -> AmplitudeMap:
+    def read(self) -> AmplitudeOperator:
         """The operator for the present data."""
         u, (m,) = self._u, self._u.ufl_shape
         alpha, reference = positive(u.alpha, "alpha"), finite_numbers(u.reference, "reference", m)
         bounds = amplitude_bounds(u.lower, u.upper, m)
-        return AmplitudeMap(self._comm, alpha, self._rows(), reference, bounds)
+        return AmplitudeOperator(self._comm, alpha, self._rows(), reference, bounds)
 
-    def recoupled(self, operator: AmplitudeMap) -> AmplitudeMap:
+    def recoupled(self, operator: AmplitudeOperator) -> AmplitudeOperator:
         """Return the operator with its own data, and the loads of the present `F`."""
         return replace(operator, rows=self._rows())
 
@@ -74,7 +74,7 @@ class DiscreteField:
         self._jit = jit
         self.bounded: Any = u
         self._compiled: dict[str, tuple[Any, UserField]] = {}
-        self._last: Field | None = None
+        self._last: FieldOperator | None = None
 
     def _data(self, name: str, value: Any, shape: tuple[int, ...], missing: float) -> UserField:
         known, field = self._compiled.get(name, (None, None))
@@ -83,11 +83,11 @@ class DiscreteField:
             self._compiled[name] = value, field
         return field
 
-    def read(self) -> Field:
+    def read(self) -> FieldOperator:
         """The operator for the present data."""
         u, space, shape = self._u, self._space, self._u.ufl_shape
         alpha, sparsity = positive(u.alpha, "alpha"), positive(u.sparsity, "sparsity", or_zero=True)
-        bounds = Bounds(
+        bounds = FieldBounds(
             self._data("lower", self.bounded.lower, shape, -np.inf),
             self._data("upper", self.bounded.upper, shape, np.inf),
         )
@@ -96,9 +96,9 @@ class DiscreteField:
         parts = component_patches(space, bounds, reference, weight)
         # The margin keeps the control exactly zero where sparsity equals |p| up to rounding.
         law = Law(sparsity / alpha * (1 + 1e-13))
-        return self.recoupled(Field(space, alpha, law, parts))
+        return self.recoupled(FieldOperator(space, alpha, law, parts))
 
-    def recoupled(self, field: Field) -> Field:
+    def recoupled(self, field: FieldOperator) -> FieldOperator:
         """Return the field with its own data, and the coupling of the present `F`."""
         last, self._last = self._last, None
         changed = last is None or not all(

@@ -23,7 +23,7 @@ from ..quadrature.law import Law
 from ..quadrature.points import moments_against
 from ..quadrature.pointwise import LABELS
 from ..spatial.patch import Patch
-from .bounds import Bounds
+from .bounds import FieldBounds
 from .coupling import Coupling, LinearMap
 from .density import volume_of, weighted
 from .derivative import FieldDerivative
@@ -63,7 +63,7 @@ class ComponentPatch:
 
 
 @dataclass(frozen=True)
-class Field:
+class FieldOperator:
     """The map from an adjoint to a control field; a `ControlOperator`.
 
     Attributes:
@@ -193,7 +193,7 @@ class Field:
         pairs = zip(self.clipped(adjoint), self.arguments(produced), strict=True)
         return sum(control.defect_squared(q) for (_, control), q in pairs)
 
-    def with_alpha_times(self, factor: float) -> "Field":
+    def with_alpha_times(self, factor: float) -> "FieldOperator":
         """The field for a larger alpha, with the same sparsity."""
         law = Law(self.law.gamma / factor)
         return replace(self, alpha=factor * self.alpha, law=law)
@@ -203,11 +203,11 @@ class Field:
         """Whether the kinks are curved."""
         return not self.space.element.linear
 
-    def with_accuracy(self, accuracy: Accuracy) -> "Field":
+    def with_accuracy(self, accuracy: Accuracy) -> "FieldOperator":
         """The field whose loads have this accuracy."""
         return replace(self, accuracy=accuracy)
 
-    def piecewise_constant(self) -> "Field":
+    def piecewise_constant(self) -> "FieldOperator":
         """The field that is constant on each entity."""
         if not isinstance(self.coupling, Coupling):
             raise InputError('`method` "post-processing" takes no stationary control in time.')
@@ -225,7 +225,7 @@ class Field:
 
 
 def component_patches(
-    space: MomentSpace, bounds: Bounds, reference: UserField, weight: UserField | None = None
+    space: MomentSpace, bounds: FieldBounds, reference: UserField, weight: UserField | None = None
 ) -> list[ComponentPatch]:
     """Discretize the data of a control."""
     parts, element = [], space.element

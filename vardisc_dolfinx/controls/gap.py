@@ -17,12 +17,12 @@ from ufl.algorithms import extract_elements, extract_type
 from ..arrays import Array
 from ..forms.assembly import Assembler
 from ..forms.blocks import substituted
-from ..forms.compiled import Compiled
+from ..forms.compiled import CompiledForm
 from ..forms.degree import degree_in_space, polynomial_degree
 from ..modeling.controls import Control
 from ..spatial.layout import new_function
 from .action import MAX_DEGREE
-from .field import Field
+from .field import FieldOperator
 from .in_time import Varying
 from .moment_space import MomentSpace, moment_space
 from .operator import ControlOperator
@@ -63,7 +63,7 @@ class Gap:
         return moment_space(own.msh, own.on_cells, own.entities, self._degree, own.shape)
 
     @cached_property
-    def _forms(self) -> list[tuple[fem.Function, Compiled]]:
+    def _forms(self) -> list[tuple[fem.Function, CompiledForm]]:
         """The integral for the richer projection, and for the stand-in, each with its Function."""
         forms = []
         for space, more in ((self._richer, self._degree), (self._space, 0)):
@@ -97,7 +97,7 @@ class Gap:
             yield integrals[0] - integrals[1]
 
     def _coefficients(self, field: ControlOperator, adjoint: Array) -> list[Array]:
-        assert isinstance(field, Field)
+        assert isinstance(field, FieldOperator)
         return [field.projection(adjoint, self._richer), field.coefficients(adjoint)]
 
 

@@ -14,7 +14,7 @@ from ..arrays import Array
 from ..quadrature.cuts import Accuracy
 from .coupling import LinearMap
 from .derivative import Derivative, FieldDerivative, Share, StageDerivative
-from .field import Field
+from .field import FieldOperator
 from .operator import ControlOperator, Load
 
 
@@ -186,7 +186,7 @@ def over_time(timeline: Timeline, each: Sequence[Any], stationary: bool) -> Cont
     """One control's operator, given those of the stages. A stationary one has the first data."""
     if not stationary:
         return Varying(timeline, each)
-    if isinstance(each[0], Field):
+    if isinstance(each[0], FieldOperator):
         return dataclasses.replace(
             each[0], coupling=Integrated(timeline, [u.coupling for u in each])
         )

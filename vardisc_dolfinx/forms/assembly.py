@@ -17,8 +17,8 @@ from ..linalg.unknowns import Unknowns
 from ..parallel import anywhere, dot
 from ..spatial.layout import Layout, as_list
 from ..spatial.transfer import transferred
-from .blocks import ALL, TRACE, Place, added, split
-from .compiled import Compiled, Piece
+from .blocks import ALL, TRACE, ArgumentPart, added, split
+from .compiled import CompiledForm, Piece
 from .rules import pieces, with_cheapest_rules
 
 
@@ -100,7 +100,7 @@ class Assembler:
     @cached_property
     def _mass(self) -> PETSc.Mat:
         forms = [
-            ufl.inner(Place(k).argument(V, 1), Place(k).argument(V)) * ufl.dx(V.mesh)
+            ufl.inner(ArgumentPart(k).argument(V, 1), ArgumentPart(k).argument(V)) * ufl.dx(V.mesh)
             for k, V in enumerate(self.layout.spaces)
         ]
         return self.compile(added(forms), "y").matrix()
@@ -109,7 +109,7 @@ class Assembler:
         """‖x‖² in L²."""
         return dot(self.comm, x, multiply(self._mass, x))
 
-    def compile(self, form: ufl.Form, name: str, entity_maps: Sequence[Any] = ()) -> Compiled:
+    def compile(self, form: ufl.Form, name: str, entity_maps: Sequence[Any] = ()) -> CompiledForm:
         """Compile a form that derives from the argument `name`, perhaps with further maps."""
         maps = [*self._entity_maps, *entity_maps]
         compiled = [
@@ -118,4 +118,4 @@ class Assembler:
             for piece in pieces(with_cheapest_rules(block))
         ]
         data = [*form.coefficients(), *form.constants()]
-        return Compiled(self.layout, compiled, data, name, self.on_rows)
+        return CompiledForm(self.layout, compiled, data, name, self.on_rows)

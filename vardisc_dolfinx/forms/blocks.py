@@ -19,7 +19,7 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 ALL, INTERIOR, TRACE = range(3)
 
 
-class Place(NamedTuple):
+class ArgumentPart(NamedTuple):
     """What an argument stands for."""
 
     block: int
@@ -30,7 +30,7 @@ class Place(NamedTuple):
         return ufl.Argument(V, number, part=3 * self.block + self.rows)
 
     @classmethod
-    def of(cls, argument: ufl.Argument) -> "Place":
+    def of(cls, argument: ufl.Argument) -> "ArgumentPart":
         """The inverse of `argument`."""
         return cls(*divmod(argument.part() or 0, 3))
 
@@ -70,12 +70,12 @@ def is_linear(form: ufl.Form) -> bool:
     return True
 
 
-def split(form: ufl.Form) -> Iterator[tuple[tuple[Place, ...], ufl.Form]]:
+def split(form: ufl.Form) -> Iterator[tuple[tuple[ArgumentPart, ...], ufl.Form]]:
     """The blocks of a form, with arguments as DOLFINx takes them."""
     groups = groupby(arguments_of(form), key=lambda a: a.number())
     for chosen in product(*(list(group) for _, group in groups)):
         plain = {a: ufl.Argument(a.ufl_function_space(), a.number()) for a in chosen}
-        yield tuple(map(Place.of, chosen)), isolated(form, plain)
+        yield tuple(map(ArgumentPart.of, chosen)), isolated(form, plain)
 
 
 def derivative(
@@ -84,7 +84,9 @@ def derivative(
     """The derivative of `form` by the state, towards a new argument by default. It may be empty."""
     if directions is None:
         number = len({a.number() for a in form.arguments()})
-        directions = [Place(k).argument(y.function_space, number) for k, y in enumerate(states)]
+        directions = [
+            ArgumentPart(k).argument(y.function_space, number) for k, y in enumerate(states)
+        ]
     terms = [
         expand_derivatives(ufl.derivative(form, y, direction))
         for y, direction in zip(states, directions, strict=True)

@@ -17,14 +17,14 @@ from ..interrupts import poll
 from ..linalg.matrices import diagonal_matrix, joined, scaled, summed, zero_matrix
 from ..parallel import anywhere, largest, total
 from ..spatial.layout import Layout
-from .blocks import Place
+from .blocks import ArgumentPart
 
 
 class Piece(NamedTuple):
     """A form of DOLFINx, and what its arguments stand for."""
 
     form: fem.Form
-    places: tuple[Place, ...]
+    places: tuple[ArgumentPart, ...]
 
 
 def _array(f: fem.Function | fem.Constant | Array) -> Array:
@@ -41,7 +41,7 @@ def fingerprint(meshes: Iterable[mesh.Mesh], data: Iterable[Any]) -> bytes:
     return digest.digest()
 
 
-class Compiled:
+class CompiledForm:
     """A sum of forms of any one rank, perhaps of none. Assembly raises unless it is finite."""
 
     def __init__(

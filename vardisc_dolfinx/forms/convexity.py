@@ -11,31 +11,22 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from petsc4py import PETSc
 from ufl.corealg.traversal import cutoff_unique_post_traversal
 from ufl.utils.sorting import canonicalize_metadata
 
 from ..arrays import Array
 from ..errors import InputError
 from ..jit import Jit
-from ..linalg.defaults import has_package
-from ..linalg.matrices import absolute, add_diagonal, diagonal, multiply, restricted
-from ..linalg.options import Options
+from ..linalg.inertia import ROUNDING
 from ..modeling.data import UserField, is_uniform
 from ..parallel import anywhere, collectively
 from ..quadrature.element import gauss_rule
 from ..spatial.measures import covered, mesh_of, sides_of
 from ..spatial.patch import Patch, patches
-from .assembly import Assembler
 from .rules import with_cheapest_rules
 
-# With the diagonal scaled to 1, an eigenvalue above minus this counts as zero.
-_ROUNDING = 1e-11
 # The entries of the small matrices that are held at once.
 _ENTRIES = 1 << 23
-# MUMPS counts the signs of all pivots only without ScaLAPACK (13), and if it looks for zeros (24).
-_MUMPS = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_13": 1, "mat_mumps_icntl_24": 1}
-_ROOM = {"mat_mumps_icntl_14": 200}
 
 
 class PointwiseTest:
@@ -132,39 +123,4 @@ def _are_semidefinite(matrices: Array) -> bool:
     if matrices.shape[1] == 1:
         return True
     roots = np.sqrt(np.where(diagonals > 0, diagonals, 1.0))
-    return bool(np.linalg.eigvalsh(matrices / roots[:, None] / roots[..., None]).min() > -_ROUNDING)
-
-
-def is_semidefinite(matrix: PETSc.Mat, assembler: Assembler, options: Options) -> bool:
-    """Return whether a factorization shows no negative eigenvalue on the free entries."""
-    layout, free, comm = assembler.layout, assembler.free, assembler.comm
-    entries = np.maximum(diagonal(matrix), 0.0) * free
-    sizes = absolute(matrix)
-    used = (multiply(sizes, free) > 0) & (free > 0)
-    sizes.destroy()
-    # Terms that cancel leave rounding errors, so no row is scaled up without limit.
-    entries += 1e-3 * layout.spread(layout.field_maxima(entries))
-    if anywhere(comm, (used & (entries == 0)).any()):
-        return False
-    if comm.size > 1 and not has_package("mumps"):
-        return False
-    scaled = restricted(matrix, used / np.sqrt(np.where(used, entries, 1.0)))
-    add_diagonal(scaled, np.where(used, _ROUNDING, 1.0))
-    scaled.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-    pc, own = PETSc.PC().create(comm), options.below("convexity_")
-    try:
-        pc.setOptionsPrefix(own.prefix)
-        pc.setOperators(scaled)
-        package = _MUMPS | _ROOM if has_package("mumps") else {}
-        with own.defaults({"pc_type": "cholesky"} | package):
-            pc.setFromOptions()
-            pc.setUp()
-        if anywhere(comm, pc.getFailedReason()):
-            return False
-        factor = pc.getFactorMatrix()
-        negative = factor.getInertia()[0]
-        factor.destroy()
-        return not anywhere(comm, negative)
-    finally:
-        pc.destroy()
-        scaled.destroy()
+    return bool(np.linalg.eigvalsh(matrices / roots[:, None] / roots[..., None]).min() > -ROUNDING)

@@ -12,8 +12,8 @@ from ufl.algorithms import expand_derivatives
 from ..arrays import Array
 from ..spatial.layout import new_function
 from .assembly import Assembler
-from .blocks import Place, added, arguments_of, derivative, substituted
-from .compiled import Compiled
+from .blocks import ArgumentPart, added, arguments_of, derivative, substituted
+from .compiled import CompiledForm
 from .degree import degree
 from .rules import with_exact_rules, with_fixed_rules
 from .statement import Statement
@@ -89,7 +89,7 @@ class Equation:
 
     def _put_adjoint(self, adjoint: Array) -> None:
         for v, function in self._adjoints.items():
-            block, rows = Place.of(v)
+            block, rows = ArgumentPart.of(v)
             local = self._layout.to_local(self.assembler.on_rows(adjoint, rows))
             function.x.array[:] = self._layout.split(local)[block]
 
@@ -114,29 +114,29 @@ class Equation:
         return form.vector()
 
     @cached_property
-    def _forwards(self) -> tuple[list[fem.Function], Compiled]:
+    def _forwards(self) -> tuple[list[fem.Function], CompiledForm]:
         direction = self._layout.functions("direction")
         form = derivative(self._varying, self.states, direction)
         return direction, self.assembler.compile(form, "F")
 
     @cached_property
-    def _backwards(self) -> Compiled:
+    def _backwards(self) -> CompiledForm:
         return self.assembler.compile(derivative(self._tested(self._varying), self.states), "F")
 
     @cached_property
-    def cross(self) -> Compiled:
+    def cross(self) -> CompiledForm:
         """The sum of the cross actions."""
         forms = [self.cross_action(k) for k in range(len(self.actions))]
         return self.assembler.compile(added(forms), "F")
 
     @cached_property
-    def stored(self) -> Compiled:
+    def stored(self) -> CompiledForm:
         """The transposed capacity times the adjoint."""
         form = derivative(self._tested(self._varying), self._rates)
         return self.assembler.compile(form, "capacity")
 
     @cached_property
-    def mixed(self) -> Compiled:
+    def mixed(self) -> CompiledForm:
         """The second derivative of F(y, u; p) by the state, for the rows, and by the rates."""
         form = derivative(derivative(self.curved, self.states), self._rates)
         return self.assembler.compile(form, "capacity")

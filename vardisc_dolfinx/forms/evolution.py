@@ -15,10 +15,10 @@ from ..errors import InputError
 from ..jit import Jit
 from ..modeling.controls import ControlSymbol
 from ..modeling.data import check_data, check_field
-from ..modeling.symbolic import Symbolic
+from ..modeling.symbolic import SymbolicArgument
 from ..spatial.components import part_of
 from ..spatial.layout import new_function
-from .blocks import INTERIOR, Place, added
+from .blocks import INTERIOR, ArgumentPart, added
 
 
 class Evolution:
@@ -38,10 +38,10 @@ class Evolution:
         capacity: Any,
         initial: Any,
     ) -> None:
-        self._y, self.kick = y, fem.Constant(y[0].function_space.mesh, 0.0)
+        self._y, self.initial_jump_weight = y, fem.Constant(y[0].function_space.mesh, 0.0)
         spaces = [state.function_space for state in y]
-        self.capacity = Symbolic(capacity, "capacity", spaces, blocked)
-        self._initial = Symbolic(initial, "initial_state", spaces, blocked)
+        self.capacity = SymbolicArgument(capacity, "capacity", spaces, blocked)
+        self._initial = SymbolicArgument(initial, "initial_state", spaces, blocked)
         self._copies: dict[Any, Any] = {}
         self._entries: dict[fem.Function, Indices | slice] = {}
         self._starts = []
@@ -74,8 +74,8 @@ class Evolution:
         forms = []
         for k, (c, start) in enumerate(zip(self.capacity.blocks, self._starts, strict=True)):
             V = rates[k].function_space
-            stored = c * (rates[k] - self.kick * start)
-            forms.append(ufl.inner(stored, Place(k, INTERIOR).argument(V)) * ufl.dx(V.mesh))
+            stored = c * (rates[k] - self.initial_jump_weight * start)
+            forms.append(ufl.inner(stored, ArgumentPart(k, INTERIOR).argument(V)) * ufl.dx(V.mesh))
         return forms
 
     def size_of_start(self) -> ufl.Form:

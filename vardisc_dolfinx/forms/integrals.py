@@ -10,7 +10,7 @@ from dolfinx import fem, mesh
 
 from ..modeling.constraint import Constraint
 from ..spatial.measures import mesh_of
-from .blocks import INTERIOR, Place
+from .blocks import INTERIOR, ArgumentPart
 
 
 def integral_space(constraint: Constraint, default: mesh.Mesh) -> fem.FunctionSpace:
@@ -23,7 +23,7 @@ def integral_space(constraint: Constraint, default: mesh.Mesh) -> fem.FunctionSp
 def integral_equation(quantity: ufl.Form, unknown: fem.Function, block: int) -> list[ufl.Form]:
     """The two sides. For an integral over time too, the `unknown` is the rate of z."""
     V = unknown.function_space
-    w = Place(block, INTERIOR).argument(V)
+    w = ArgumentPart(block, INTERIOR).argument(V)
     tested = [
         i.reconstruct(-i.integrand() * (w("+") if i.integral_type() == "interior_facet" else w))
         for i in quantity.integrals()

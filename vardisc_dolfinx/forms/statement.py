@@ -19,7 +19,7 @@ from ..modeling.sensors import Sensors
 from ..spatial.layout import Layout, as_list
 from ..spatial.measures import covered, mesh_of
 from ..spatial.patch import check_mesh
-from .blocks import INTERIOR, Place, added, arguments_of, is_linear, isolated
+from .blocks import INTERIOR, ArgumentPart, added, arguments_of, is_linear, isolated
 from .degree import degree
 from .evolution import Evolution
 from .integrals import integral_equation, integral_space
@@ -193,7 +193,7 @@ class Statement:
                         "`F` must have one test function for each Function in `y`, on its space "
                         "and in its order: use ufl.TestFunction(y.function_space)."
                     )
-                places[v] = Place(k, INTERIOR).argument(spaces[k])
+                places[v] = ArgumentPart(k, INTERIOR).argument(spaces[k])
             self._check(form, "F")
             if not is_linear(form):
                 raise InputError(

@@ -13,7 +13,7 @@ from ..parallel import anywhere
 from ..spatial.components import part_of
 from ..spatial.layout import leaves
 from ..spatial.measures import owned_entities
-from .blocks import TRACE, Place
+from .blocks import TRACE, ArgumentPart
 
 
 def trace_equation(
@@ -51,7 +51,7 @@ def trace_equation(
             )
         marks[k][dofs] = 1.0
     V = states[k].function_space
-    y, v = (part_of(f, V, space) for f in (states[k], Place(k, TRACE).argument(V)))
+    y, v = (part_of(f, V, space) for f in (states[k], ArgumentPart(k, TRACE).argument(V)))
     return ufl.inner(_trace(y - bc.value, space), _trace(v, space)) * measure(domain=msh)
 
 

@@ -7,7 +7,7 @@ from typing import Any, Generic, TypeVar, cast
 import numpy as np
 
 from ..arrays import Array
-from ..controls.amplitudes import AmplitudeMap
+from ..controls.amplitudes import AmplitudeOperator
 from ..controls.combined import ControlValues
 from ..io.record import Record
 from ..loading.recheck import Changed, check_boundary, is_met
@@ -21,10 +21,10 @@ from ..parallel import total
 from ..quadrature.cuts import Accuracy
 from ..quadrature.pointwise import UNBOUNDED
 from ..results.history import Step
-from ..results.solution import Outcome
+from ..results.solution import BaseSolution
 from .constraints import Constraints
 
-Result_co = TypeVar("Result_co", bound=Outcome, covariant=True)
+Result_co = TypeVar("Result_co", bound=BaseSolution, covariant=True)
 
 
 class Restoring(Generic[Result_co]):
@@ -78,7 +78,7 @@ class Restoring(Generic[Result_co]):
         if notes and "stage" in notes:
             controls = controls.with_alpha_times(notes["stage"])
         operators = [
-            u.through(adjoint, np.array(values)) if isinstance(u, AmplitudeMap) else u
+            u.through(adjoint, np.array(values)) if isinstance(u, AmplitudeOperator) else u
             for u, values in zip(controls.operators, record.numbers["amplitudes"], strict=True)
         ]
         controls = replace(controls, operators=operators)
@@ -149,7 +149,7 @@ class Restoring(Generic[Result_co]):
         """Return `J` for a state of that iterate's model."""
         return self.model.cost(state[: len(self.model.offset)])
 
-    def constraints_at(self, iterate: Iterate, solution: Outcome) -> tuple[float, int | None]:
+    def constraints_at(self, iterate: Iterate, solution: BaseSolution) -> tuple[float, int | None]:
         """Return that iterate's violation, and a constraint that is not met as it was, if any."""
         constraints, cost = self._constraints, iterate.controls.cost
         if not constraints:

@@ -9,13 +9,13 @@ import numpy as np
 from ..arrays import Array
 from ..controls.combined import ControlValues
 from ..io.record import Record
-from ..models.constraints import DiscreteConstraint, Limits
+from ..models.constraints import DiscreteConstraint, NodalBounds
 from ..models.system import Horizon
 from ..optimize.iterate import Iterate
 from ..parallel import largest
-from ..results.solution import Outcome
+from ..results.solution import BaseSolution
 
-Result = TypeVar("Result", bound=Outcome)
+Result = TypeVar("Result", bound=BaseSolution)
 
 
 class Constraints:
@@ -27,12 +27,12 @@ class Constraints:
 
     def __init__(self, horizon: Horizon[Any], each: Sequence[DiscreteConstraint]) -> None:
         self._horizon, self._each, self._model = horizon, each, horizon.model
-        self.limits: list[Limits] = []
+        self.limits: list[NodalBounds] = []
 
     def __len__(self) -> int:
         return len(self._each)
 
-    def read(self) -> list[Limits]:
+    def read(self) -> list[NodalBounds]:
         """Return the `limits` for the present data."""
         self.limits = [constraint.read() for constraint in self._each]
         return self.limits
@@ -48,12 +48,12 @@ class Constraints:
         rows = horizon.discretization.gaps(values, visits, stages)
         return [constraint.gaps(row) for constraint, row in zip(self._each, rows, strict=True)]
 
-    def closed(self, iterate: Iterate) -> list[Limits]:
+    def closed(self, iterate: Iterate) -> list[NodalBounds]:
         """Return the limits that an iterate's state obeys if its true quantities obey theirs."""
         pairs = zip(self.limits, self.gaps(iterate), strict=True)
         return [limits.closing(gaps) for limits, gaps in pairs]
 
-    def violation(self, iterate: Iterate, closed: Sequence[Limits]) -> float:
+    def violation(self, iterate: Iterate, closed: Sequence[NodalBounds]) -> float:
         """Return the largest excess of an iterate over its `closed` limits."""
         state, comm = self.state_of(iterate), self._model.comm
         return max(largest(comm, limits.excess(limits.of(state))) for limits in closed)

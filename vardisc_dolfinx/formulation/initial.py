@@ -6,9 +6,9 @@ import numpy as np
 import ufl
 
 from ..arrays import Array
-from ..controls.amplitudes import AmplitudeMap, finite_numbers
-from ..controls.combined import Controls
-from ..controls.field import Field
+from ..controls.amplitudes import AmplitudeOperator, finite_numbers
+from ..controls.combined import ControlMap
+from ..controls.field import FieldOperator
 from ..controls.in_time import Varying
 from ..controls.operator import ControlOperator
 from ..errors import InputError
@@ -17,7 +17,7 @@ from ..modeling.data import UserField
 from ..results.projection import Projection
 
 
-def coefficients(controls: Controls, initial: Any, intervals: int, jit: Jit) -> Array:
+def coefficients(controls: ControlMap, initial: Any, intervals: int, jit: Jit) -> Array:
     """Return those of all controls, one after another. A stationary problem has 0 `intervals`."""
     operators = controls.operators
     each = [initial] * len(operators)
@@ -46,12 +46,12 @@ def _is_series(value: Any, u: Varying) -> bool:
     """Return whether each entry of `value` is a whole control, and so belongs to an interval."""
     first = u.each[0]
     if isinstance(value, np.ndarray):
-        return isinstance(first, AmplitudeMap) and value.ndim == 2
+        return isinstance(first, AmplitudeOperator) and value.ndim == 2
     if not isinstance(value, list | tuple) or not value:
         return False
-    if isinstance(first, AmplitudeMap):
+    if isinstance(first, AmplitudeOperator):
         return all(isinstance(row, list | tuple) or getattr(row, "ndim", 0) for row in value)
-    assert isinstance(first, Field)
+    assert isinstance(first, FieldOperator)
     return not first.space.shape or all(
         isinstance(entry, Projection)
         or (isinstance(entry, ufl.core.expr.Expr) and entry.ufl_shape == first.space.shape)
@@ -74,9 +74,9 @@ def _over_time(u: Varying, value: Any, intervals: int, jit: Jit) -> Array:
 
 
 def _once(u: ControlOperator, value: Any, jit: Jit) -> Array:
-    if isinstance(u, AmplitudeMap):
+    if isinstance(u, AmplitudeOperator):
         return finite_numbers(value, "initial", u.size)
-    assert isinstance(u, Field)
+    assert isinstance(u, FieldOperator)
     if isinstance(value, Projection):
         if value._field.space is u.space:  # Its moments give the very state that it produced.
             return value._field.coefficients(value._adjoint)

@@ -4,19 +4,19 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from ..arrays import Array
-from ..controls.combined import Controls, ControlValues
+from ..controls.combined import ControlMap, ControlValues
 from ..errors import InputError
 from ..forms.statement import Cost, Statement
 from ..linalg.options import Options
 from ..modeling.constraint import Constraint
-from ..modeling.user_forms import Forms
+from ..modeling.user_forms import UserForms
 from ..models.discretization import Discretization
 from ..models.objective import Objective
 from ..models.relinearized import Relinearized
 from ..models.stationary import Stationary
 from ..results.history import Step
 from ..results.projection import for_user
-from ..results.solution import Outcome, Solution
+from ..results.solution import BaseSolution, Solution
 
 
 class Steady:
@@ -53,11 +53,11 @@ class Steady:
         self.model.equation.put(state)
         yield
 
-    def read(self) -> Controls:
+    def read(self) -> ControlMap:
         """The controls' map."""
         return self.discretization.read()
 
-    def nearest(self, initial: Outcome, name: str) -> Array:
+    def nearest(self, initial: BaseSolution, name: str) -> Array:
         """The vector nearest to the state or the adjoint of an earlier solution."""
         if not isinstance(initial, Solution):
             raise InputError("`initial` is a solution in time: pass one of its controls instead.")
@@ -89,7 +89,7 @@ class Steady:
         )
 
 
-def stated(forms: Forms, options: Options, constraints: Sequence[Constraint] = ()) -> Steady:
+def stated(forms: UserForms, options: Options, constraints: Sequence[Constraint] = ()) -> Steady:
     """Check and compile a problem."""
     statement = Statement(
         forms.F, forms.y, forms.controls, forms.bcs, forms.entity_maps, constraints

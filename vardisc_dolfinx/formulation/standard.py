@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import Any, TypeVar, cast
 
 from ..arrays import Array
-from ..controls.combined import Controls, ControlValues
+from ..controls.combined import ControlMap, ControlValues
 from ..optimize.augmented_lagrangian import MultiplierLoop
 from ..optimize.cross_term import padded
 from ..optimize.iterate import Iterate
@@ -20,12 +20,12 @@ from ..optimize.sqp import SQP, Point
 from ..optimize.stopping import Settings
 from ..parallel import anywhere
 from ..results.history import Step
-from ..results.solution import Outcome
+from ..results.solution import BaseSolution
 from ..solving.run import Request
 from .base import Restoring
 from .initial import coefficients
 
-Result_co = TypeVar("Result_co", bound=Outcome, covariant=True)
+Result_co = TypeVar("Result_co", bound=BaseSolution, covariant=True)
 
 
 class Rings(Restoring[Result_co]):
@@ -41,12 +41,14 @@ class Rings(Restoring[Result_co]):
         if not self.quadratic:
             request.require_newton("a nonlinear problem, or one with constraints")
         guess = request.settings.notes.get("offset")
-        if guess is None and bilinear and isinstance(initial, Outcome):  # Its control needs it.
+        if (
+            guess is None and bilinear and isinstance(initial, BaseSolution)
+        ):  # Its control needs it.
             guess = horizon.nearest(initial, "state")
         horizon.update(guess)
         controls = horizon.read()
         settings, adjoint = request.settings, None
-        if isinstance(initial, Outcome):  # This gives the same control, whatever alpha was.
+        if isinstance(initial, BaseSolution):  # This gives the same control, whatever alpha was.
             adjoint = (
                 controls.operators[0].alpha / initial._alpha * horizon.nearest(initial, "adjoint")
             )
@@ -74,7 +76,7 @@ class Rings(Restoring[Result_co]):
         return self._loop(point, settings, relay)
 
     def _first_iterate(
-        self, controls: Controls, initial: Any, adjoint: Array | None, settings: Settings
+        self, controls: ControlMap, initial: Any, adjoint: Array | None, settings: Settings
     ) -> Iterate:
         if settings.notes:
             return Iterate.resumed(self.model, controls, settings.notes)
@@ -85,11 +87,11 @@ class Rings(Restoring[Result_co]):
         load = self._horizon.load_of(self._given(controls, initial))
         return Iterate.of_load(self.model, controls, load)
 
-    def _given(self, controls: Controls, initial: Any) -> Array:
+    def _given(self, controls: ControlMap, initial: Any) -> Array:
         jit = self.discretization.assembler.jit
         return coefficients(controls, initial, self._horizon.intervals, jit)
 
-    def _first_point(self, controls: Controls, initial: Any, adjoint: Array | None) -> Point:
+    def _first_point(self, controls: ControlMap, initial: Any, adjoint: Array | None) -> Point:
         if initial is not None and adjoint is None:
             return Point(self._given(controls, initial), math.inf, None)
         first = self.model.zeros() if adjoint is None else adjoint

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..controls.combined import Controls, ControlValues
+from ..controls.combined import ControlMap, ControlValues
 from ..controls.in_time import Timeline, over_time, shared
 from ..errors import InputError
 from ..models.discretization import Discretization
 from ..models.time.system import TimeStepping
 from ..results.history import Step
-from ..results.solution import Outcome, ParabolicSolution
-from ..results.trajectory import ControlCourse, Course, Trajectory
+from ..results.solution import BaseSolution, ParabolicSolution
+from ..results.trajectory import ControlTrajectory, FunctionSeries, Trajectory
 
 
 class Transient:
@@ -21,21 +21,21 @@ class Transient:
 
     def __init__(self, model: TimeStepping, discretization: Discretization) -> None:
         self.model, self.discretization = model, discretization
-        self._clock, self._layout = model.clock, discretization.layout
+        self._time_grid, self._layout = model.time_grid, discretization.layout
 
     @property
     def times(self) -> Array:
         """Those at which data is read."""
-        return self._clock.stages
+        return self._time_grid.stages
 
     @property
     def intervals(self) -> int:
         """Their number."""
-        return len(self._clock.steps)
+        return len(self._time_grid.steps)
 
     def kind(self) -> tuple[Any, ...]:
         """The times, and the controls that are constant in them."""
-        return self._clock.stages.tobytes(), *self.discretization.statement.stationary
+        return self._time_grid.stages.tobytes(), *self.discretization.statement.stationary
 
     def update(self, guess: Array | None) -> None:
         """Read the model's data."""
@@ -53,7 +53,7 @@ class Transient:
         """Set the forms to each stage of a whole trajectory."""
         return self.model.visits(state)
 
-    def read(self) -> Controls:
+    def read(self) -> ControlMap:
         """The controls' map over all times."""
         model, statement, bilinear = (
             self.model,
@@ -61,7 +61,7 @@ class Transient:
             self.model.equation.bilinear,
         )
         assert statement.evolution is not None
-        constant = self._clock.constant and not bilinear and not statement.evolution.controls
+        constant = self._time_grid.constant and not bilinear and not statement.evolution.controls
         each: list[Any] = []
         for _ in model.visits(model.offset, model.adjoint):
             if not each:
@@ -70,60 +70,63 @@ class Transient:
                 each.append(each[0])
             else:
                 each.append(shared(self.discretization.read(each[0]).operators, each[-1]))
-        weights, size = self._clock.weights.ravel(), self._layout.owned_size
-        timeline = Timeline(model.comm, weights, size, 1 + bilinear, self._clock.visits)
+        weights, size = self._time_grid.weights.ravel(), self._layout.owned_size
+        timeline = Timeline(model.comm, weights, size, 1 + bilinear, self._time_grid.visits)
         pairs = zip(zip(*each, strict=True), statement.stationary, strict=True)
-        return Controls(model.comm, [over_time(timeline, *pair) for pair in pairs])
+        return ControlMap(model.comm, [over_time(timeline, *pair) for pair in pairs])
 
-    def nearest(self, initial: Outcome, name: str) -> Array:
+    def nearest(self, initial: BaseSolution, name: str) -> Array:
         """The vector nearest to the state or the adjoint of an earlier solution."""
         if not isinstance(initial, ParabolicSolution):
             raise InputError("`initial` is a stationary solution: pass its control instead.")
-        assembler, course = self.model.assembler, initial._course
+        assembler, trajectory = self.model.assembler, initial._trajectory
         vector = assembler.nearest if name == "state" else assembler.homogeneous
-        values = (getattr(course, name).inside(*course.place(t)) for t in self._clock.stages.flat)
+        values = (
+            getattr(trajectory, name).inside(*trajectory.place(t))
+            for t in self._time_grid.stages.flat
+        )
         return np.concatenate([vector(value) for value in values])
 
     def load_of(self, controls: Array) -> Array:
         """B u."""
         return self.model.load_of(controls)
 
-    def _course(self, values: ControlValues) -> ControlCourse:
-        return ControlCourse(
-            self._layout, self._clock.scheme, values.controls.operators, values.adjoint
+    def _course(self, values: ControlValues) -> ControlTrajectory:
+        return ControlTrajectory(
+            self._layout, self._time_grid.scheme, values.controls.operators, values.adjoint
         )
 
     def controls(self, values: ControlValues) -> tuple[Any, ...]:
         """For each control, its values on all intervals."""
         return self._course(values).series()
 
-    def _trajectory(self, vector: Array, name: str) -> Trajectory:
+    def _trajectory(self, vector: Array, name: str) -> FunctionSeries:
         shape = self.model.shape
         local = np.empty((*shape[:2], len(self._layout.zeros())))
         for index in np.ndindex(shape[:2]):
             local[index] = self._layout.to_local(vector.reshape(shape)[index])
-        return Trajectory(self._layout, local, name)
+        return FunctionSeries(self._layout, local, name)
 
     def solution(
         self, values: ControlValues, state: Array, history: tuple[Step, ...]
     ) -> ParabolicSolution:
         """The solution with these controls and these states."""
         whole = state + self.model.offset
-        course = Course(
-            self._clock.times.copy(),
+        trajectory = Trajectory(
+            self._time_grid.times.copy(),
             self._trajectory(whole, "state"),
             self._trajectory(values.adjoint[: len(state)], "adjoint"),
             self._course(values),
         )
         return ParabolicSolution(
-            times=course.times.copy(),
-            state=course.state,
-            adjoint=course.adjoint,
-            controls=course.controls.series(),
+            times=trajectory.times.copy(),
+            state=trajectory.state,
+            adjoint=trajectory.adjoint,
+            controls=trajectory.controls.series(),
             objective=self.model.cost(state) + values.stated_cost(),
             history=history,
             certified=False,
             _alpha=values.controls.operators[0].alpha,
-            _course=course,
+            _trajectory=trajectory,
             _record=self.discretization.record(values, self.times, whole, self.model.offset),
         )

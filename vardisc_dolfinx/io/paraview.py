@@ -11,20 +11,22 @@ import ufl
 from dolfinx import fem, graph, io, mesh
 
 from ..arrays import Array
-from ..controls.field import Field
+from ..controls.field import FieldOperator
 from ..parallel import first_index
 from ..spatial.components import nodal_space
 from .refined import refine
 
 
-def write_control(path: Path, series: Iterable[tuple[float, Field, Array]], comm: object) -> None:
+def write_control(
+    path: Path, series: Iterable[tuple[float, FieldOperator, Array]], comm: object
+) -> None:
     """Write the control of each time, field and adjoint on its own refined mesh."""
     with io.VTKFile(comm, path, "w") as file:
         for time, field, adjoint in series:
             file.write_function(_on_refined_mesh(field, adjoint), time)
 
 
-def _on_refined_mesh(field: Field, adjoint: Array) -> list[fem.Function]:
+def _on_refined_mesh(field: FieldOperator, adjoint: Array) -> list[fem.Function]:
     comm, refined = field.space.msh.comm, refine(field, adjoint)
     # DOLFINx has no mesh of points: they become intervals of length zero.
     copies = 2 if refined.x.shape[1] == 1 else 1

@@ -8,13 +8,13 @@ import numpy as np
 
 from ..errors import VardiscError
 from ..parallel import collectively
-from .refined import Refined
+from .refined import LinearPieces
 
 # VTK's codes of the point, the interval, the triangle and the tetrahedron.
 _CELL_TYPES = 1, 3, 5, 10
 
 
-def pyvista_grid(comm: MPI.Comm, u: Refined, shape: tuple[int, ...]) -> Any:
+def pyvista_grid(comm: MPI.Comm, u: LinearPieces, shape: tuple[int, ...]) -> Any:
     """The `pyvista.UnstructuredGrid` of this rank's simplices."""
     with collectively(comm):
         try:

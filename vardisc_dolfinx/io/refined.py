@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem, mesh
 
 from ..arrays import Array, Indices
-from ..controls.field import Field
+from ..controls.field import FieldOperator
 from ..jit import Jit
 from ..quadrature.clipped import Clipped
 from ..quadrature.law import Law
@@ -23,7 +23,7 @@ BORDERS = LOWER, UPPER, ZERO
 
 
 @dataclass(frozen=True)
-class Refined:
+class LinearPieces:
     """`n` simplices that share no vertices, so that values may jump.
 
     Attributes:
@@ -40,21 +40,23 @@ class Refined:
     labels: Indices
 
     @staticmethod
-    def joined(parts: list["Refined"]) -> "Refined":
+    def joined(parts: list["LinearPieces"]) -> "LinearPieces":
         """All simplices of some parts."""
-        return Refined(
+        return LinearPieces(
             *map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True))
         )
 
     @staticmethod
-    def plain(x: Array, values: Array) -> "Refined":
+    def plain(x: Array, values: Array) -> "LinearPieces":
         """A function without sets."""
         labels = np.zeros((len(x), values.shape[2]), dtype=np.int8)
-        return Refined(x, values, np.zeros((*values.shape, 0)), labels)
+        return LinearPieces(x, values, np.zeros((*values.shape, 0)), labels)
 
-    def component(self, k: int) -> "Refined":
+    def component(self, k: int) -> "LinearPieces":
         """One scalar component."""
-        return Refined(self.x, self.values[:, :, [k]], self.gaps[:, :, [k]], self.labels[:, [k]])
+        return LinearPieces(
+            self.x, self.values[:, :, [k]], self.gaps[:, :, [k]], self.labels[:, [k]]
+        )
 
     def named(self, shape: tuple[int, ...]) -> tuple[dict[str, Array], dict[str, Indices]]:
         """The values and the labels of a control of this shape, by their names in a file."""
@@ -83,7 +85,7 @@ def _on_simplices(patch: Patch, columns: list[Array], shape: tuple[int, ...]) ->
     return stacked.T.reshape(len(patch) * shape[0], shape[1], len(columns))
 
 
-def sampled(f: fem.Function) -> Refined:
+def sampled(f: fem.Function) -> LinearPieces:
     """This rank's share of a Function of any element."""
     msh = f.function_space.mesh
     tdim, gdim, sampler = msh.topology.dim, msh.geometry.dim, Sampler(f, "what", msh, Jit())
@@ -95,10 +97,10 @@ def sampled(f: fem.Function) -> Refined:
         columns = [*patch.coordinates(points), *sampler(patch, points)]
         parts.append(_on_simplices(patch, columns, shape))
     table = np.concatenate(parts)
-    return Refined.plain(table[..., :gdim], table[..., gdim:])
+    return LinearPieces.plain(table[..., :gdim], table[..., gdim:])
 
 
-def outline(msh: mesh.Mesh) -> Refined:
+def outline(msh: mesh.Mesh) -> LinearPieces:
     """This rank's share of the boundary of a mesh."""
     facets = owned_entities(msh, "exterior_facet", "everywhere", None, "msh")
     straight = msh.ufl_domain().ufl_coordinate_element().embedded_subdegree < 2
@@ -107,10 +109,10 @@ def outline(msh: mesh.Mesh) -> Refined:
         points, shape = _grid(patch, 1 if straight else 4)
         parts.append(_on_simplices(patch, list(patch.coordinates(points)), shape))
     x = np.concatenate(parts)
-    return Refined.plain(x, x[..., :0])
+    return LinearPieces.plain(x, x[..., :0])
 
 
-def refine(field: Field, adjoint: Array, following: Array | None = None) -> Refined:
+def refine(field: FieldOperator, adjoint: Array, following: Array | None = None) -> LinearPieces:
     """This rank's share of the control.
 
     With `following`, the next adjoint, it is the Newton iterate instead: q of that adjoint on
@@ -119,7 +121,7 @@ def refine(field: Field, adjoint: Array, following: Array | None = None) -> Refi
     tdim, count = field.space.msh.topology.dim - (not field.space.on_cells), field.space.size
     fineness = _fineness(field.space.msh, tdim, field.space.degree)
     parts = [
-        Refined(
+        LinearPieces(
             np.zeros((0, tdim + 1, field.space.msh.geometry.dim)),
             np.zeros((0, tdim + 1, count)),
             np.zeros((0, tdim + 1, count, len(BORDERS))),
@@ -131,10 +133,12 @@ def refine(field: Field, adjoint: Array, following: Array | None = None) -> Refi
     for patch, group in groupby(controls, key=lambda pair: pair[0][0].patch):
         pairs = [(u, q - u.fields[0]) for (_, u), q in group]
         parts.append(_cut(patch, [u for u, _ in pairs], [change for _, change in pairs], fineness))
-    return Refined.joined(parts)
+    return LinearPieces.joined(parts)
 
 
-def _cut(patch: Patch, components: list[Clipped], changes: list[Array], fineness: int) -> Refined:
+def _cut(
+    patch: Patch, components: list[Clipped], changes: list[Array], fineness: int
+) -> LinearPieces:
     element, law = components[0].element, components[0].law
     # Curved functions get a finer grid, on which their linear interpolant is cut.
     points, shape = _grid(patch, 1 if element.linear else fineness)
@@ -156,7 +160,9 @@ def _cut(patch: Patch, components: list[Clipped], changes: list[Array], fineness
         values.append(law.value(own) + (labels[-1] == INACTIVE) * own[-1])
         gaps.append(_gaps(law, own))
     x = pieces.values[:, :, len(fields) :]
-    return Refined(x, np.array(values).T, np.array(gaps).transpose(3, 2, 0, 1), np.array(labels).T)
+    return LinearPieces(
+        x, np.array(values).T, np.array(gaps).transpose(3, 2, 0, 1), np.array(labels).T
+    )
 
 
 def _gaps(law: Law, fields: list[Array]) -> list[Array]:

@@ -9,10 +9,10 @@ from ..spatial.layout import Layout
 from . import archive
 
 if TYPE_CHECKING:
-    from ..results.solution import Outcome
+    from ..results.solution import BaseSolution
 
 
-def save(solution: "Outcome", path: Any) -> None:
+def save(solution: "BaseSolution", path: Any) -> None:
     """Write the solution's record, and what the user sees beside it."""
     record, estimate = solution._record, getattr(solution, "estimate", None)
     layout, comm = record.layout, record.layout.comm

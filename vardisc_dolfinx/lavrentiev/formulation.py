@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any, cast
 
 from ..arrays import Array
-from ..controls.combined import Controls
+from ..controls.combined import ControlMap
 from ..controls.discretize import DiscreteField
 from ..formulation.initial import coefficients
 from ..formulation.solutions import Steady
@@ -18,7 +18,7 @@ from ..optimize.line_search import dual_search
 from ..optimize.newton import Loop, Observer
 from ..results.history import Step
 from ..results.projection import Projection
-from ..results.solution import Outcome, Solution
+from ..results.solution import BaseSolution, Solution
 from ..solving.run import Request
 from .constraint import Lavrentiev
 from .model import Substituted, solution_norm
@@ -68,7 +68,7 @@ class Regularized:
         stages = falling(self._solution_norm, final)
         return follow(Loop(dual_search, _forcing), stages, start, settings, observe)
 
-    def _read(self) -> Controls:
+    def _read(self) -> ControlMap:
         """Read the present data, and return the map to u with the constraint's bounds."""
         self._check()  # The control may have been given bounds since.
         self._horizon.update()
@@ -78,7 +78,7 @@ class Regularized:
         self._solution_norm = solution_norm(self.model, self._mass, self._substitution.weight)
         return plain
 
-    def _stage(self, epsilon: float) -> tuple[Substituted, Controls]:
+    def _stage(self, epsilon: float) -> tuple[Substituted, ControlMap]:
         """Return the model and the controls' map for w = epsilon u + y."""
         substitution = self._substitution
         model = Substituted(
@@ -91,15 +91,15 @@ class Regularized:
         )
         return model, substitution.for_w(epsilon, self._solution_norm)
 
-    def _first_state(self, plain: Controls, initial: Any) -> Array:
+    def _first_state(self, plain: ControlMap, initial: Any) -> Array:
         if isinstance(initial, Solution):
             return self.model.assembler.homogeneous(initial.state)
         load = self._substitution.reference_load
         if initial is not None:
             load = self.model.load_of(coefficients(plain, initial, 0, self.model.assembler.jit))
-        return self.model.solve(self.model.state_defect(self.model.zeros(), load))
+        return self.model.solve(self.model.state_residual(self.model.zeros(), load))
 
-    def _original(self, iterate: Iterate) -> tuple[Controls, Array, Array]:
+    def _original(self, iterate: Iterate) -> tuple[ControlMap, Array, Array]:
         """The controls u, the state and the adjoint of the problem as the user stated it."""
         model, state = cast(Substituted, iterate.model), iterate.produced_state
         adjoint = model.original_adjoint(state, iterate.adjoint)
@@ -129,7 +129,7 @@ class Regularized:
     def _solution(
         self,
         epsilon: float,
-        controls: Controls,
+        controls: ControlMap,
         state: Array,
         adjoint: Array,
         history: tuple[Step, ...],
@@ -183,6 +183,6 @@ class Regularized:
         """Return `J` for a state of that iterate's model."""
         return self.model.cost(state)
 
-    def constraints_at(self, iterate: Iterate, solution: Outcome) -> tuple[float, int | None]:
+    def constraints_at(self, iterate: Iterate, solution: BaseSolution) -> tuple[float, int | None]:
         """The projection itself meets the constraint."""
         return 0.0, None

@@ -13,15 +13,39 @@ from petsc4py import PETSc
 from ..arrays import Array
 from ..linalg.elimination import state_operator
 from ..linalg.matrices import combination, diagonal, multiply
-from ..linalg.scaling import TermScales
+from ..linalg.operator import Operator, TermSizes
 from ..models.hessian import Hessian
-from ..models.quadratic import Quadratic
+from ..models.quadratic import LinearQuadratic
 from ..models.stationary import Stationary
 from ..optimize.precondition.hierarchy import Hierarchy
 from ..parallel import dot
 
 
-class Substituted(Quadratic):
+class _MeshAlone(Hierarchy):
+    """A hierarchy without coarse levels, whose matching factor σ is known."""
+
+    needed_at_once = True
+
+    def __init__(
+        self,
+        operator: Operator,
+        hessian: Callable[[], PETSc.Mat | None],
+        diagonal: Array | None,
+        sigma: float,
+    ) -> None:
+        super().__init__(operator, hessian, diagonal)
+        self._sigma = sigma
+
+    def interpolations(self) -> list[PETSc.Mat]:
+        """Return none."""
+        return []
+
+    def matching_factor(self) -> float:
+        """Return σ."""
+        return self._sigma
+
+
+class Substituted(LinearQuadratic):
     """`base` for the control w.
 
     `mass` is E, `fresh_mass` applies E without that matrix, and `reference_load` is B times u's
@@ -68,7 +92,7 @@ class Substituted(Quadratic):
 
     def hierarchy(self, diagonal: Array | None = None) -> Hierarchy:
         """The Newton system is ill-conditioned on all scales, so no coarse space would do."""
-        return Hierarchy(self.solver, self.hessian.assembled, diagonal, self._sigma)
+        return _MeshAlone(self.solver, self.hessian.assembled, diagonal, self._sigma)
 
     def original_adjoint(self, state: Array, adjoint: Array) -> Array:
         """The adjoint of the problem for u."""
@@ -78,10 +102,12 @@ class Substituted(Quadratic):
         """Return the adjoint of the problem for w; the inverse of `original_adjoint`."""
         return (original - self._coupling * state) / self.epsilon
 
-    def fresh_defects(self, state: Array, adjoint: Array, controls: Array) -> tuple[Array, Array]:
+    def assembled_residuals(
+        self, state: Array, adjoint: Array, controls: Array
+    ) -> tuple[Array, Array]:
         """The defects of both equations, from the user's forms."""
         original, free = self.original_adjoint(state, adjoint), self.assembler.free
-        minus_F, slope = self._base.fresh_defects(state, original, 0 * controls)
+        minus_F, slope = self._base.assembled_residuals(state, original, 0 * controls)
         load = self._base.load_of(controls)
         slope += self._coupling * (minus_F + self._reference_load)
         return (
@@ -89,7 +115,7 @@ class Substituted(Quadratic):
             free * (slope - self._fresh_mass(original) / self.epsilon),
         )
 
-    def term_sizes(self, state: Array, adjoint: Array) -> TermScales:
+    def term_sizes(self, state: Array, adjoint: Array) -> TermSizes:
         """The terms of the user's forms count too, since they may cancel in M."""
         own = super().term_sizes(state, adjoint)
         base = self._base.term_sizes(state, abs(self._coupling) * state)

@@ -9,8 +9,8 @@ import ufl
 from petsc4py import PETSc
 
 from ..arrays import Array
-from ..controls.combined import Controls
-from ..controls.field import Field
+from ..controls.combined import ControlMap
+from ..controls.field import FieldOperator
 from ..errors import InputError
 from ..modeling.controls import Control, ControlSymbol
 from ..modeling.data import UserField
@@ -52,8 +52,8 @@ class Substitution:
         reference_load: B times the reference.
     """
 
-    def __init__(self, plain: Controls, layout: Layout, boundary_values: Array) -> None:
-        self._plain, self._field = plain, cast(Field, plain.operators[0])
+    def __init__(self, plain: ControlMap, layout: Layout, boundary_values: Array) -> None:
+        self._plain, self._field = plain, cast(FieldOperator, plain.operators[0])
         self.alpha, self._zeros = self._field.alpha, np.zeros(layout.owned_size)
         self.weight = self._constant_weight(layout)
         self._boundary = self._on_parts(boundary_values)
@@ -98,7 +98,7 @@ class Substitution:
     def _on_parts(self, state: Array) -> list[Array]:
         return self._field.coupled(state / self.weight)
 
-    def for_w(self, epsilon: float, norm: float) -> Controls:
+    def for_w(self, epsilon: float, norm: float) -> ControlMap:
         """The map to w = epsilon u + y, which reports norms and bounds for u, given ‖S‖.
 
         The cost is alpha-strongly convex in u, and ‖w - w̄‖ ≤ (epsilon + ‖S‖) ‖u - ū‖. So a
@@ -112,7 +112,7 @@ class Substitution:
         gains = 1 / (epsilon + norm), (epsilon + norm) / epsilon**2
         return replace(self._plain, operators=[field], gains=gains)
 
-    def for_u(self, epsilon: float, state: Array) -> Controls:
+    def for_u(self, epsilon: float, state: Array) -> ControlMap:
         """The map to u, whose bounds depend on the state."""
         parts = [
             replace(part, bounds=[(bound - (y + boundary)) / epsilon for bound in part.bounds])
@@ -122,9 +122,9 @@ class Substitution:
         ]
         return replace(self._plain, operators=[replace(self._field, parts=parts)])
 
-    def multiplier(self, epsilon: float, controls: Controls) -> Field:
+    def multiplier(self, epsilon: float, controls: ControlMap) -> FieldOperator:
         """μ = alpha / epsilon (q - u), for the controls of `for_u`."""
-        field, scale = cast(Field, controls.operators[0]), self.alpha / epsilon
+        field, scale = cast(FieldOperator, controls.operators[0]), self.alpha / epsilon
         parts = [
             replace(
                 part,

@@ -38,7 +38,7 @@ def singular(symptom: str) -> InputError:
     )
 
 
-class Inverse:
+class CheckedKSP:
     """A⁻¹ and A⁻ᵀ, by the solver that the user's options name on top of some defaults.
 
     The solver is set up when it is needed, and again whenever its `Pool` has taken it away.

@@ -1,7 +1,6 @@
 """Measure a matrix field by field, so that no verdict on it depends on the user's units."""
 
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -19,16 +18,7 @@ _SPILL = 1e-3
 _EXPONENTS = np.arange(-1075, 1026)
 
 
-class TermScales(NamedTuple):
-    """For each entry, the sizes of the unknowns, and of the terms of their equations."""
-
-    state: Array
-    adjoint: Array
-    state_equation: Array
-    adjoint_equation: Array
-
-
-class TermSizes:
+class AbsoluteSums:
     """The sums of the absolute entries of each row and each column, over each field."""
 
     def __init__(self, matrix: PETSc.Mat, layout: Layout, columns: bool = True) -> None:
@@ -61,7 +51,7 @@ class Scaling:
 
     def __init__(self, matrix: PETSc.Mat, layout: Layout, free: Array) -> None:
         """`free` is 0 at the entries that a boundary condition sets, and 1 at the others."""
-        self._layout, self.sizes = layout, TermSizes(matrix, layout)
+        self._layout, self.sizes = layout, AbsoluteSums(matrix, layout)
         self.symmetric = self._is_symmetric(matrix, free)
         exponents = self._block_exponents(free)
         # Multigrid couples the components of a displacement through its rotations.

@@ -21,7 +21,7 @@ from .defaults import (
     faster_solves,
     multigrid_budget,
 )
-from .ksp import Inverse
+from .ksp import CheckedKSP
 from .matrices import diagonal, multiply
 from .options import Options
 from .rigid_motions import rigid_motions, set_near_null_space
@@ -79,7 +79,7 @@ class Solver(StateOperator):
             raise
         return other
 
-    def _next_inverse(self) -> Inverse:
+    def _next_inverse(self) -> CheckedKSP:
         """The first of the remaining defaults that works, with the user's options on top."""
         while True:
             try:
@@ -90,9 +90,9 @@ class Solver(StateOperator):
                     raise
                 self._log_fallback(error)
 
-    def _tried_inverse(self) -> Inverse:
+    def _tried_inverse(self) -> CheckedKSP:
         symmetric = self.scaling.symmetric
-        inverse = Inverse(
+        inverse = CheckedKSP(
             self.comm, self._copy, self._apply_scaled, symmetric, self._options, self._chosen
         )
         try:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from copy import copy
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 from petsc4py import PETSc
@@ -10,15 +10,8 @@ from petsc4py import PETSc
 from ..arrays import Array
 from ..spatial.layout import Layout
 from .matrices import combination, multiply, scaled
+from .operator import Extent, TermSizes
 from .scaling import Scaling
-
-
-class Extent(NamedTuple):
-    """So many unknowns at each of so many `times`, on a mesh of dimension `tdim`."""
-
-    unknowns: int
-    tdim: int
-    times: int
 
 
 class StateOperator(ABC):
@@ -59,6 +52,22 @@ class StateOperator(ABC):
     def apply(self, x: Array, transpose: bool = False) -> Array:
         """K x, or Kᵀ x. The result's fixed entries mean nothing."""
         return multiply(self.matrix, x, transpose)
+
+    def residual(self, load: Array, x: Array, transpose: bool = False) -> Array:
+        """Return load - K x, or load - Kᵀx, in the memory of `load`."""
+        load -= self.apply(x, transpose)
+        return load
+
+    def term_sizes(self, state: Array, adjoint: Array) -> TermSizes:
+        """Return the sizes of y, p, |K| |y| and |K|ᵀ|p|, for vectors of at most these entries."""
+        y = self.scaling.magnitudes(state)
+        p = self.scaling.magnitudes(adjoint, adjoint=True)
+        return TermSizes(
+            state=self.layout.spread(y) * self.free,
+            adjoint=self.layout.spread(p) * self.free,
+            state_equation=self.scaling.sizes(y),
+            adjoint_equation=self.scaling.sizes(p, transpose=True),
+        )
 
     @abstractmethod
     def solve(self, load: Array, transpose: bool = False) -> Array:

@@ -21,12 +21,12 @@ from ..optimize.model import Notes
 from ..quadrature.law import SetSizes
 from ..results.estimate import Estimate
 from ..results.history import History, Step
-from ..results.solution import Bookmark, Outcome
+from ..results.solution import BaseSolution, Bookmark
 from ..spatial.layout import Layout
 from .recheck import Finding, Recheckable, recheck
 
-Result = TypeVar("Result", bound=Outcome)
-Result_co = TypeVar("Result_co", bound=Outcome, covariant=True)
+Result = TypeVar("Result", bound=BaseSolution)
+Result_co = TypeVar("Result_co", bound=BaseSolution, covariant=True)
 
 # The notes of a run that are vectors of the state's layout.
 _VECTORS = ("state", "adjoint", "offset")
@@ -115,7 +115,7 @@ def read(driver: Restorer[Result], path: Any) -> tuple[Result, Result]:
 
 def restart_notes(driver: Restorer[Any], initial: Any) -> Notes:
     """Return the notes of an unfinished run of the present problem; for any other start, none."""
-    bookmark = initial._bookmark if isinstance(initial, Outcome) else None
+    bookmark = initial._bookmark if isinstance(initial, BaseSolution) else None
     if not driver.comm.allreduce(bookmark is not None and bookmark.kind == driver.kind(), MPI.LAND):
         return {}
     assert bookmark is not None
@@ -169,7 +169,7 @@ def _either_sign(
         yield replace(present, **{k: getattr(stored, k) for k in kept}, _record=record), present
 
 
-def _finding(driver: Restorer[Any], stored: Outcome, present: Outcome) -> Finding:
+def _finding(driver: Restorer[Any], stored: BaseSolution, present: BaseSolution) -> Finding:
     finding = Finding(None, stored.error_bound, stored.violation, stored.certified)
     # An unfinished run claims nothing about its equations, but it may claim a certified bound.
     if stored.converged or (stored.certified and math.isfinite(stored.error_bound)):
@@ -190,13 +190,13 @@ def _judged(solution: Result, finding: Finding) -> Result:
     )
 
 
-def _same_controls(stored: Outcome, present: Outcome) -> bool:
+def _same_controls(stored: BaseSolution, present: BaseSolution) -> bool:
     """Compare the norm and the cost of the controls that one adjoint gave then, and gives now."""
     then, now = (solution._record.numbers["marks"] for solution in (stored, present))
     return stored._alpha == present._alpha and bool(np.allclose(now, then, _SAME, 0))
 
 
-def _same_objective(stored: Outcome, present: Outcome) -> bool:
+def _same_objective(stored: BaseSolution, present: BaseSolution) -> bool:
     return math.isclose(stored.objective, present.objective, rel_tol=_SAME)
 
 

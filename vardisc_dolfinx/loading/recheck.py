@@ -12,13 +12,13 @@ from ..arrays import EPS, Array
 from ..errors import VardiscError
 from ..forms.assembly import Assembler
 from ..io.record import Record
-from ..models.constraints import Limits
+from ..models.constraints import NodalBounds
 from ..optimize.augmented_lagrangian import tolerance
 from ..optimize.iterate import Iterate
 from ..optimize.stopping import noise_of_bound
 from ..optimize.verify import LEVEL, misfits, verified
 from ..parallel import anywhere, largest, total
-from ..results.solution import Outcome
+from ..results.solution import BaseSolution
 
 # A change of this relative size is within what a solve leaves open.
 _UNSEEN = 1e-9
@@ -37,7 +37,7 @@ class Recheckable(Protocol):
     def cost(self, state: Array) -> float:
         """Return `J` for a state of that iterate's model."""
 
-    def constraints_at(self, iterate: Iterate, solution: Outcome) -> tuple[float, int | None]:
+    def constraints_at(self, iterate: Iterate, solution: BaseSolution) -> tuple[float, int | None]:
         """Return that iterate's violation, and a constraint that is not met as it was, if any."""
 
     @property
@@ -62,7 +62,7 @@ class Finding:
     certified: bool = False
 
 
-def recheck(driver: Recheckable, solution: Outcome) -> Finding:
+def recheck(driver: Recheckable, solution: BaseSolution) -> Finding:
     """Return the finding for a solution that `driver.restored` gave, with the file's verdict.
 
     A file holds the adjoint that defines the controls, which solves its equation only as well as
@@ -105,7 +105,7 @@ def check_boundary(assembler: Assembler, state: Array, values: Array) -> Array:
 
 
 def is_met(
-    comm: MPI.Comm, limits: Limits, state: Array, masses: Array, violation: float, scale: float
+    comm: MPI.Comm, limits: NodalBounds, state: Array, masses: Array, violation: float, scale: float
 ) -> bool:
     """Return whether a state obeys the limits, and touches those that have a multiplier.
 
@@ -124,7 +124,7 @@ def is_met(
     return touches and obeys
 
 
-def _state_holds(driver: Recheckable, iterate: Iterate, solution: Outcome) -> bool:
+def _state_holds(driver: Recheckable, iterate: Iterate, solution: BaseSolution) -> bool:
     """Return whether the stored state is the one that the controls produce."""
     model, stored, produced = iterate.model, iterate.state, iterate.produced_state
     if misfits(iterate, stored, iterate.adjoint)[0] <= 10 * LEVEL:

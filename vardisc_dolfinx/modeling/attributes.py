@@ -22,7 +22,7 @@ class Settable:
         super().__setattr__(name, value)
 
 
-class Stated:
+class FixedArguments:
     """Warns when the user assigns to an argument of a problem, which no solve would read."""
 
     def __setattr__(self, name: str, value: Any) -> None:

@@ -9,6 +9,7 @@ from collections.abc import Callable, Collection, Sequence, Sized
 from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 import ufl
 from dolfinx import fem, mesh
 from ufl.core.expr import Expr
@@ -244,3 +245,12 @@ class UserField:
         padded[: len(x)] = x.reshape(len(x), -1)
         values = called(self._value, padded, self.name, self.shape)
         return [values] if values.size == 1 else list(values.reshape(len(values), *x.shape[1:]))
+
+
+def read_points(points: npt.ArrayLike, gdim: int) -> Array:
+    """The argument `points`, checked, with shape `(n, 3)`."""
+    x = real_array(points, "points")
+    x = x.reshape(-1, gdim) if x.ndim == 1 and (gdim == 1 or x.size in (0, gdim)) else x
+    if x.ndim != 2 or x.shape[1] not in (gdim, 3) or not np.isfinite(x).all():
+        raise InputError(f"`points` must be finite and have shape (n, {gdim}), not {x.shape}.")
+    return np.pad(x, ((0, 0), (0, 3 - x.shape[1])))

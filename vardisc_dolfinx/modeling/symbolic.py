@@ -20,7 +20,7 @@ from .data import called, is_callable, real_array
 Position = tuple[int, ...]
 
 
-class Symbolic:
+class SymbolicArgument:
     """Numbers become Constants and callables become Functions, which `read` fills.
 
     Attributes:

@@ -14,7 +14,7 @@ from ..arrays import EPS, Array
 from ..errors import InputError
 from ..parallel import collectively
 from .data import check_count, real_array
-from .time_scheme import Scheme
+from .time_scheme import TimeScheme
 
 # Each interval has its own data, and Python visits them one by one.
 MAX_INTERVALS = 1_000_000
@@ -22,7 +22,7 @@ MAX_INTERVALS = 1_000_000
 _SAME_STEP = 1e-10
 
 
-class Clock:
+class TimeGrid:
     """Sets the user's data to a time.
 
     Attributes:
@@ -50,7 +50,7 @@ class Clock:
         if order not in (1, 2) or isinstance(order, bool):
             raise InputError(f"`time_order` must be 1 or 2, not {order!r}.")
         self._comm, self._given, self._time, self._update = comm, times, time, update
-        self.scheme = Scheme(int(order))
+        self.scheme = TimeScheme(int(order))
         self._read()
 
     def _read(self) -> None:

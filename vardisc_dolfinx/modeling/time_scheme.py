@@ -13,7 +13,7 @@ import numpy as np
 from ..arrays import Array
 
 
-class Scheme:
+class TimeScheme:
     """The numbers of the method with `count` stages, on the interval from 0 to 1.
 
     Attributes:

@@ -9,7 +9,7 @@ from .controls import ControlSymbol
 
 
 @dataclass(frozen=True, eq=False)
-class Forms:
+class UserForms:
     """The arguments of `ControlProblem` that make up its forms."""
 
     J: Any

@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..forms.assembly import Assembler
 from ..forms.statement import Statement
 from ..modeling.data import UserField, block_of, numbers
-from ..modeling.time_grid import Clock
+from ..modeling.time_grid import TimeGrid
 from ..parallel import anywhere, collectively, largest, total
 from ..quadrature.pointwise import UNBOUNDED
 from ..spatial.components import Component, components
@@ -23,7 +23,7 @@ from ..spatial.patch import patches
 
 
 @dataclass(frozen=True, eq=False)
-class Limits:
+class NodalBounds:
     """lower ≤ Σ_j factors[j] x[entries[j]] ≤ upper, for a state x of all times.
 
     `stages` says for each bounded value which of a constraint's `gaps` belongs to it.
@@ -35,7 +35,7 @@ class Limits:
     upper: Array
     stages: Indices
 
-    def closing(self, gaps: Array) -> "Limits":
+    def closing(self, gaps: Array) -> "NodalBounds":
         """Return the limits that hold the true quantity, which is `gaps` above the bounded one."""
         if not gaps.any():
             return self
@@ -65,10 +65,14 @@ class DiscreteConstraint:
     """Reads the bounds of one constraint, and gives its multipliers the user's form."""
 
     def __init__(
-        self, number: int, statement: Statement, assembler: Assembler, clock: Clock | None
+        self, number: int, statement: Statement, assembler: Assembler, time_grid: TimeGrid | None
     ) -> None:
         self._constraint = constraint = statement.constraints[number]
-        self._name, self._assembler, self._clock = f"constraints[{number}]", assembler, clock
+        self._name, self._assembler, self._time_grid = (
+            f"constraints[{number}]",
+            assembler,
+            time_grid,
+        )
         self._states = statement.given
         self._layout, self._integral = statement.layout, isinstance(constraint.quantity, ufl.Form)
         if self._integral:
@@ -144,44 +148,48 @@ class DiscreteConstraint:
             self._layout.comm, np.concatenate([a[np.abs(a) < UNBOUNDED] for a in arrays])
         )
 
-    def read(self) -> Limits:
+    def read(self) -> NodalBounds:
         """The limits for the present data."""
-        clock, n = self._clock, self._layout.owned_size
+        time_grid, n = self._time_grid, self._layout.owned_size
         scale = self._volume.scalar() if self._integral else 1.0
-        if clock is None or self._constraint.when != "always":
+        if time_grid is None or self._constraint.when != "always":
             starts, factors = np.zeros(1, dtype=int), np.ones(1)
-            if clock is not None:
-                clock.set(clock.times[-1])
+            if time_grid is not None:
+                time_grid.set(time_grid.times[-1])
                 starts, factors = (
-                    n * np.arange(clock.stages.size)[-clock.scheme.count :],
-                    clock.scheme.last,
+                    n * np.arange(time_grid.stages.size)[-time_grid.scheme.count :],
+                    time_grid.scheme.last,
                 )
             entries, lower, upper = self._at_present()
-            return Limits(starts[:, None] + entries, scale * factors, lower, upper, 0 * entries)
+            return NodalBounds(
+                starts[:, None] + entries, scale * factors, lower, upper, 0 * entries
+            )
         each: list[tuple[Indices, Array, Array]] = []
-        for t in clock.stages.flat:
-            clock.set(t)
-            each.append(each[-1] if each and clock.constant else self._at_present())
+        for t in time_grid.stages.flat:
+            time_grid.set(t)
+            each.append(each[-1] if each and time_grid.constant else self._at_present())
         entries = np.concatenate([k * n + found[0] for k, found in enumerate(each)])
         lower = np.concatenate([found[1] for found in each])
         upper = np.concatenate([found[2] for found in each])
         stages = np.repeat(np.arange(len(each)), [len(found[0]) for found in each])
-        return Limits(entries[None], np.array([scale]), lower, upper, stages)
+        return NodalBounds(entries[None], np.array([scale]), lower, upper, stages)
 
     def gaps(self, at_stages: Array) -> Array:
         """Return those of the bounded values, given the integral's gap at each stage."""
-        clock, when = self._clock, self._constraint.when
-        if clock is None or when == "always":
+        time_grid, when = self._time_grid, self._constraint.when
+        if time_grid is None or when == "always":
             return at_stages
         if when == "end":
-            return np.array([clock.scheme.last @ at_stages[-clock.scheme.count :]])
-        return np.array([clock.weights.ravel() @ at_stages])
+            return np.array([time_grid.scheme.last @ at_stages[-time_grid.scheme.count :]])
+        return np.array([time_grid.weights.ravel() @ at_stages])
 
     def for_user(self, spread: Array) -> Any:
         """A number for a form, or a Function of nodal masses; for "always", one per interval."""
-        layout, clock = self._layout, self._clock
-        masses = spread.reshape(*(clock.stages.shape if clock else (1, 1)), layout.owned_size)
-        always = clock is not None and self._constraint.when == "always"
+        layout, time_grid = self._layout, self._time_grid
+        masses = spread.reshape(
+            *(time_grid.stages.shape if time_grid else (1, 1)), layout.owned_size
+        )
+        always = time_grid is not None and self._constraint.when == "always"
         rows = masses.sum(axis=1) if always else masses[-1:].sum(axis=1)
         if self._integral:
             found: Any = total(layout.comm, rows.sum(axis=1))

@@ -11,13 +11,13 @@ from petsc4py import PETSc
 
 from ..arrays import Array
 from ..controls.action import check_inside, moment_degree, space_of_action
-from ..controls.amplitudes import AmplitudeMap
-from ..controls.combined import Controls, ControlValues
+from ..controls.amplitudes import AmplitudeOperator
+from ..controls.combined import ControlMap, ControlValues
 from ..controls.coupling import CouplingForm
 from ..controls.discretize import DiscreteAmplitudes, DiscreteField
 from ..controls.gap import Gap
 from ..forms.assembly import Assembler
-from ..forms.blocks import INTERIOR, Place, isolated
+from ..forms.blocks import INTERIOR, ArgumentPart, isolated
 from ..forms.equation import Equation, action_of
 from ..forms.statement import Statement
 from ..io.record import Record
@@ -83,7 +83,7 @@ class Discretization:
         vectors = {"state": state, "adjoint": values.adjoint}
         vectors |= {"point": point} if self.equation.bilinear else {}
         amplitudes = [
-            u.coefficients(values.adjoint) if isinstance(u, AmplitudeMap) else None
+            u.coefficients(values.adjoint) if isinstance(u, AmplitudeOperator) else None
             for u in values.controls.operators
         ]
         numbers = {"marks": [values.norm, values.cost], "amplitudes": amplitudes}
@@ -107,7 +107,7 @@ class Discretization:
             "times": np.asarray(times).tolist(),
         }
 
-    def read(self, first: Sequence[Any] | None = None) -> Controls:
+    def read(self, first: Sequence[Any] | None = None) -> ControlMap:
         """Return the controls' map for the present data.
 
         In time, a stationary control keeps the data of its operator at the `first` stage.
@@ -119,7 +119,7 @@ class Discretization:
                 zip(self.controls, self.statement.stationary, strict=True)
             )
         ]
-        return Controls(self.layout.comm, operators)
+        return ControlMap(self.layout.comm, operators)
 
     def for_minus_F(self, adjoint: Array) -> Array:
         """Return the adjoint of a stationary problem whose `F` has the other sign."""
@@ -133,7 +133,7 @@ class Discretization:
         """For each field in a constraint's integral: the constraint's number, its own, the gap."""
         found = []
         for number, block in self.statement.integral_blocks.items():
-            test = Place(block, INTERIOR).argument(self.layout.spaces[block])
+            test = ArgumentPart(block, INTERIOR).argument(self.layout.spaces[block])
             for k, (u, _) in self._fields.items():
                 integral = isolated(self.equation.actions[k], {test: ufl.as_ufl(1.0)})
                 if not integral.empty():

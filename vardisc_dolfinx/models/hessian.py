@@ -9,7 +9,7 @@ from ..arrays import Array
 from ..errors import InputError
 from ..forms.assembly import Assembler
 from ..linalg.matrices import absolute, add_diagonal, diagonal, multiply
-from ..linalg.scaling import TermSizes
+from ..linalg.scaling import AbsoluteSums
 from ..parallel import anywhere, total
 
 _NOT_CONVEX = "`J` is not convex in the state: check the signs of its quadratic terms."
@@ -56,8 +56,8 @@ class Hessian:
         return 0.0 if self.matrix is None else self._sizes(magnitudes)
 
     @cached_property
-    def _sizes(self) -> TermSizes:
-        return TermSizes(self.matrix, self._layout, columns=False)
+    def _sizes(self) -> AbsoluteSums:
+        return AbsoluteSums(self.matrix, self._layout, columns=False)
 
     def destroy(self) -> None:
         """Free the matrix."""

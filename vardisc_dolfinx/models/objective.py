@@ -6,12 +6,13 @@ from petsc4py import PETSc
 
 from ..arrays import Array
 from ..forms.blocks import added, derivative
-from ..forms.convexity import PointwiseTest, is_semidefinite
+from ..forms.convexity import PointwiseTest
 from ..forms.equation import Equation
 from ..forms.statement import Cost
+from ..linalg.inertia import is_semidefinite
 from ..linalg.matrices import summed
 from ..linalg.options import Options
-from ..modeling.time_grid import Clock
+from ..modeling.time_grid import TimeGrid
 from .hessian import Hessian
 from .observation import Observation
 
@@ -20,7 +21,7 @@ class Objective:
     """Integrals and sensors together."""
 
     def __init__(
-        self, cost: Cost, equation: Equation, clock: Clock | None = None, final: bool = False
+        self, cost: Cost, equation: Equation, time_grid: TimeGrid | None = None, final: bool = False
     ) -> None:
         """The Hessian is that of the Lagrangian J - F(y, u; p), unless this is a `final` cost."""
         states, assembler = equation.states, equation.assembler
@@ -30,7 +31,7 @@ class Objective:
         self._value = assembler.compile(cost.form, cost.name)
         self._gradient = assembler.compile(derivative(cost.form, states), cost.name)
         self._hessian = assembler.compile(second, cost.name)
-        self._sensors = [Observation(*pair, states, assembler, clock) for pair in cost.sensors]
+        self._sensors = [Observation(*pair, states, assembler, time_grid) for pair in cost.sensors]
 
     def value(self) -> float:
         """J."""
@@ -49,7 +50,7 @@ class Objective:
         hessian = Hessian(self.hessian(), self._assembler)
         if hessian.matrix is not None:
             hessian.proved = self._pointwise.holds() or is_semidefinite(
-                hessian.matrix, self._assembler, options
+                hessian.matrix, self._assembler.unknowns, options
             )
         return hessian
 

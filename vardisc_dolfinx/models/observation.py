@@ -16,7 +16,7 @@ from ..forms.compiled import fingerprint
 from ..linalg.matrices import diagonal_matrix, from_rows, multiply, summed
 from ..modeling.data import is_callable, on_mesh, real_array
 from ..modeling.sensors import Sensors
-from ..modeling.time_grid import Clock
+from ..modeling.time_grid import TimeGrid
 from ..parallel import anywhere, collectively, dot
 from ..spatial.layout import new_function
 from .probes import Probes
@@ -31,9 +31,14 @@ class Observation:
         field: ufl.core.expr.Expr,
         states: Sequence[fem.Function],
         assembler: Assembler,
-        clock: Clock | None,
+        time_grid: TimeGrid | None,
     ) -> None:
-        self._sensors, self._field, self._states, self._clock = sensors, field, states, clock
+        self._sensors, self._field, self._states, self._time_grid = (
+            sensors,
+            field,
+            states,
+            time_grid,
+        )
         self._assembler, self._layout, self._comm = assembler, assembler.layout, assembler.comm
         terminals = list(traverse_unique_terminals(field))
         self._blocks = [k for k, y in enumerate(states) if any(t is y for t in terminals)]
@@ -98,19 +103,19 @@ class Observation:
 
     def _given_values(self) -> Array:
         """Return the readings of the present time. Of a long history, only their row is read."""
-        given, clock = self._sensors.values, self._clock
-        if clock and is_callable(given):
-            given = given(clock.now)
+        given, time_grid = self._sensors.values, self._time_grid
+        if time_grid and is_callable(given):
+            given = given(time_grid.now)
         listed = isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim)
-        if clock and listed and len(given) == len(clock.steps):
-            row = real_array(given[clock.interval], "values", masked=np.nan)
+        if time_grid and listed and len(given) == len(time_grid.steps):
+            row = real_array(given[time_grid.interval], "values", masked=np.nan)
             if row.shape == self._shape:
                 return row
         values = real_array(given, "values", masked=np.nan)
-        if clock and values.shape == (len(clock.steps), *self._shape):
-            return values[clock.interval]
+        if time_grid and values.shape == (len(time_grid.steps), *self._shape):
+            return values[time_grid.interval]
         if values.shape not in ((), self._shape):
-            history = f", or {(len(clock.steps), *self._shape)}" if clock else ""
+            history = f", or {(len(time_grid.steps), *self._shape)}" if time_grid else ""
             raise InputError(f"`values` has shape {values.shape}: give {self._shape}{history}.")
         return np.broadcast_to(values, self._shape)
 

@@ -10,8 +10,9 @@ from dolfinx import mesh
 from ..arrays import Array
 from ..errors import InputError
 from ..jit import Jit
+from ..modeling.data import read_points
 from ..parallel import anywhere, collectively, total
-from ..spatial.locate import locate, padded
+from ..spatial.locate import locate
 from ..spatial.measures import owned_entities
 from ..spatial.patch import patches
 
@@ -33,7 +34,7 @@ class Probes:
     def __init__(self, msh: mesh.Mesh, points: npt.ArrayLike, jit: Jit) -> None:
         comm, self._msh, self._jit = msh.comm, msh, jit
         with collectively(comm):
-            x = padded(points, msh.geometry.dim)
+            x = read_points(points, msh.geometry.dim)
         if anywhere(comm, not np.array_equal(x, comm.bcast(x))) or not len(x):
             raise InputError("`points` must be the same on all ranks, and not empty.")
         self.count, order = len(x), _cell_order(msh)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..forms.assembly import Assembler
-from ..linalg.scaling import TermScales
+from ..linalg.operator import TermSizes
 from ..linalg.state_operator import StateOperator
 from ..optimize.precondition.hierarchy import Hierarchy
 from .hessian import Hessian
@@ -19,7 +19,7 @@ class SolveCounter:
     solves: int = 0
 
 
-class Quadratic:
+class LinearQuadratic:
     """min ½ yᵀM y + gᵀy with K y = B u + f; the optimizer's `Model`. A subclass sets the data.
 
     Attributes:
@@ -68,20 +68,20 @@ class Quadratic:
         self.counter.solves += 1
         return self.solver.solve(load, transpose=True)
 
-    def state_defect(self, state: Array, load: Array) -> Array:
+    def state_residual(self, state: Array, load: Array) -> Array:
         """load + f - K y."""
         return load + self.source - self.solver.apply(state)
 
-    def adjoint_defect(self, adjoint: Array, state: Array) -> Array:
+    def adjoint_residual(self, adjoint: Array, state: Array) -> Array:
         """M y + g - Kᵀp."""
         return self.hessian(state) + self.slope - self.solver.apply(adjoint, transpose=True)
 
-    def term_sizes(self, state: Array, adjoint: Array) -> TermScales:
+    def term_sizes(self, state: Array, adjoint: Array) -> TermSizes:
         """The sizes of the terms in both equations, for vectors of at most these entries."""
         scaling = self.solver.scaling
         y = scaling.magnitudes(state + np.abs(self.offset))
         p = scaling.magnitudes(adjoint, adjoint=True)
-        return TermScales(
+        return TermSizes(
             self.layout.spread(y) * self.assembler.free,
             self.layout.spread(p) * self.assembler.free,
             scaling.sizes(y) + np.abs(self.source),

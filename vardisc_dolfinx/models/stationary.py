@@ -5,10 +5,10 @@ from ..forms.equation import Equation
 from ..linalg.elimination import state_operator
 from ..linalg.options import Options
 from .objective import Objective
-from .quadratic import Quadratic, SolveCounter
+from .quadratic import LinearQuadratic, SolveCounter
 
 
-class Stationary(Quadratic):
+class Stationary(LinearQuadratic):
     """The model for the state minus `offset`, which has the boundary values."""
 
     def __init__(self, equation: Equation, objective: Objective, options: Options) -> None:
@@ -56,7 +56,9 @@ class Stationary(Quadratic):
             self._valid.remove(name)
             getattr(self, name).destroy()
 
-    def fresh_defects(self, state: Array, adjoint: Array, controls: Array) -> tuple[Array, Array]:
+    def assembled_residuals(
+        self, state: Array, adjoint: Array, controls: Array
+    ) -> tuple[Array, Array]:
         """-F(y, u) and J_y - F_yᵀp, assembled from the forms."""
         equation, free = self.equation, self.assembler.free
         equation.put(state + self.offset)

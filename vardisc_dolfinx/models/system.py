@@ -4,14 +4,14 @@ from collections.abc import Iterator
 from typing import Any, Protocol, TypeVar
 
 from ..arrays import Array
-from ..controls.combined import Controls, ControlValues
+from ..controls.combined import ControlMap, ControlValues
 from ..results.history import Step
-from ..results.solution import Outcome
+from ..results.solution import BaseSolution
 from .discretization import Discretization
 from .stationary import Stationary
 from .time.system import TimeStepping
 
-Result_co = TypeVar("Result_co", bound=Outcome, covariant=True)
+Result_co = TypeVar("Result_co", bound=BaseSolution, covariant=True)
 
 
 class Horizon(Protocol[Result_co]):
@@ -46,10 +46,10 @@ class Horizon(Protocol[Result_co]):
     def visits(self, state: Array) -> Iterator[object]:
         """Set the forms to each stage of a whole state in turn."""
 
-    def read(self) -> Controls:
+    def read(self) -> ControlMap:
         """The controls' map for the present data, at the model's present point."""
 
-    def nearest(self, initial: Outcome, name: str) -> Array:
+    def nearest(self, initial: BaseSolution, name: str) -> Array:
         """The vector nearest to the "state" or the "adjoint" of an earlier solution."""
 
     def load_of(self, controls: Array) -> Array:

@@ -10,11 +10,11 @@ import numpy as np
 
 from ..arrays import EPS, Array
 from ..errors import ConvergenceError
-from ..models.constraints import Limits
+from ..models.constraints import NodalBounds
 from ..parallel import dot, largest, total
 from ..quadrature.cuts import Accuracy
 from .iterate import Iterate
-from .model import ControlMap, NonlinearModel
+from .model import ControlMapProtocol, NonlinearModel
 from .newton import Observer, Report
 from .penalty import Penalized, Penalty
 from .sqp import SQP, Point
@@ -48,8 +48,8 @@ class MultiplierLoop:
     def __init__(
         self,
         model: NonlinearModel,
-        read: Callable[[], ControlMap],
-        limits: Sequence[Limits],
+        read: Callable[[], ControlMapProtocol],
+        limits: Sequence[NodalBounds],
         gaps: Callable[[Iterate], list[Array]],
     ) -> None:
         """`gaps` gives what an iterate's true quantities have on top of those in its state.
@@ -158,7 +158,7 @@ class MultiplierLoop:
         derivative.destroy()
         return [largest(self._comm, limits.of(change)) for limits in self._limits]
 
-    def _drift(self, penalty: Penalty, closed: Limits, state: Array) -> float:
+    def _drift(self, penalty: Penalty, closed: NodalBounds, state: Array) -> float:
         """Return how far the new gaps have moved a bound that holds, or that is now violated."""
         old, force = penalty.limits, penalty.force(state)
         excess = closed.excess(closed.of(state))

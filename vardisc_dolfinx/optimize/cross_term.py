@@ -8,7 +8,7 @@ the Newton loop solves it as it is, on vectors [δy; w] and [p; δy], with the l
 import numpy as np
 
 from ..arrays import Array
-from ..linalg.scaling import TermScales
+from ..linalg.operator import TermSizes
 from .model import Model
 from .precondition.hierarchy import Hierarchy
 
@@ -57,26 +57,28 @@ class CrossTerm:
         first, second = np.split(load, 2)
         return np.r_[self._model.solve_adjoint(first), second]
 
-    def state_defect(self, state: Array, load: Array) -> Array:
+    def state_residual(self, state: Array, load: Array) -> Array:
         """load + f - K [δy; w]."""
         (y, w), (first, second) = np.split(state, 2), np.split(load, 2)
-        return np.r_[self._model.state_defect(y, first), second - self._cross_load - w]
+        return np.r_[self._model.state_residual(y, first), second - self._cross_load - w]
 
-    def adjoint_defect(self, adjoint: Array, state: Array) -> Array:
+    def adjoint_residual(self, adjoint: Array, state: Array) -> Array:
         """M [δy; w] + g - Kᵀ[p; r]."""
         (p, r), (y, w) = np.split(adjoint, 2), np.split(state, 2)
-        return np.r_[self._model.adjoint_defect(p, y) + self._weight * w, self._weight * y - r]
+        return np.r_[self._model.adjoint_residual(p, y) + self._weight * w, self._weight * y - r]
 
-    def fresh_defects(self, state: Array, adjoint: Array, controls: Array) -> tuple[Array, Array]:
+    def assembled_residuals(
+        self, state: Array, adjoint: Array, controls: Array
+    ) -> tuple[Array, Array]:
         """Those of the user's equations."""
         y, p = np.split(state, 2)[0], np.split(adjoint, 2)[0]
-        first, second = self._model.fresh_defects(y, p, controls)
+        first, second = self._model.assembled_residuals(y, p, controls)
         return padded(first), padded(second)
 
-    def term_sizes(self, state: Array, adjoint: Array) -> TermScales:
+    def term_sizes(self, state: Array, adjoint: Array) -> TermSizes:
         """Those of the user's equations."""
         y, p = np.split(state, 2)[0], np.split(adjoint, 2)[0]
-        return TermScales(*map(padded, self._model.term_sizes(y, p)))
+        return TermSizes(*map(padded, self._model.term_sizes(y, p)))
 
     def l2_norm_squared(self, x: Array) -> float:
         """That of the first half."""

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import EPS, Array
-from .model import ControlMap, Model, Notes, Values
+from .model import ControlMapProtocol, Model, Notes, Values
 
 
 @dataclass(frozen=True)
@@ -40,35 +40,35 @@ class Iterate:
     """
 
     model: Model
-    control_map: ControlMap
+    control_map: ControlMapProtocol
     state: Array
     adjoint: Array
     paired: bool = True
 
     @classmethod
-    def of_load(cls, model: Model, control_map: ControlMap, load: Array) -> "Iterate":
+    def of_load(cls, model: Model, control_map: ControlMapProtocol, load: Array) -> "Iterate":
         """The state and adjoint that a control with this load produces."""
         return cls.of_state(
-            model, control_map, model.solve(model.state_defect(model.zeros(), load))
+            model, control_map, model.solve(model.state_residual(model.zeros(), load))
         )
 
     @classmethod
-    def of_state(cls, model: Model, control_map: ControlMap, state: Array) -> "Iterate":
+    def of_state(cls, model: Model, control_map: ControlMapProtocol, state: Array) -> "Iterate":
         """This state and its adjoint."""
-        adjoint = model.solve_adjoint(model.adjoint_defect(model.zeros(), state))
+        adjoint = model.solve_adjoint(model.adjoint_residual(model.zeros(), state))
         return cls(model, control_map, state, adjoint)
 
     @classmethod
-    def of_adjoint(cls, model: Model, control_map: ControlMap, adjoint: Array) -> "Iterate":
+    def of_adjoint(cls, model: Model, control_map: ControlMapProtocol, adjoint: Array) -> "Iterate":
         """The iterate with the control u(adjoint)."""
         return cls(model, control_map, model.zeros(), adjoint, paired=False)
 
     @classmethod
-    def resumed(cls, model: Model, control_map: ControlMap, notes: Notes) -> "Iterate":
+    def resumed(cls, model: Model, control_map: ControlMapProtocol, notes: Notes) -> "Iterate":
         """The iterate at which an earlier run stopped, paired anew in case the data has changed."""
         state, adjoint = notes["state"], notes["adjoint"]
         if notes["paired"]:
-            adjoint = adjoint + model.solve_adjoint(model.adjoint_defect(adjoint, state))
+            adjoint = adjoint + model.solve_adjoint(model.adjoint_residual(adjoint, state))
         return cls(model, control_map, state, adjoint, bool(notes["paired"]))
 
     def moved(self, direction: Direction, t: float) -> "Iterate":
@@ -124,5 +124,7 @@ class Iterate:
 
     def _correction(self, state: Array, adjoint: Array, load: Array) -> Direction:
         model = self.model
-        change = model.solve(model.state_defect(state, load))
-        return Direction(change, model.solve_adjoint(model.adjoint_defect(adjoint, state + change)))
+        change = model.solve(model.state_residual(state, load))
+        return Direction(
+            change, model.solve_adjoint(model.adjoint_residual(adjoint, state + change))
+        )

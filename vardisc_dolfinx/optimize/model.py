@@ -8,7 +8,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..arrays import Array
-from ..linalg.scaling import TermScales
+from ..linalg.operator import TermSizes
 from ..quadrature.cuts import Accuracy
 from .precondition.hierarchy import Hierarchy
 
@@ -74,16 +74,18 @@ class Model(Protocol):
     def solve_adjoint(self, load: Array) -> Array:
         """K⁻ᵀ load."""
 
-    def state_defect(self, state: Array, load: Array) -> Array:
+    def state_residual(self, state: Array, load: Array) -> Array:
         """load + f - K y."""
 
-    def adjoint_defect(self, adjoint: Array, state: Array) -> Array:
+    def adjoint_residual(self, adjoint: Array, state: Array) -> Array:
         """M y + g - Kᵀp."""
 
-    def fresh_defects(self, state: Array, adjoint: Array, controls: Array) -> tuple[Array, Array]:
+    def assembled_residuals(
+        self, state: Array, adjoint: Array, controls: Array
+    ) -> tuple[Array, Array]:
         """Both defects for the controls' `coefficients`, assembled with no stored matrix."""
 
-    def term_sizes(self, state: Array, adjoint: Array) -> TermScales:
+    def term_sizes(self, state: Array, adjoint: Array) -> TermSizes:
         """The sizes of the terms in both equations, for vectors of at most these entries."""
 
     def l2_norm_squared(self, x: Array) -> float:
@@ -157,24 +159,24 @@ class Values(Protocol):
         """A bound of ‖χ B*x / alpha‖, given xᵀD x."""
 
 
-class ControlMap(Protocol):
+class ControlMapProtocol(Protocol):
     """The map p ↦ u(p)."""
 
     def at(self, adjoint: Array) -> Values:
         """u(p)."""
 
-    def following(self, adjoint: Array, step: Array) -> "ControlMap":
+    def following(self, adjoint: Array, step: Array) -> "ControlMapProtocol":
         """The map for `adjoint + step`, in which amplitudes lose nothing to the sum's rounding."""
 
-    def with_alpha_times(self, factor: float) -> "ControlMap":
+    def with_alpha_times(self, factor: float) -> "ControlMapProtocol":
         """The map for a larger alpha."""
 
     @property
     def curved(self) -> bool:
         """Whether a rough rule saves anything."""
 
-    def with_accuracy(self, accuracy: Accuracy) -> "ControlMap":
+    def with_accuracy(self, accuracy: Accuracy) -> "ControlMapProtocol":
         """The map whose loads have this accuracy."""
 
-    def piecewise_constant(self) -> "ControlMap":
+    def piecewise_constant(self) -> "ControlMapProtocol":
         """The map for controls that are constant on each cell."""

@@ -14,7 +14,7 @@ from .iterate import Iterate
 from .line_search import Rule
 from .model import Notes
 from .newton_cg import Tolerance, newton_direction
-from .precondition.choice import Ladder
+from .precondition.choice import PreconditionerChoice
 from .stopping import Settings, Stopping
 
 # After a step of this relative size, the next error would be near that of a rough rule.
@@ -80,7 +80,7 @@ class Loop:
             iterate = sharpened(_with_accuracy(iterate, Accuracy.ROUGH), math.inf)
         bound = stopping.observe(iterate, None, math.inf)
         observe(Report(iterate, bound, 0.0, 0, _notes(iterate, change)))
-        with closing(Ladder(iterate.model, settings)) as ladder:
+        with closing(PreconditionerChoice(iterate.model, settings)) as ladder:
             responses = Responses(iterate.model)
             while taken < self.steps if self.steps else not stopping.done(iterate):
                 derivative = iterate.controls.derivative() if self.forcing else None

@@ -17,7 +17,7 @@ from ..errors import Breakdown, ConvergenceError
 from ..parallel import total
 from .iterate import Direction, Iterate
 from .model import Derivative
-from .precondition.choice import Ladder
+from .precondition.choice import PreconditionerChoice
 
 _Reason = PETSc.KSP.ConvergedReason
 _IMPATIENT = _Reason.DIVERGED_NULL
@@ -35,7 +35,11 @@ class _System:
     """The shells of the operator, the preconditioner and the convergence test."""
 
     def __init__(
-        self, iterate: Iterate, derivative: Derivative, tolerance: Tolerance, ladder: Ladder
+        self,
+        iterate: Iterate,
+        derivative: Derivative,
+        tolerance: Tolerance,
+        ladder: PreconditionerChoice,
     ) -> None:
         self.iterate, self.derivative, self.tolerance = iterate, derivative, tolerance
         self.inverse, self.patience = ladder.preconditioner(derivative), ladder.patience(derivative)
@@ -101,7 +105,11 @@ def _halves(array: Array) -> Array:
 
 
 def newton_direction(
-    iterate: Iterate, derivative: Derivative, tolerance: Tolerance, ladder: Ladder, prefix: str
+    iterate: Iterate,
+    derivative: Derivative,
+    tolerance: Tolerance,
+    ladder: PreconditionerChoice,
+    prefix: str,
 ) -> Direction:
     """Solve for the step. `prefix` is that of the CG's PETSc options."""
     spent = 0

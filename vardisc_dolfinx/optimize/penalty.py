@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from ..linalg.scaling import TermScales
-from ..models.constraints import Limits
+from ..linalg.operator import TermSizes
+from ..models.constraints import NodalBounds
 from ..parallel import anywhere, dot
 from .model import NonlinearModel
 from .precondition.hierarchy import Hierarchy
@@ -22,7 +22,7 @@ from .precondition.hierarchy import Hierarchy
 class Penalty:
     """The term of one constraint. With the weight zero, only the multipliers act."""
 
-    limits: Limits
+    limits: NodalBounds
     multipliers: Array
     weight: float
 
@@ -43,7 +43,7 @@ class Penalized:
     def __init__(self, model: NonlinearModel, penalties: Sequence[Penalty]) -> None:
         self._model, self._penalties, self.comm = model, penalties, model.comm
         self.zeros, self.solve, self.solve_adjoint = model.zeros, model.solve, model.solve_adjoint
-        self.state_defect, self.l2_norm_squared = model.state_defect, model.l2_norm_squared
+        self.state_residual, self.l2_norm_squared = model.state_residual, model.l2_norm_squared
         self.solve_state, self.cross_load = model.solve_state, model.cross_load
         self.bilinear = model.bilinear
 
@@ -108,16 +108,18 @@ class Penalized:
         """M y."""
         return self._model.hessian(state) + self.hessian_of_penalties(state)
 
-    def adjoint_defect(self, adjoint: Array, state: Array) -> Array:
+    def adjoint_residual(self, adjoint: Array, state: Array) -> Array:
         """M y + g - Kᵀp."""
-        return self._model.adjoint_defect(adjoint, state) + self._load(self.forces(state))
+        return self._model.adjoint_residual(adjoint, state) + self._load(self.forces(state))
 
-    def fresh_defects(self, state: Array, adjoint: Array, controls: Array) -> tuple[Array, Array]:
+    def assembled_residuals(
+        self, state: Array, adjoint: Array, controls: Array
+    ) -> tuple[Array, Array]:
         """Those of the user's equations, with the multipliers."""
-        first, second = self._model.fresh_defects(state, adjoint, controls)
+        first, second = self._model.assembled_residuals(state, adjoint, controls)
         return first, second + self._load(self.forces(state))
 
-    def term_sizes(self, state: Array, adjoint: Array) -> TermScales:
+    def term_sizes(self, state: Array, adjoint: Array) -> TermSizes:
         """The multipliers count too."""
         sizes = self._model.term_sizes(state, adjoint)
         more = np.abs(self._load(self._forces)) + np.abs(self.hessian_of_penalties(state))

@@ -17,7 +17,7 @@ from ..parallel import anywhere, dot
 from .cross_term import CrossTerm, padded
 from .iterate import Iterate
 from .methods import NEWTON
-from .model import ControlMap, Model, NonlinearModel
+from .model import ControlMapProtocol, Model, NonlinearModel
 from .newton import Observer, Report
 from .stopping import INNER_STEPS, Settings, Stopping
 
@@ -51,7 +51,7 @@ class SQP:
     def __init__(
         self,
         model: NonlinearModel,
-        read: Callable[[], ControlMap],
+        read: Callable[[], ControlMapProtocol],
         first_length: Callable[[Array, float], float] = lambda *_: 1.0,
     ) -> None:
         """`read` gives the controls' map at the model's present point. A line search starts at the
@@ -65,7 +65,7 @@ class SQP:
         model.start(start.controls)
         if adjoint is None:
             model.update_hessian()
-            adjoint = model.solve_adjoint(model.adjoint_defect(model.zeros(), model.zeros()))
+            adjoint = model.solve_adjoint(model.adjoint_residual(model.zeros(), model.zeros()))
         if model.bilinear and len(adjoint) == len(model.offset):
             adjoint = padded(adjoint)
         point, level = replace(start, adjoint=adjoint), settings.notes.get("shift", 0)

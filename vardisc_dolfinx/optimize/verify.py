@@ -4,7 +4,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import Breakdown
-from ..linalg.scaling import TermScales
+from ..linalg.operator import TermSizes
 from ..parallel import largest
 from .iterate import Iterate
 
@@ -26,7 +26,7 @@ def verified(iterate: Iterate) -> Iterate:
             np.maximum(abs(adjoint), abs(iterate.adjoint)),
         )
         sizes.state_equation[:] += load_sizes
-        found = _relative(iterate, model.fresh_defects(state, adjoint, controls), sizes)
+        found = _relative(iterate, model.assembled_residuals(state, adjoint, controls), sizes)
         failing = found > LEVEL
         if not failing.any():
             return iterate
@@ -49,16 +49,16 @@ def misfits(iterate: Iterate, state: Array, adjoint: Array) -> Array:
     model, controls = iterate.model, iterate.controls.coefficients()
     sizes = model.term_sizes(abs(state), abs(adjoint))
     sizes.state_equation[:] += iterate.controls.load_sizes(controls)
-    return _relative(iterate, model.fresh_defects(state, adjoint, controls), sizes)
+    return _relative(iterate, model.assembled_residuals(state, adjoint, controls), sizes)
 
 
-def _relative(iterate: Iterate, defects: tuple[Array, Array], sizes: TermScales) -> Array:
+def _relative(iterate: Iterate, defects: tuple[Array, Array], sizes: TermSizes) -> Array:
     pairs = zip(defects, (sizes.state_equation, sizes.adjoint_equation), strict=True)
     with np.errstate(over="ignore"):
         return np.array([largest(iterate.model.comm, r / np.maximum(s, 1e-300)) for r, s in pairs])
 
 
-def _rounding(iterate: Iterate, controls: Array, sizes: TermScales) -> Array:
+def _rounding(iterate: Iterate, controls: Array, sizes: TermSizes) -> Array:
     """The noise of the forms themselves, whose terms may cancel inside an integrand.
 
     A fourth difference over a short distance leaves nothing else of a smooth function.
@@ -68,7 +68,7 @@ def _rounding(iterate: Iterate, controls: Array, sizes: TermScales) -> Array:
     first, second = model.zeros(), model.zeros()
     for k, weight in zip(range(-2, 3), (1, -4, 6, -4, 1), strict=True):
         moved = state + k * step * sizes.state, adjoint + k * step * sizes.adjoint
-        defects = model.fresh_defects(*moved, controls)
+        defects = model.assembled_residuals(*moved, controls)
         first += weight * defects[0]
         second += weight * defects[1]
     return _relative(iterate, (first, second), sizes)

@@ -7,7 +7,7 @@ from matplotlib.collections import LineCollection
 from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
 from ..arrays import Array
-from ..io.refined import Refined
+from ..io.refined import LinearPieces
 from ..quadrature.pointwise import INACTIVE, LOWER, UPPER, ZERO
 from .canvas import Canvas
 from .shapes import magnitude
@@ -22,7 +22,7 @@ SETS = {
 }
 
 
-def is_straight(u: Refined) -> bool:
+def is_straight(u: LinearPieces) -> bool:
     """Whether the function lives on a straight line."""
     flat = u.x.reshape(-1, u.x.shape[2])
     spans = np.linalg.svd(flat - flat.mean(axis=0), compute_uv=False)

@@ -13,7 +13,7 @@ from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
 from ..arrays import Array, Indices
 from ..errors import InputError
-from ..io.refined import Refined
+from ..io.refined import LinearPieces
 from ..quadrature.pointwise import INACTIVE, LOWER, UPPER, ZERO
 from .canvas import Canvas
 from .graphs import space
@@ -75,7 +75,7 @@ def _scale(values: Array, style: Style) -> ScalarMappable:
 
 
 def _in_plane(
-    canvas: Canvas, view: View, u: Refined, scale: ScalarMappable, lines: Array, kinds: Indices
+    canvas: Canvas, view: View, u: LinearPieces, scale: ScalarMappable, lines: Array, kinds: Indices
 ) -> Any:
     axes = canvas.axes(aspect="equal", xlabel=view.names[0], ylabel=view.names[1])
     x, values = tiles(u, 160)
@@ -100,7 +100,7 @@ def _in_plane(
 
 
 def _in_space(
-    canvas: Canvas, view: View, u: Refined, scale: ScalarMappable, lines: Array, kinds: Indices
+    canvas: Canvas, view: View, u: LinearPieces, scale: ScalarMappable, lines: Array, kinds: Indices
 ) -> Any:
     points = np.concatenate([u.x.reshape(-1, 3), view.outline.reshape(-1, 3)])
     axes = space(canvas, points, "z")

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from ..io.refined import Refined
+from ..io.refined import LinearPieces
 from ..modeling.data import real_array
 from ..parallel import anywhere, total
 from ..quadrature.planar import split
@@ -51,7 +51,7 @@ class Plane:
         name = f"{_short(self.normal)} · x" if self._axis is None else _AXES[self._axis]
         return f"{name} = {self.level:.4g}"
 
-    def cut(self, u: Refined, side: int) -> Refined:
+    def cut(self, u: LinearPieces, side: int) -> LinearPieces:
         """The simplices' traces on the plane, in its coordinates, seen from one side, 1 or -1."""
         height = side * (u.x @ self.normal - self.level)
         # A plane along faces of the mesh must not miss them by a rounding.
@@ -65,14 +65,14 @@ class Plane:
         kept = (on_plane.sum(axis=1) == vertices - 1) & (pieces.values[..., 0].max(axis=1) > 0)
         shape = int(kept.sum()), vertices - 1
         faces = pieces.values[kept][on_plane[kept]].reshape(*shape, pieces.values.shape[2])
-        return Refined(
+        return LinearPieces(
             faces[..., 2:4],
             faces[..., 4 : 4 + count],
             faces[..., 4 + count :].reshape(*shape, count, sets),
             u.labels[hit][pieces.parent[kept]],
         )
 
-    def side(self, comm: MPI.Comm, u: Refined) -> int:
+    def side(self, comm: MPI.Comm, u: LinearPieces) -> int:
         """The side from which `cut` finds something of `u`."""
         for side in (1, -1):
             if anywhere(comm, len(self.cut(u, side).x)):
@@ -93,7 +93,7 @@ def _range(comm: MPI.Comm, values: Array) -> tuple[float, float]:
     return -float(ends[0]), float(ends[1])
 
 
-def chosen_plane(comm: MPI.Comm, section: Any, u: Refined) -> Plane:
+def chosen_plane(comm: MPI.Comm, section: Any, u: LinearPieces) -> Plane:
     """The plane that the argument `section` asks for."""
     if section is None:
         return _most_telling(comm, u, [2, 1, 0])
@@ -114,7 +114,7 @@ def chosen_plane(comm: MPI.Comm, section: Any, u: Refined) -> Plane:
     )
 
 
-def _most_telling(comm: MPI.Comm, u: Refined, axes: list[int]) -> Plane:
+def _most_telling(comm: MPI.Comm, u: LinearPieces, axes: list[int]) -> Plane:
     """Of some planes across these axes, one that meets the most sets.
 
     Among those it prefers large parts of each set, and a function that varies.

@@ -5,7 +5,7 @@ from itertools import combinations
 import numpy as np
 
 from ..arrays import Array, Indices
-from ..io.refined import BORDERS, Refined
+from ..io.refined import BORDERS, LinearPieces
 from ..quadrature.pointwise import INACTIVE
 
 # The parts of an interval and of a triangle, by the pairs of vertices whose midpoints they join.
@@ -21,7 +21,7 @@ def magnitude(values: Array) -> Array:
     return values[..., 0] if values.shape[-1] == 1 else np.linalg.norm(values, axis=-1)
 
 
-def _halved(u: Refined, across: int, step: float) -> tuple[Array, Array]:
+def _halved(u: LinearPieces, across: int, step: float) -> tuple[Array, Array]:
     """Coordinates and mean values, once no simplex is both large and varies by more than `step`.
 
     It is large if fewer than `across` of its size span the picture.
@@ -37,7 +37,7 @@ def _halved(u: Refined, across: int, step: float) -> tuple[Array, Array]:
     return table[..., :gdim], table[..., gdim:].mean(axis=1)
 
 
-def tiles(u: Refined, across: int) -> tuple[Array, Array]:
+def tiles(u: LinearPieces, across: int) -> tuple[Array, Array]:
     """Simplices so small that one colour suits each, and their magnitudes."""
     x, values = _halved(u, across, np.ptp(u.values, axis=(0, 1)).max() / across)
     return x, magnitude(values)
@@ -45,12 +45,12 @@ def tiles(u: Refined, across: int) -> tuple[Array, Array]:
 
 def dashes(lines: Array, kinds: Indices, across: int) -> tuple[Array, Indices]:
     """Lines in short pieces, each with the kind of its line."""
-    marked = Refined.plain(lines, kinds[:, None, None] * np.ones((2, 1)))
+    marked = LinearPieces.plain(lines, kinds[:, None, None] * np.ones((2, 1)))
     x, values = _halved(marked, across, -1.0)
     return x, values[:, 0].astype(int)
 
 
-def borders(u: Refined) -> tuple[Array, Indices]:
+def borders(u: LinearPieces) -> tuple[Array, Indices]:
     """The faces of inactive simplices that lie on the border of another set, and those sets."""
     vertices = u.x.shape[1]
     found, sets = [u.x[:0, 1:]], [np.zeros(0, dtype=int)]
@@ -65,7 +65,7 @@ def borders(u: Refined) -> tuple[Array, Indices]:
     return np.concatenate(found)[order], np.concatenate(sets)[order]
 
 
-def arrows(u: Refined, across: int) -> tuple[Array, Array]:
+def arrows(u: LinearPieces, across: int) -> tuple[Array, Array]:
     """Evenly spread points, about `across` along the picture, and the values there."""
     x, values = _halved(u, 5 * across, -1.0)
     centres, extent = x.mean(axis=1), np.ptp(u.x, axis=(0, 1))

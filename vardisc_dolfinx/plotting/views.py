@@ -9,7 +9,7 @@ from dolfinx import mesh
 
 from ..arrays import Array
 from ..errors import InputError
-from ..io.refined import Refined, outline
+from ..io.refined import LinearPieces, outline
 from .section import chosen_plane
 
 
@@ -29,7 +29,7 @@ class Subject:
     title: str
     msh: mesh.Mesh
     shape: tuple[int, ...]
-    frames: Sequence[Refined]
+    frames: Sequence[LinearPieces]
     captions: Sequence[str] = ("",)
     by_component: bool = False
 
@@ -57,9 +57,9 @@ class View:
     """
 
     title: str
-    frames: Sequence[Refined]
+    frames: Sequence[LinearPieces]
     captions: Sequence[str]
-    vectors: Sequence[Refined] | None
+    vectors: Sequence[LinearPieces] | None
     outline: Array
     names: Sequence[str]
 
@@ -86,7 +86,7 @@ def gathered(subject: Subject, section: Any) -> View | None:
     edge, gdim = outline(subject.msh), subject.msh.geometry.dim
     basis, names = np.eye(gdim), ["x", "y", "z"][:gdim]
     if frames[0].x.shape[1] == 4:
-        plane = chosen_plane(comm, section, Refined.joined(list(frames)))
+        plane = chosen_plane(comm, section, LinearPieces.joined(list(frames)))
         side, basis, names = plane.side(comm, frames[0]), plane.basis, plane.names
         frames, edge = [plane.cut(u, side) for u in frames], plane.cut(edge, side)
         captions = [f"{caption}, {plane}".removeprefix(", ") for caption in captions]
@@ -95,8 +95,8 @@ def gathered(subject: Subject, section: Any) -> View | None:
     shares = comm.gather([edge, *frames])
     if shares is None:
         return None
-    edge, *frames = (Refined.joined(list(parts)) for parts in zip(*shares, strict=True))
+    edge, *frames = (LinearPieces.joined(list(parts)) for parts in zip(*shares, strict=True))
     vectors = None
     if subject.shape == (gdim,) and gdim > 1:
-        vectors = [Refined.plain(u.x, u.values @ basis.T) for u in frames]
+        vectors = [LinearPieces.plain(u.x, u.values @ basis.T) for u in frames]
     return View(subject.title, frames, captions, vectors, edge.x, names)

@@ -10,9 +10,9 @@ from ufl.algorithms import expand_derivatives
 
 from ..arrays import Array
 from ..controls.action import highest_degree
-from ..controls.bounds import Bounds
+from ..controls.bounds import FieldBounds
 from ..controls.coupling import CouplingForm
-from ..controls.field import Field, component_patches
+from ..controls.field import FieldOperator, component_patches
 from ..controls.moment_space import moment_space
 from ..errors import InputError
 from ..forms.assembly import Assembler
@@ -30,11 +30,11 @@ from .projection import Projection
 class _Clip(Projection):
     """A control whose reference is q, for the adjoint zero. Few need its coupling."""
 
-    def __init__(self, field: Field, layout: Layout, measure: ufl.Measure) -> None:
+    def __init__(self, field: FieldOperator, layout: Layout, measure: ufl.Measure) -> None:
         super().__init__(field, layout, np.zeros(0))
         self._measure = measure
 
-    def _coupled(self) -> tuple[Field, Array]:
+    def _coupled(self) -> tuple[FieldOperator, Array]:
         field, space = self._field, self._field.space
         u, v = new_function(space.Q), ufl.TestFunction(self._layout.spaces[0])
         action = ufl.inner(u, v)
@@ -81,11 +81,11 @@ def clip(
     degree = max(1, element.embedded_superdegree)
     highest_degree(msh.topology.cell_name(), degree, "q")
     space, shape = moment_space(msh, kind == "cell", entities, degree, q.ufl_shape), q.ufl_shape
-    bounds = Bounds(
+    bounds = FieldBounds(
         UserField(lower, "lower", msh, shape, -np.inf),
         UserField(upper, "upper", msh, shape, np.inf),
     )
-    field = Field(
+    field = FieldOperator(
         space, 1.0, Law(), component_patches(space, bounds, UserField(q, "q", msh, shape))
     )
     return _Clip(field, Layout([V]), measure(domain=msh))

@@ -6,7 +6,7 @@ import ufl
 from dolfinx import fem, la
 
 from ..arrays import Array, Indices
-from ..controls.field import Field
+from ..controls.field import FieldOperator
 from ..parallel import anywhere
 from ..quadrature.law import Law
 from ..spatial.layout import new_function
@@ -16,7 +16,7 @@ from ..spatial.patch import Patch
 Values = tuple[Patch, list[Array]]
 
 
-def expression(field: Field, adjoint: Array) -> ufl.core.expr.Expr:
+def expression(field: FieldOperator, adjoint: Array) -> ufl.core.expr.Expr:
     """The control, exact at every point where it acts, and zero in all other cells."""
     space, controls = field.space, list(field.clipped(adjoint))
     V = space.scalars_on_cells

@@ -4,14 +4,14 @@ import numpy as np
 from dolfinx import fem, la
 
 from ..arrays import Array
-from ..controls.field import Field
+from ..controls.field import FieldOperator
 from ..errors import InputError
 from ..spatial.components import components, nodal_space
 from ..spatial.layout import new_function
 from .pointwise import values_at
 
 
-def interpolant(field: Field, adjoint: Array, V: fem.FunctionSpace) -> fem.Function:
+def interpolant(field: FieldOperator, adjoint: Array, V: fem.FunctionSpace) -> fem.Function:
     """The Function that equals the control at the nodes where it lives, and is zero elsewhere."""
     scalars = components(V) if isinstance(V, fem.FunctionSpace) and not V.component() else [None]
     if None in scalars or V.ufl_element().is_mixed or tuple(V.value_shape) != field.space.shape:

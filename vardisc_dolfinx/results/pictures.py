@@ -11,7 +11,7 @@ from ..io.refined import sampled
 from ..modeling.data import real_array
 from ..plotting.views import Chart, Subject
 from .projection import Projection
-from .trajectory import Course
+from .trajectory import Trajectory
 
 _FRAMES = 4
 
@@ -61,21 +61,21 @@ def subjects(solution: Any, what: Any, index: Any, title: str | None) -> list[Su
 
 
 def subjects_in_time(
-    course: Course, what: Any, index: Any, title: str | None, t: Any
+    trajectory: Trajectory, what: Any, index: Any, title: str | None, t: Any
 ) -> list[Subject | Chart]:
     """Those of a solution in time, at the times `t`."""
     attribute = _checked(what, ["control", "state", "adjoint"])
-    spread = np.linspace(course.times[0], course.times[-1], _FRAMES + 1)[1:]
+    spread = np.linspace(trajectory.times[0], trajectory.times[-1], _FRAMES + 1)[1:]
     times = spread if t is None else np.atleast_1d(real_array(t, "t"))
     if times.ndim > 1 or not times.size:
         raise InputError("`t` must be a time, or a list of times.")
-    frames = [_parts(getattr(course.at(time), attribute)) for time in times]
+    frames = [_parts(getattr(trajectory.at(time), attribute)) for time in times]
     found = []
     for k, name in _chosen(what, title, len(frames[0]), index).items():
-        if what == "control" and course.stationary[k]:
+        if what == "control" and trajectory.stationary[k]:
             found.append(_subject(name, [frames[0][k]]))
         elif isinstance(frames[0][k], np.ndarray) and len(times) > 1:
-            found.append(Chart(name, *course.amplitudes(k)))
+            found.append(Chart(name, *trajectory.amplitudes(k)))
         else:
             found.append(_subject(name, [f[k] for f in frames], [f"t = {s:.4g}" for s in times]))
     return found

@@ -6,19 +6,20 @@ import numpy as np
 import numpy.typing as npt
 
 from ..arrays import Array
-from ..controls.field import Field
+from ..controls.field import FieldOperator
 from ..errors import InputError
+from ..modeling.data import read_points
 from ..parallel import collectively, total
-from ..spatial.locate import locate, padded
+from ..spatial.locate import locate
 from ..spatial.measures import owned_entities
 from ..spatial.patch import patches
 
 
-def values_at(field: Field, adjoint: Array, points: npt.ArrayLike) -> Array:
+def values_at(field: FieldOperator, adjoint: Array, points: npt.ArrayLike) -> Array:
     """The control at this rank's `points`, with shape `(n, *field.space.shape)`."""
     msh, comm = field.space.msh, field.space.msh.comm
     with collectively(comm):
-        mine = padded(points, msh.geometry.dim)
+        mine = read_points(points, msh.geometry.dim)
     lists = comm.allgather(mine)
     shared = all(np.array_equal(other, mine) for other in lists)
     x = mine if shared else np.concatenate(lists)
@@ -38,7 +39,7 @@ def values_at(field: Field, adjoint: Array, points: npt.ArrayLike) -> Array:
     return values.T[start : start + len(mine)].reshape(len(mine), *field.space.shape)
 
 
-def _check_in_mesh(field: Field, x: Array) -> None:
+def _check_in_mesh(field: FieldOperator, x: Array) -> None:
     msh = field.space.msh
     inside = np.zeros(len(x))
     if field.space.on_cells:

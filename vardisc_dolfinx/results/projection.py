@@ -15,13 +15,13 @@ from dolfinx import fem, mesh
 from petsc4py import PETSc
 
 from ..arrays import Array
-from ..controls.field import Field
+from ..controls.field import FieldOperator
 from ..controls.operator import ControlOperator
 from ..errors import InputError
 from ..io.paraview import write_control
 from ..io.paths import PathLike, writable
 from ..io.pyvista_grid import pyvista_grid
-from ..io.refined import Refined, refine
+from ..io.refined import LinearPieces, refine
 from ..linalg.matrices import diagonal_block
 from ..modeling.data import UserField
 from ..parallel import collectively, total
@@ -44,7 +44,7 @@ class Projection:
     run over the cells or facets where it is defined. Every method is collective.
     """
 
-    def __init__(self, field: Field, layout: Layout, adjoint: Array) -> None:
+    def __init__(self, field: FieldOperator, layout: Layout, adjoint: Array) -> None:
         self._field, self._layout, self._adjoint = field, layout, adjoint
         self._comm = field.space.msh.comm
 
@@ -180,7 +180,7 @@ class Projection:
         """
         return pyvista_grid(self._comm, self._refined(), self.shape)
 
-    def _refined(self) -> Refined:
+    def _refined(self) -> LinearPieces:
         return refine(self._field, self._adjoint)
 
     def load_vector(self) -> PETSc.Vec:
@@ -207,13 +207,13 @@ class Projection:
         matrix.scale(field.alpha)
         return matrix
 
-    def _coupled(self) -> tuple[Field, Array]:
+    def _coupled(self) -> tuple[FieldOperator, Array]:
         return self._field, self._adjoint
 
 
 def for_user(u: ControlOperator, layout: Layout, adjoint: Array) -> Any:
     """The control of an adjoint: a `Projection`, or an array of amplitudes."""
-    if isinstance(u, Field):
+    if isinstance(u, FieldOperator):
         return Projection(u.with_accuracy(Accuracy.FINE), layout, adjoint)
     return u.load(adjoint).coefficients()
 

@@ -23,7 +23,7 @@ from .estimate import Estimate
 from .history import Step, html_table, shares, text_table
 from .pictures import subjects, subjects_in_time
 from .projection import Projection, write_series
-from .trajectory import Course, Snapshot
+from .trajectory import Snapshot, Trajectory
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ class Bookmark:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Outcome:
+class BaseSolution:
     """What all solutions share. They keep their own data, so later solves do not change them."""
 
     controls: tuple[Any, ...]
@@ -101,7 +101,7 @@ class Outcome:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Solution(Outcome):
+class Solution(BaseSolution):
     """The optimum of a stationary problem. A control is a `Projection`, or an array of amplitudes.
 
     Attributes:
@@ -162,7 +162,7 @@ class Solution(Outcome):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class ParabolicSolution(Outcome):
+class ParabolicSolution(BaseSolution):
     """The optimum in time. Entry n of a state, adjoint or control belongs to time interval n.
 
     A control is a tuple of `Projection`s, or an array of amplitudes with a row for each interval.
@@ -188,11 +188,11 @@ class ParabolicSolution(Outcome):
     times: Array
     state: Sequence[Any]
     adjoint: Sequence[Any]
-    _course: Course
+    _trajectory: Trajectory
 
     def at(self, t: float) -> Snapshot:
         """The state, the adjoint and the controls at any time. An interval includes its end."""
-        return self._course.at(t)
+        return self._trajectory.at(t)
 
     def plot(
         self,
@@ -209,12 +209,15 @@ class ParabolicSolution(Outcome):
         The default is four times, up to the end. Amplitudes are drawn against time, unless `t`
         is a single time.
         """
-        options, shown = Style.checked(style), subjects_in_time(self._course, what, index, title, t)
+        options, shown = (
+            Style.checked(style),
+            subjects_in_time(self._trajectory, what, index, title, t),
+        )
         return picture(_comm(self.state[0]), shown, path, options)
 
     def write(self, path: PathLike) -> None:
         """As `Solution.write`, with time series. Each interval is stamped with its end."""
-        pairs = zip(self.controls, self._course.stationary, strict=True)
+        pairs = zip(self.controls, self._trajectory.stationary, strict=True)
         series = [[u] if stationary else u for u, stationary in pairs]
         _write(path, self.times[1:].tolist(), self.state, self.adjoint, series)
 

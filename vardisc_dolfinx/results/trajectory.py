@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..controls.amplitudes import AmplitudeMap
-from ..controls.field import Field
+from ..controls.amplitudes import AmplitudeOperator
+from ..controls.field import FieldOperator
 from ..controls.in_time import Integrated, Varying
 from ..controls.operator import ControlOperator
 from ..errors import InputError
 from ..modeling.data import real_array
-from ..modeling.time_scheme import Scheme
+from ..modeling.time_scheme import TimeScheme
 from ..spatial.layout import Layout
 from .projection import for_user
 
@@ -40,7 +40,7 @@ class Snapshot:
         return self.controls[0]
 
 
-class Trajectory(Sequence[Any]):
+class FunctionSeries(Sequence[Any]):
     """The values at the middles of the intervals. Each access makes a new Function."""
 
     def __init__(self, layout: Layout, stages: Array, name: str) -> None:
@@ -52,7 +52,7 @@ class Trajectory(Sequence[Any]):
 
     def __getitem__(self, n: int | slice) -> Any:
         if isinstance(n, slice):
-            return Trajectory(self._layout, self._stages[n], self._name)
+            return FunctionSeries(self._layout, self._stages[n], self._name)
         return self._layout.for_user(self._stages[n].mean(axis=0), self._name)
 
     def inside(self, n: int, basis: Array) -> Any:
@@ -61,11 +61,11 @@ class Trajectory(Sequence[Any]):
 
 
 @dataclass(frozen=True, eq=False)
-class ControlCourse:
+class ControlTrajectory:
     """The controls of an adjoint over all times."""
 
     layout: Layout
-    scheme: Scheme
+    scheme: TimeScheme
     operators: Sequence[ControlOperator]
     adjoint: Array
 
@@ -82,7 +82,7 @@ class ControlCourse:
                 if len(each) == 1
                 else self._blend(each, basis)
             )
-        if isinstance(u, Field) and isinstance(u.coupling, Integrated):
+        if isinstance(u, FieldOperator) and isinstance(u.coupling, Integrated):
             frozen = _frozen(u, u.arguments(self.adjoint), [part.bounds for part in u.parts])
             zeros = 0 * u.coupling.timeline.part(self.adjoint, 0)
             return for_user(replace(frozen, coupling=u.coupling.each[0]), self.layout, zeros)
@@ -95,7 +95,7 @@ class ControlCourse:
             return values[0] + sum(w * (v - values[0]) for w, v in zip(basis, values, strict=True))
 
         first, adjoint = each[0]
-        if isinstance(first, AmplitudeMap):
+        if isinstance(first, AmplitudeOperator):
             fields = [blend(f) for f in zip(*(u.fields(p) for u, p in each), strict=True)]
             return first.law.value(fields)[0]
         q = [blend(part) for part in zip(*(u.arguments(p) for u, p in each), strict=True)]
@@ -116,20 +116,22 @@ class ControlCourse:
         return tuple(found)
 
 
-def _frozen(field: Field, arguments: list[Array], bounds: list[list[Array]]) -> Field:
+def _frozen(
+    field: FieldOperator, arguments: list[Array], bounds: list[list[Array]]
+) -> FieldOperator:
     """The field that has these arguments q and these bounds for the adjoint zero."""
     triples = zip(field.parts, arguments, bounds, strict=True)
     return replace(field, parts=[replace(part, reference=q, bounds=b) for part, q, b in triples])
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
+class Trajectory:
     """The state, the adjoint and the controls between the first and the last of `times`."""
 
     times: Array
-    state: Trajectory
-    adjoint: Trajectory
-    controls: ControlCourse
+    state: FunctionSeries
+    adjoint: FunctionSeries
+    controls: ControlTrajectory
 
     @property
     def stationary(self) -> list[bool]:

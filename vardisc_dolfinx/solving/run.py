@@ -22,11 +22,11 @@ from ..optimize.newton import Observer
 from ..optimize.stopping import Settings
 from ..optimize.verify import verified
 from ..results.history import History, Step
-from ..results.solution import Bookmark, Outcome
+from ..results.solution import BaseSolution, Bookmark
 from .failure import explained
 from .progress import Recorder
 
-Result_co = TypeVar("Result_co", bound=Outcome, covariant=True)
+Result_co = TypeVar("Result_co", bound=BaseSolution, covariant=True)
 
 
 @dataclass(frozen=True)

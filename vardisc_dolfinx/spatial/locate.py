@@ -6,12 +6,9 @@ from dataclasses import dataclass
 from mpi4py import MPI
 
 import numpy as np
-import numpy.typing as npt
 from dolfinx import geometry, mesh
 
 from ..arrays import Array, Indices
-from ..errors import InputError
-from ..modeling.data import real_array
 from ..parallel import total
 from .patch import Patch
 
@@ -65,12 +62,3 @@ def _pull_back(patch: Patch, x: Array) -> tuple[Array, Array]:
         ]
         points = centre.confine(points)
     return points[0], np.linalg.norm(x - patch.coordinates(points)[:, 0], axis=0)
-
-
-def padded(points: npt.ArrayLike, gdim: int) -> Array:
-    """The argument `points`, checked, with shape `(n, 3)`."""
-    x = real_array(points, "points")
-    x = x.reshape(-1, gdim) if x.ndim == 1 and (gdim == 1 or x.size in (0, gdim)) else x
-    if x.ndim != 2 or x.shape[1] not in (gdim, 3) or not np.isfinite(x).all():
-        raise InputError(f"`points` must be finite and have shape (n, {gdim}), not {x.shape}.")
-    return np.pad(x, ((0, 0), (0, 3 - x.shape[1])))

@@ -63,7 +63,7 @@ def test_factors_that_are_made_again_give_the_same_run(kind, monkeypatch):
             options["petsc_options"] = {"ksp_type": "gmres", "pc_type": "gamg"}
         return p.in_time(**options).solve()
 
-    built, names = [], {"coarse": "CoarseInverse", "matched": "MatchedInverse"}
+    built, names = [], {"coarse": "CoarsePreconditioner", "matched": "PearsonWathen"}
     if kind in names:
         make = getattr(ladder, names[kind])
         monkeypatch.setattr(ladder, names[kind], lambda *a: built.append(1) or make(*a))

@@ -15,7 +15,7 @@ from ufl import div, dx, grad, inner
 
 import vardisc_dolfinx as vd
 from vardisc_dolfinx.linalg.matrices import from_rows, multiply, stacked
-from vardisc_dolfinx.optimize.precondition.choice import Ladder
+from vardisc_dolfinx.optimize.precondition.choice import PreconditionerChoice
 
 
 def flow(msh, **control):
@@ -67,9 +67,9 @@ def test_every_rung_gives_the_answer_of_plain_cg(kind, n, monkeypatch, caplog):
             levels = {"coarsest": 0, "exact": len(ladder._hierarchy.costs()) - 1}
             return [(levels.get(rung), 0.0)]
 
-        monkeypatch.setattr(Ladder, "_rungs", property(rungs))
-        monkeypatch.setattr(Ladder, "_rung", -1 if rung == "none" else 0)
-        monkeypatch.setattr(Ladder, "patience", lambda *_: np.inf)
+        monkeypatch.setattr(PreconditionerChoice, "_rungs", property(rungs))
+        monkeypatch.setattr(PreconditionerChoice, "_rung", -1 if rung == "none" else 0)
+        monkeypatch.setattr(PreconditionerChoice, "patience", lambda *_: np.inf)
         found[rung] = problem.solve()
         assert found[rung].objective == pytest.approx(found["none"].objective, rel=1e-10)
     assert not caplog.messages

@@ -27,7 +27,7 @@ class TimeHessian:
         shift: tuple[float, Array] | None = None,
     ) -> None:
         """Without a `shift` and its units, as `convexified` takes them, the cost must be convex."""
-        self._clock, assembler = stages.clock, stages.equation.assembler
+        self._time_grid, assembler = stages.time_grid, stages.equation.assembler
         self._layout, self.convex = assembler.layout, shift is None or shift[0] == 1
 
         def hessian(cost: Objective) -> Hessian:
@@ -46,7 +46,7 @@ class TimeHessian:
         self.proved = all(each.proved for each in (*self._each, self._final))
 
     def __call__(self, state: Array) -> Array:
-        scheme, weights = self._clock.scheme, self._clock.weights
+        scheme, weights = self._time_grid.scheme, self._time_grid.weights
         y = state.reshape(*weights.shape, self._layout.owned_size)
         result = np.empty_like(y)
         for (index, weight), hessian in zip(np.ndenumerate(weights), self._each, strict=True):
@@ -62,7 +62,7 @@ class TimeHessian:
 
     def assembled(self) -> PETSc.Mat | None:
         """M as a new matrix, for a preconditioner: without the mixed terms. `None` is zero."""
-        scheme, weights, terms = self._clock.scheme, self._clock.weights.ravel(), []
+        scheme, weights, terms = self._time_grid.scheme, self._time_grid.weights.ravel(), []
         blocks = [hessian.matrix for hessian in self._each]
         if known := [block for block in blocks if block is not None]:
             whole, factors = stacked(blocks, known[0]), np.repeat(weights, self._layout.owned_size)
@@ -77,7 +77,7 @@ class TimeHessian:
 
     def sizes(self, state: Array) -> Array:
         """|M| y, with an axis for the intervals and the stages, if all have this one state."""
-        magnitudes, weights = self._layout.field_maxima(state), self._clock.weights
+        magnitudes, weights = self._layout.field_maxima(state), self._time_grid.weights
         result = np.empty((*weights.shape, len(state)))
         for (index, weight), hessian in zip(np.ndenumerate(weights), self._each, strict=True):
             result[index] = weight * hessian.sizes(magnitudes)

@@ -26,7 +26,7 @@ class RelinearizedInTime(TimeStepping):
         if guess is None:
             first = self._stages.evolution.interpolants(self.assembler.jit)
             start = self.assembler.layout.joined([f.x.array for f in first])
-            guess = np.tile(start, self.clock.stages.size)
+            guess = np.tile(start, self.time_grid.stages.size)
         self.offset, self.adjoint = guess, self.zeros()
 
     def _march(self, controls: Array, y: Array) -> Iterator[tuple[int, Interval]]:
@@ -45,7 +45,7 @@ class RelinearizedInTime(TimeStepping):
                 y[n].flat = first_state(interval, 0 * guess, guess, values, "initial_state")
             except ConvergenceError as error:
                 raise ConvergenceError(
-                    f"{error} It failed after t = {self.clock.times[n]:g}: shorter steps may help."
+                    f"{error} It failed after t = {self.time_grid.times[n]:g}: shorter steps may help."
                 ) from None
         self.offset, self._cold = y.ravel(), False
         self.expand()

@@ -9,15 +9,15 @@ from petsc4py import PETSc
 
 from ...arrays import Array
 from ...linalg.matrices import diagonal_block, multiply, scaled, stacked, summed
-from ...linalg.state_operator import Extent
-from ...modeling.time_scheme import Scheme
-from .stages import Step
+from ...linalg.operator import Extent
+from ...modeling.time_scheme import TimeScheme
+from .stages import IntervalMatrices
 
 
-class Sweeps:
-    """K over space and time; `Coarsenable`. A vector holds the intervals one after another."""
+class SpaceTimeOperator:
+    """K over space and time; `Operator`. A vector holds the intervals one after another."""
 
-    def __init__(self, steps: Sequence[Step], scheme: Scheme) -> None:
+    def __init__(self, steps: Sequence[IntervalMatrices], scheme: TimeScheme) -> None:
         self._steps, self._scheme = steps, scheme
 
     def _by_stage(self, x: Array) -> Array:
@@ -69,7 +69,7 @@ class Sweeps:
     @property
     def extent(self) -> Extent:
         """The size of the problem."""
-        return self._steps[0].operator.extent._replace(times=len(self._steps))
+        return self._steps[0].operator.extent._replace(intervals=len(self._steps))
 
     @property
     def free(self) -> Array:
@@ -105,14 +105,14 @@ class Sweeps:
             P.destroy()
         return repeated
 
-    def plus(self, addend: PETSc.Mat) -> "Sweeps":
+    def plus(self, addend: PETSc.Mat) -> "SpaceTimeOperator":
         """K plus the diagonal blocks of `addend`, with a factorization for each interval."""
-        steps: list[Step] = []
-        result = Sweeps(steps, self._scheme)
+        steps: list[IntervalMatrices] = []
+        result = SpaceTimeOperator(steps, self._scheme)
         try:
             for n, step in enumerate(self._steps):
                 block = diagonal_block(addend, len(step.operator.free), n)
-                steps.append(Step(step.operator.plus(block), step.capacities))
+                steps.append(IntervalMatrices(step.operator.plus(block), step.capacities))
                 block.destroy()
         except BaseException:
             result.destroy()

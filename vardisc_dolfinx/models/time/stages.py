@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from ...arrays import Array
 from ...errors import InputError
-from ...forms.compiled import Compiled
+from ...forms.compiled import CompiledForm
 from ...forms.equation import Equation
 from ...forms.evolution import Evolution
 from ...linalg.elimination import state_operator
@@ -17,12 +17,12 @@ from ...linalg.matrices import combination, diagonal, joined
 from ...linalg.options import Options
 from ...linalg.pool import MAX_EXTERNAL
 from ...linalg.state_operator import StateOperator
-from ...modeling.time_grid import Clock
+from ...modeling.time_grid import TimeGrid
 from ...parallel import anywhere
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class IntervalMatrices:
     """The matrices of an interval: that of all its stages, and each stage's capacity.
 
     The `key` names the data that they were assembled from.
@@ -47,22 +47,22 @@ class Stages:
         equation: Equation,
         evolution: Evolution,
         stationary: Sequence[bool],
-        clock: Clock,
+        time_grid: TimeGrid,
         options: Options,
     ) -> None:
-        self.equation, self.evolution, self.clock, self.options = (
+        self.equation, self.evolution, self.time_grid, self.options = (
             equation,
             evolution,
-            clock,
+            time_grid,
             options,
         )
-        self.unknowns = equation.assembler.unknowns.repeated(clock.scheme.count)
+        self.unknowns = equation.assembler.unknowns.repeated(time_grid.scheme.count)
         self.controls: Array | None = None
         self._stationary, self._comm = stationary, equation.assembler.comm
-        self.steps: list[Step] = []
-        self._distinct: dict[tuple[object, ...], Step] = {}
+        self.steps: list[IntervalMatrices] = []
+        self._distinct: dict[tuple[object, ...], IntervalMatrices] = {}
         self._uses: Counter[tuple[object, ...]] = Counter()
-        self._matrices: dict[Compiled, tuple[PETSc.Mat | None, bytes]] = {}
+        self._matrices: dict[CompiledForm, tuple[PETSc.Mat | None, bytes]] = {}
 
     def at(
         self, n: int, y: Array, before: Array | float, p: Array | None = None
@@ -71,13 +71,15 @@ class Stages:
 
         The state `y` and the adjoint `p` have a row for each stage. `before` is y⁻.
         """
-        clock, equation = self.clock, self.equation
-        for i, jump in enumerate(clock.scheme.jumps(y, before)):
-            weight = float(clock.weights[n, i])
-            clock.set(clock.stages[n, i])
-            if not clock.constant:
+        time_grid, equation = self.time_grid, self.equation
+        for i, jump in enumerate(time_grid.scheme.jumps(y, before)):
+            weight = float(time_grid.weights[n, i])
+            time_grid.set(time_grid.stages[n, i])
+            if not time_grid.constant:
                 self.evolution.capacity.read()
-            self.evolution.kick.value = 0.0 if n else clock.scheme.first[i] / weight
+            self.evolution.initial_jump_weight.value = (
+                0.0 if n else time_grid.scheme.first[i] / weight
+            )
             equation.put(y[i], None if p is None else p[i])
             equation.put_rate(jump / weight)
             if self.controls is not None:
@@ -89,9 +91,9 @@ class Stages:
         for array, constant in zip(self.equation.control_arrays, self._stationary, strict=True):
             first = start + (0 if constant else stage * array.size)
             array[:] = controls[first : first + array.size]
-            start += array.size * (1 if constant else self.clock.stages.size)
+            start += array.size * (1 if constant else self.time_grid.stages.size)
 
-    def _matrix(self, form: Compiled) -> tuple[PETSc.Mat | None, bytes]:
+    def _matrix(self, form: CompiledForm) -> tuple[PETSc.Mat | None, bytes]:
         if form not in self._matrices or form.stale():
             self._matrices.pop(form, None)
             matrix = form.matrix()
@@ -108,7 +110,7 @@ class Stages:
 
     def assemble(self, n: int, y: Array, before: Array | float) -> None:
         """Make `steps[n]` the matrices of interval n at this state."""
-        forms, A = (self.equation.capacity, self.equation.operator), self.clock.scheme.matrix
+        forms, A = (self.equation.capacity, self.equation.operator), self.time_grid.scheme.matrix
         stages = [
             (w, self._matrix(forms[0]), self._matrix(forms[1])) for _, w in self.at(n, y, before)
         ]
@@ -124,18 +126,18 @@ class Stages:
             matrix = blocks[0][0] if len(blocks) == 1 else joined(blocks, self._comm)
             many = len(self._distinct) >= MAX_EXTERNAL // 8  # An interval has up to six solvers.
             operator = state_operator(matrix, self.unknowns, self.options, many)
-            self._distinct[key] = Step(operator, [C[0] for _, C, _ in stages], key)
+            self._distinct[key] = IntervalMatrices(operator, [C[0] for _, C, _ in stages], key)
         self._uses[key] += 1
         old, self.steps[n : n + 1] = self.steps[n : n + 1], [self._distinct[key]]
         self._release(old)
 
     def trim(self) -> None:
         """Free the matrices of intervals that the clock no longer has."""
-        count = len(self.clock.steps)
+        count = len(self.time_grid.steps)
         old, self.steps[count:] = self.steps[count:], []
         self._release(old)
 
-    def _release(self, steps: list[Step]) -> None:
+    def _release(self, steps: list[IntervalMatrices]) -> None:
         """Free those of these steps that no other interval shares."""
         for step in steps:
             self._uses[step.key] -= 1
@@ -151,7 +153,7 @@ class Interval:
     def __init__(self, stages: Stages, n: int, before: Array | float) -> None:
         self._stages, self._n, self._before = stages, n, before
         self.unknowns, self.options = stages.unknowns, stages.options
-        self._shape = stages.clock.scheme.count, stages.equation.assembler.layout.owned_size
+        self._shape = stages.time_grid.scheme.count, stages.equation.assembler.layout.owned_size
 
     def residual_at(self, state: Array, lift: Array | None = None) -> Array:
         """The residuals of all stages, plus their derivative times `lift`."""

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...arrays import Array
-from ...linalg.scaling import TermScales
+from ...linalg.operator import TermSizes
 from ...optimize.precondition.hierarchy import Hierarchy
 from ..objective import Objective
 from .hessian import TimeHessian
-from .operator import Sweeps
+from .operator import SpaceTimeOperator
 from .stages import Stages
 
 
@@ -21,18 +21,22 @@ class TimeStepping:
 
     def __init__(self, stages: Stages, objective: Objective, final: Objective | None) -> None:
         self._stages, self._objective, self._final = stages, objective, final
-        self.equation, self.clock, self._scheme = stages.equation, stages.clock, stages.clock.scheme
+        self.equation, self.time_grid, self._scheme = (
+            stages.equation,
+            stages.time_grid,
+            stages.time_grid.scheme,
+        )
         self.assembler = assembler = self.equation.assembler
         self.comm, self.solves = assembler.comm, 0
         self._steps = stages.steps
-        self._sweeps = Sweeps(self._steps, self._scheme)
+        self._sweeps = SpaceTimeOperator(self._steps, self._scheme)
         self.adjoint: Array | None = None  # That of the Hessian, where it has one.
         self._start = assembler.compile(stages.evolution.size_of_start(), "initial_state")
 
     @property
     def shape(self) -> tuple[int, int, int]:
         """The numbers of intervals, of stages in each, and of a state's owned entries."""
-        return len(self.clock.steps), self._scheme.count, self.assembler.layout.owned_size
+        return len(self.time_grid.steps), self._scheme.count, self.assembler.layout.owned_size
 
     @property
     def convex(self) -> bool:
@@ -43,11 +47,11 @@ class TimeStepping:
         """Read the initial state, and return the boundary values at all stages."""
         self.solves, self._stages.controls, values = 0, None, np.empty(self.shape)
         self._stages.trim()
-        self.clock.set(self.clock.times[0])
+        self.time_grid.set(self.time_grid.times[0])
         self._stages.evolution.read()
         self._start.scalar()
-        for index, t in np.ndenumerate(self.clock.stages):
-            self.clock.set(t)
+        for index, t in np.ndenumerate(self.time_grid.stages):
+            self.time_grid.set(t)
             values[index] = self.assembler.boundary_values()
         return values.ravel()
 
@@ -84,7 +88,7 @@ class TimeStepping:
             ):
                 yield n, i, weight
         if self._final is not None:
-            self.clock.set(self.clock.times[-1])
+            self.time_grid.set(self.time_grid.times[-1])
             self.equation.put(self._scheme.last @ y[-1])
 
     def expand(self) -> None:
@@ -117,11 +121,11 @@ class TimeStepping:
         self.solves += 1
         return self._sweeps.solve(load, transpose=True)
 
-    def state_defect(self, state: Array, load: Array) -> Array:
+    def state_residual(self, state: Array, load: Array) -> Array:
         """load + f - K y."""
         return self._sweeps.subtract(state, load + self._sources.ravel())
 
-    def adjoint_defect(self, adjoint: Array, state: Array) -> Array:
+    def adjoint_residual(self, adjoint: Array, state: Array) -> Array:
         """M y + g - Kᵀp."""
         result = self.hessian(state)
         result += self.slope
@@ -140,7 +144,9 @@ class TimeStepping:
         self._stages.controls = None
         return load
 
-    def fresh_defects(self, state: Array, adjoint: Array, controls: Array) -> tuple[Array, Array]:
+    def assembled_residuals(
+        self, state: Array, adjoint: Array, controls: Array
+    ) -> tuple[Array, Array]:
         """The defects of both equations, assembled from the forms."""
         equation, scheme, p = self.equation, self._scheme, adjoint.reshape(self.shape)
         first, second = np.zeros((2, *self.shape))
@@ -159,7 +165,7 @@ class TimeStepping:
         second *= self.assembler.free
         return first.ravel(), second.ravel()
 
-    def term_sizes(self, state: Array, adjoint: Array) -> TermScales:
+    def term_sizes(self, state: Array, adjoint: Array) -> TermSizes:
         """The sizes of the terms in both equations, for vectors of at most these entries."""
         scaling, unknowns = self._steps[0].operator.scaling, self._stages.unknowns
 
@@ -175,12 +181,14 @@ class TimeStepping:
             first[n] += step.operator.scaling.sizes(y).reshape(self.shape[1:])
             second[n] += step.operator.scaling.sizes(p, transpose=True).reshape(self.shape[1:])
         y, p = (np.tile(x, len(first)) for x in spread)
-        return TermScales(y, p, first.ravel(), second.ravel())
+        return TermSizes(y, p, first.ravel(), second.ravel())
 
     def l2_norm_squared(self, x: Array) -> float:
         """‖x‖² in L², over space and time."""
-        rows = np.split(x, self.clock.weights.size)
-        return float(self.clock.weights.ravel() @ [self.assembler.l2_norm_squared(r) for r in rows])
+        rows = np.split(x, self.time_grid.weights.size)
+        return float(
+            self.time_grid.weights.ravel() @ [self.assembler.l2_norm_squared(r) for r in rows]
+        )
 
     def cost(self, state: Array) -> float:
         """The cost of the state `offset + state`."""

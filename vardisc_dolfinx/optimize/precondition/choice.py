@@ -10,11 +10,11 @@ from petsc4py import PETSc
 from ...errors import VardiscError
 from ..model import Derivative, Model
 from ..stopping import Settings
-from .coarse import CoarseInverse, Unusable
+from .coarse import CoarsePreconditioner, Unusable
 from .hierarchy import Level
-from .pearson_wathen import MatchedInverse
+from .pearson_wathen import PearsonWathen
 
-Preconditioner: TypeAlias = CoarseInverse | MatchedInverse
+Preconditioner: TypeAlias = CoarsePreconditioner | PearsonWathen
 
 # CG iterations that are too few to be worth a better preconditioner.
 _FEW = 8
@@ -25,7 +25,7 @@ _MATCHED = 20
 _log = logging.getLogger("vardisc_dolfinx")
 
 
-class Ladder:
+class PreconditionerChoice:
     """The preconditioners of one run of Newton's method, from the cheapest to the exact one.
 
     A solve starts with none, and climbs whenever CG has spent as much as the next would cost. The
@@ -40,7 +40,7 @@ class Ladder:
 
     @property
     def _rung(self) -> int:
-        rung = max(self._experience.rung, 0 if self._hierarchy.immediate else -1)
+        rung = max(self._experience.rung, 0 if self._hierarchy.needed_at_once else -1)
         return rung if rung < 0 else min(rung, len(self._rungs) - 1)
 
     @cached_property
@@ -57,7 +57,7 @@ class Ladder:
     def patience(self, derivative: Derivative) -> float:
         """The number of CG iterations after which to `climb`."""
         operator = self._hierarchy.operator
-        few = _FEW if operator.extent.times == 1 else _FEW_IN_TIME
+        few = _FEW if operator.extent.intervals == 1 else _FEW_IN_TIME
         if not self._usable or not derivative.explicit:
             return math.inf
         if self._rung < 0 and operator.elliptic:  # The costs would need the coarse spaces.
@@ -82,9 +82,9 @@ class Ladder:
         k = self._rungs[self._rung][0]
         try:
             if k is None:
-                return MatchedInverse(self._model, self._hierarchy, derivative)
+                return PearsonWathen(self._model, self._hierarchy, derivative)
             self._level = self._level or self._hierarchy.level(k)
-            return CoarseInverse(self._level, derivative, self._options)
+            return CoarsePreconditioner(self._level, derivative, self._options)
         except (Unusable, VardiscError, PETSc.Error) as error:
             if self._model.comm.rank == 0:
                 _log.warning(

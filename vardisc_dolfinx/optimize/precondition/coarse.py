@@ -20,7 +20,7 @@ class Unusable(Exception):
     """The solver of the coupled system has failed."""
 
 
-class CoarseInverse:
+class CoarsePreconditioner:
     """z = s - P c, where K_c a + D_c c = PᵀD s and K_cᵀc = M_c a."""
 
     #: Whether z is near (I + H D)⁻¹s on the active set too.

@@ -2,9 +2,6 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Protocol
-
-from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
@@ -19,29 +16,7 @@ from ...linalg.matrices import (
     scaled,
     summed,
 )
-from ...linalg.state_operator import Extent
-
-
-class Coarsenable(Protocol):
-    """What preconditioners need of K. `StateOperator` says what the members mean."""
-
-    @property
-    def comm(self) -> MPI.Comm: ...
-    @property
-    def elliptic(self) -> bool: ...
-    @property
-    def direct(self) -> bool: ...
-    @property
-    def extent(self) -> Extent: ...
-    @property
-    def free(self) -> Array: ...
-    @property
-    def sides(self) -> tuple[Array, Array]: ...
-    def scaled(self) -> PETSc.Mat: ...
-    def interpolations(self) -> list[PETSc.Mat]: ...
-    def plus(self, addend: PETSc.Mat) -> "Coarsenable": ...
-    def solve(self, load: Array, transpose: bool = False) -> Array: ...
-    def destroy(self) -> None: ...
+from ...linalg.operator import Operator
 
 
 class Level:
@@ -51,9 +26,9 @@ class Level:
     vectors have further entries, as under a `CrossTerm`, P is zero on those.
     """
 
-    def __init__(self, stages: list[PETSc.Mat], operator: Coarsenable, hessian: PETSc.Mat) -> None:
+    def __init__(self, stages: list[PETSc.Mat], operator: Operator, hessian: PETSc.Mat) -> None:
         self._stages, (self._left, right) = stages, operator.sides
-        self.planar = operator.extent.tdim + (operator.extent.times > 1) < 3
+        self.planar = operator.extent.tdim + (operator.extent.intervals > 1) < 3
         self.operator = self._project(operator.scaled())
         self.hessian = self._project(scaled(hessian, right, right))
         _fill_empty_rows(self.operator)
@@ -97,25 +72,33 @@ class Hierarchy:
 
     Attributes:
         operator: K.
-        sigma: The factor of the matched preconditioner, where the model knows it.
-        immediate: Whether it does. Then the mesh is the only level, and CG needs help at once.
     """
+
+    #: Whether CG is known to need a preconditioner from its first iteration on.
+    needed_at_once = False
 
     def __init__(
         self,
-        operator: Coarsenable,
+        operator: Operator,
         hessian: Callable[[], PETSc.Mat | None],
         diagonal: Array | None = None,
-        sigma: float | None = None,
     ) -> None:
         """M is the new matrix that `hessian` gives, plus `diagonal`."""
-        self.operator, self.sigma, self.immediate = operator, sigma, sigma is not None
+        self.operator = operator
         self._hessian, self._diagonal = hessian, diagonal
+
+    def interpolations(self) -> list[PETSc.Mat]:
+        """Return new interpolation matrices, the finest first. With none, the mesh is alone."""
+        return self.operator.interpolations()
+
+    def matching_factor(self) -> float | None:
+        """Return σ of the preconditioner of Pearson and Wathen; `None` if it must be estimated."""
+        return None
 
     @cached_property
     def _stages(self) -> list[PETSc.Mat]:
         """The interpolations, the finest first. It leaves the boundary conditions at zero."""
-        if stages := [] if self.immediate else self.operator.interpolations():
+        if stages := self.interpolations():
             first = stages[0]
             stages[0] = scaled(first, self.operator.free, np.ones(first.getLocalSize()[1]))
             first.destroy()

@@ -14,7 +14,7 @@ from ..model import Derivative, Model
 from .hierarchy import Hierarchy
 
 
-class MatchedInverse:
+class PearsonWathen:
     """z = (I - σ G D)(I - σ GᵀD) s, with G = (K + σ D)⁻¹."""
 
     extends = False
@@ -22,7 +22,7 @@ class MatchedInverse:
     def __init__(self, model: Model, hierarchy: Hierarchy, derivative: Derivative) -> None:
         operator = hierarchy.operator
         self._derivative, self._size = derivative, len(operator.free)
-        D, sigma = diagonal_block(derivative.matrix, self._size), hierarchy.sigma
+        D, sigma = diagonal_block(derivative.matrix, self._size), hierarchy.matching_factor()
         sigma = _match(model, diagonal(D) * operator.free) if sigma is None else sigma
         D.scale(sigma)
         try:
