@@ -99,6 +99,7 @@ class Jit:
                     result = build(dict(self.jit_options))
                 return result
             except Exception as error:
+                _raise_if_too_deep(error)
                 first = str(error)
             try:
                 with collectively(comm):
@@ -106,6 +107,7 @@ class Jit:
                 with collectively(comm):
                     result = build({**self.jit_options, "cache_dir": folder})
             except Exception as error:
+                _raise_if_too_deep(error)
                 raise _not_compiled(name, error) from error
         if comm.rank == 0 and not _reported:
             _reported.append(first)
@@ -126,6 +128,16 @@ def _temporary_cache() -> str:
     folder = tempfile.mkdtemp(prefix="vardisc_")
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     return folder
+
+
+def _raise_if_too_deep(error: Exception) -> None:
+    """Raise a `RecursionError`, for `long_sums` to explain, if `error` is one or stands for one.
+
+    Under MPI, DOLFINx turns a failure of FFCx into a `RuntimeError` that keeps only the message.
+    All ranks take the same branch, since `collectively` has given them the same error.
+    """
+    if isinstance(error, RecursionError) or "maximum recursion depth exceeded" in str(error):
+        raise RecursionError(str(error)) from error
 
 
 def _not_compiled(name: str, error: Exception) -> InputError:
