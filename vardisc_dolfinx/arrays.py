@@ -1,12 +1,16 @@
-"""Array types shared by all layers."""
+"""Array types shared by all layers, and the precision of their numbers."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import numpy.typing as npt
 
-Array = npt.NDArray[np.float64]
-Indices = npt.NDArray[np.integer[Any]]
-Mask = npt.NDArray[np.bool_]
+#: Real numbers in double precision.
+Array: TypeAlias = npt.NDArray[np.float64]
+#: Integers of any width: indices, counts or labels.
+Indices: TypeAlias = npt.NDArray[np.integer[Any]]
+#: Truth values, which select entries of another array.
+Mask: TypeAlias = npt.NDArray[np.bool_]
 
+#: The distance from 1 to the next number in double precision, 2⁻⁵².
 EPS = float(np.finfo(np.float64).eps)

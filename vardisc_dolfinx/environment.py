@@ -6,7 +6,10 @@ import warnings
 
 import numpy as np
 
-_TESTED = [0, 11]
+# The major and minor version of DOLFINx that the package is tested with.
+_TESTED_VERSION = [0, 11]
+# For each launcher, the environment variable in which it tells a process the number of ranks.
+_SIZE_VARIABLES = {"Open MPI": "OMPI_COMM_WORLD_SIZE", "MPICH": "PMI_SIZE"}
 
 
 def check_dolfinx() -> None:
@@ -21,7 +24,7 @@ def check_dolfinx() -> None:
             "fenics-dolfinx with conda, or on Linux x86-64 install this package's [binary] extra."
         ) from None
     version = [int(n) for n in re.findall(r"\d+", dolfinx.__version__)[:2]]
-    if version < _TESTED:
+    if version < _TESTED_VERSION:
         raise ImportError(
             f"vardisc_dolfinx needs DOLFINx 0.11 but found {dolfinx.__version__}: upgrade it with "
             "conda, or install this package's [binary] extra in a new virtual environment."
@@ -39,7 +42,7 @@ def check_dolfinx() -> None:
             "vardisc_dolfinx needs DOLFINx with petsc4py: install a build that has PETSc, from "
             "conda or through this package's [binary] extra."
         ) from None
-    if version > _TESTED:
+    if version > _TESTED_VERSION:
         warnings.warn(
             f"vardisc_dolfinx is tested with DOLFINx 0.11 and uses private parts of it, but found "
             f"{dolfinx.__version__}: if anything fails, install 0.11.",
@@ -50,8 +53,11 @@ def check_dolfinx() -> None:
 
 
 def _check_launcher(ranks: int, vendor: str) -> None:
-    """The `mpirun` of another MPI starts separate jobs that each solve the whole problem."""
-    for variable, launcher in (("OMPI_COMM_WORLD_SIZE", "Open MPI"), ("PMI_SIZE", "MPICH")):
+    """Warn if this process was started by the `mpirun` of another MPI than mpi4py's `vendor`.
+
+    Such a launcher starts separate jobs of one rank, and each of them solves the whole problem.
+    """
+    for launcher, variable in _SIZE_VARIABLES.items():
         started = os.environ.get(variable, "1")
         if ranks == 1 and started != "1":
             warnings.warn(

@@ -4,7 +4,7 @@ import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from types import FrameType
 
 from mpi4py import MPI
 
@@ -12,10 +12,14 @@ from petsc4py import PETSc
 
 from .parallel import anywhere
 
+# Set from a Ctrl-C on this rank until the next `poll`.
 _pending = threading.Event()
+# The codes by which PETSc reports an exception in a Python callback.
+_PYTHON_ERROR_CODES = (-1, 101)
 
 
-def _note(*_: Any) -> None:
+def _defer_interrupt(_signal: int, _frame: FrameType | None) -> None:
+    """Handle SIGINT by noting it for the next `poll`."""
     if _pending.is_set():  # A second Ctrl-C does not wait.
         raise KeyboardInterrupt
     _pending.set()
@@ -30,17 +34,23 @@ def poll(comm: MPI.Comm) -> None:
 
 @contextmanager
 def deferred(comm: MPI.Comm) -> Iterator[None]:
-    """Keep a Ctrl-C for the next `poll`, unless the program has a handler of its own."""
-    main = threading.current_thread() is threading.main_thread()
-    ours = main and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    """Defer a Ctrl-C in the block until the next `poll`, or until the block ends.
+
+    A handler that the program has installed itself is left in place.
+    """
+    # Python lets only the main thread install a handler.
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    replace_handler = (
+        in_main_thread and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    )
     try:
-        if ours:
-            signal.signal(signal.SIGINT, _note)
+        if replace_handler:
+            signal.signal(signal.SIGINT, _defer_interrupt)
         with unwrapped():
             yield
         poll(comm)
     finally:
-        if ours:
+        if replace_handler:
             signal.signal(signal.SIGINT, signal.default_int_handler)
             _pending.clear()
 
@@ -54,6 +64,6 @@ def unwrapped() -> Iterator[None]:
         cause: BaseException | None = error
         while isinstance(cause, PETSc.Error):
             cause = cause.__cause__ or cause.__context__
-        if error.ierr in (-1, 101) and cause is not None:  # The codes of an error in Python.
+        if error.ierr in _PYTHON_ERROR_CODES and cause is not None:
             raise cause from None
         raise

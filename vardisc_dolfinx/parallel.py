@@ -1,20 +1,22 @@
-"""Reductions and errors that all ranks agree on."""
+"""Reductions and errors that all ranks agree on. Every public function is collective."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import SupportsFloat
 
 from mpi4py import MPI
 
 import numpy as np
+import numpy.typing as npt
 
 from .arrays import Array, Mask
 
+# The duplicates that `lasting_comm` has made. They are never freed.
 _lasting: list[MPI.Comm] = []
 
 
 def lasting_comm(comm: MPI.Comm) -> MPI.Comm:
-    """A duplicate of `comm` that outlives it, shared by all communicators with its ranks.
+    """Return a duplicate of `comm` that outlives it, shared by all communicators with its ranks.
 
     petsc4py puts off destroying a parallel object until the next clean-up on the object's
     communicator. Every mesh has its own, so objects on it would leak once the mesh is gone.
@@ -26,49 +28,63 @@ def lasting_comm(comm: MPI.Comm) -> MPI.Comm:
     return _lasting[-1]
 
 
-def total(comm: MPI.Comm, local: Any, op: MPI.Op = MPI.SUM) -> Array:
-    """The sum over ranks of a number or an array, or its reduction by `op`."""
+def total(
+    comm: MPI.Comm, local: npt.ArrayLike | Sequence[SupportsFloat], op: MPI.Op = MPI.SUM
+) -> Array:
+    """Return the sum over ranks of a number or an array, or its reduction by `op`."""
     result = np.array(local, dtype=np.float64, order="C")
     comm.Allreduce(MPI.IN_PLACE, result, op)
     return result
 
 
-def first_index(comm: Any, count: int) -> int:
-    """The global number of this rank's first entry, if each rank has `count` of them."""
-    return int(comm.scan(count)) - count
+def first_index(comm: MPI.Comm, count: int) -> int:
+    """Return the global number of this rank's first entry, if each rank has `count` of them."""
+    return int(MPI.Intracomm(comm).scan(count)) - count  # mpi4py has `scan` on this class only.
 
 
 def dot(comm: MPI.Comm, a: Array, b: Array) -> float:
-    """The Euclidean inner product of two distributed vectors."""
+    """Return the Euclidean inner product of two distributed vectors."""
     return float(total(comm, np.vdot(a, b)))
 
 
 def largest(comm: MPI.Comm, values: Array | Mask) -> float:
-    """The maximum norm of a distributed vector; infinite if it holds a NaN."""
+    """Return the maximum norm of a distributed vector, or infinity if it holds a NaN."""
     local = np.abs(values).max(initial=0.0)
     return float(total(comm, np.inf if np.isnan(local) else local, MPI.MAX))
 
 
-def anywhere(comm: MPI.Comm, condition: Any) -> bool:
-    """Whether `condition` holds on some rank."""
+def anywhere(comm: MPI.Comm, condition: object) -> bool:
+    """Return whether `condition` is true on at least one rank."""
     return bool(total(comm, bool(condition), MPI.MAX))
 
 
 @contextmanager
 def collectively(comm: MPI.Comm) -> Iterator[None]:
-    """Run a block that does not communicate, and raise any rank's exception on all ranks."""
+    """Run a block that does not communicate, and raise any rank's exception on all ranks.
+
+    If several ranks fail, the lowest one's exception is raised. The others get a copy of it, or a
+    `RuntimeError` with its text if it cannot be pickled.
+    """
     failure: BaseException | None = None
     try:
         yield
     except BaseException as error:
         failure = error
-    first = int(total(comm, comm.size if failure is None else comm.rank, MPI.MIN))
-    if first == comm.size:
+    no_rank = comm.size
+    first_failed = int(total(comm, no_rank if failure is None else comm.rank, MPI.MIN))
+    if first_failed == no_rank:
         return
+    pickled = comm.bcast(_pickled(failure), root=first_failed)
+    if failure is not None and comm.rank == first_failed:
+        raise failure
+    raise MPI.pickle.loads(pickled)
+
+
+def _pickled(failure: BaseException | None) -> bytes:
+    """Return the exception, or a stand-in for it, as bytes that other ranks can unpickle."""
     try:
-        packed = MPI.pickle.dumps(failure)
-        MPI.pickle.loads(packed)
+        pickled = MPI.pickle.dumps(failure)
+        MPI.pickle.loads(pickled)  # An exception with a constructor of its own may fail only here.
     except Exception:
-        packed = MPI.pickle.dumps(RuntimeError(repr(failure)))
-    packed = comm.bcast(packed, root=first)
-    raise failure if failure is not None and comm.rank == first else MPI.pickle.loads(packed)
+        return MPI.pickle.dumps(RuntimeError(repr(failure)))
+    return pickled
