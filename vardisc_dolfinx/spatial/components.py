@@ -1,15 +1,20 @@
 """The scalar components of a function space, restricted to a patch."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import basix
 import numpy as np
 import ufl
 from dolfinx import fem
 
+from ..aliases import BasixElement, Expr
 from ..arrays import Array, Indices
 from .patch import Patch
+
+# A value of a basis function that is this close to an integer is taken to be that integer.
+_INTEGER_TOLERANCE = 1e-14
+# A node lies on an entity if it is this close to it, in reference coordinates.
+_NODE_TOLERANCE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -21,30 +26,38 @@ class Component:
         dofmap: For each cell, indices into the local vector of the whole space.
     """
 
-    element: Any
+    element: BasixElement
     dofmap: Indices
 
     def tabulate(self, patch: Patch, points: Array) -> Array:
-        """The cell's basis at an entity's points `(..., tdim)`, with shape `(..., dofs)`."""
+        """Return the cell's basis at an entity's points `(..., tdim)`, with shape `(..., dofs)`."""
         in_cell = patch.to_cell(points)
         flat = np.ascontiguousarray(in_cell.reshape(-1, in_cell.shape[-1]))
         table = self.element.tabulate(0, flat).reshape(*points.shape[:-1], self.element.dim)
         # Exact zeros and ones keep a value that equals a bound equal to it.
-        return np.where(np.abs(table - np.rint(table)) < 1e-14, np.rint(table), table)
+        rounded = np.rint(table)
+        return np.where(np.abs(table - rounded) < _INTEGER_TOLERANCE, rounded, table)
 
     def nodes_on(self, patch: Patch) -> tuple[Indices, Array]:
-        """The cell's nodes that lie on an entity, and where. DG0 takes the entity's centre."""
-        nodes, centre = self.element.points, patch.element(0).nodes
+        """Return the cell's nodes that lie on an entity: their numbers, and their points in it.
+
+        The one node of DG0 counts as lying at the entity's centre.
+        """
+        nodes = self.element.points
+        centre = patch.element(0).nodes
         if len(nodes) == 1:
             return np.arange(1), centre
-        origin = patch.to_cell(0 * centre)
-        points = (nodes - origin) @ np.linalg.pinv(patch.to_cell(np.eye(centre.shape[1])) - origin)
-        local = np.flatnonzero(np.abs(patch.to_cell(points) - nodes).max(axis=1) < 1e-12)
-        return local, points[local]
+        # Project all nodes onto the entity, and keep those that this does not move.
+        origin = patch.to_cell(np.zeros_like(centre))
+        axes = patch.to_cell(np.eye(centre.shape[1])) - origin
+        points = (nodes - origin) @ np.linalg.pinv(axes)
+        distances = np.abs(patch.to_cell(points) - nodes).max(axis=1)
+        on_entity = np.flatnonzero(distances < _NODE_TOLERANCE)
+        return on_entity, points[on_entity]
 
 
 def components(V: fem.FunctionSpace) -> list[Component | None]:
-    """One entry for each flat index of V's values; `None` where that is no Lagrange component."""
+    """Return a component for each flat index of V's values, or `None` if it is not Lagrange."""
     size = int(np.prod(V.value_shape))
     if V.num_sub_spaces:
         found = [c for i in range(V.num_sub_spaces) for c in components(V.sub(i))]
@@ -58,7 +71,10 @@ def components(V: fem.FunctionSpace) -> list[Component | None]:
 
 
 def nodal_space(V: fem.FunctionSpace) -> fem.FunctionSpace:
-    """`V` if its coefficients are point values in the usual order; else such a space around it."""
+    """Return a space that contains `V` and whose coefficients are point values in the usual order.
+
+    This is `V` itself if it is such a space.
+    """
     element = V.ufl_element()
     lagrange = element.element_family == basix.ElementFamily.P
     if lagrange and V.element.interpolation_ident and not element.basix_element.dof_ordering:
@@ -67,13 +83,13 @@ def nodal_space(V: fem.FunctionSpace) -> fem.FunctionSpace:
     return fem.functionspace(V.mesh, (family, element.embedded_superdegree, V.value_shape))
 
 
-def part_of(
-    f: ufl.core.expr.Expr, V: fem.FunctionSpace, space: fem.FunctionSpace
-) -> ufl.core.expr.Expr:
-    """The components of `f`, an element of `V`, that belong to a subspace."""
+def part_of(f: Expr, V: fem.FunctionSpace, space: fem.FunctionSpace) -> Expr:
+    """Return the components of `f`, an element of `V`, that belong to the subspace `space`."""
     if not space.component():
         return f
-    start, shape = 0, tuple(space.value_shape)
+    shape = tuple(space.value_shape)
+    # Descend from V to the subspace, and count the flat indices that come before it.
+    start = 0
     for i in space.component():
         start += sum(int(np.prod(V.sub(j).value_shape)) for j in range(i))
         V = V.sub(i)

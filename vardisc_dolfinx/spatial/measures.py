@@ -1,28 +1,31 @@
 """The cells or facets behind a UFL measure."""
 
-from typing import Any
-
 import basix
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
+from ..aliases import SubdomainData, SubdomainId
 from ..arrays import Indices
 from ..errors import InputError
 from ..parallel import anywhere
 
-_NAMES = {
+# For each of UFL's integral types, the usual name of its measure.
+_MEASURE_NAMES = {
     "cell": "dx",
     "exterior_facet": "ds",
     "interior_facet": "dS",
     "ridge": "dr",
     "vertex": "dP",
 }
+# The codimension of a vertex is missing, since it is the mesh's dimension.
 _CODIMENSIONS = {"cell": 0, "exterior_facet": 1, "interior_facet": 1, "ridge": 2}
 
 
-def owned_entities(msh: mesh.Mesh, kind: str, tag: Any, tags: Any, name: str) -> Indices:
-    """The sorted cells or facets that `dx(tag)`, `ds(tag)` or `dS(tag)` covers on this rank.
+def owned_entities(
+    msh: mesh.Mesh, kind: str, tag: SubdomainId, tags: SubdomainData, name: str
+) -> Indices:
+    """Return this rank's cells or facets that `dx(tag)`, `ds(tag)` or `dS(tag)` covers, sorted.
 
     Args:
         msh: The mesh.
@@ -31,7 +34,8 @@ def owned_entities(msh: mesh.Mesh, kind: str, tag: Any, tags: Any, name: str) ->
         tags: UFL's subdomain data.
         name: The argument that holds the measure, for messages.
     """
-    topology, tdim = msh.topology, msh.topology.dim
+    topology = msh.topology
+    tdim = topology.dim
     if kind != "cell":
         topology.create_connectivity(tdim - 1, tdim)
         topology.create_connectivity(tdim, tdim - 1)
@@ -44,16 +48,20 @@ def owned_entities(msh: mesh.Mesh, kind: str, tag: Any, tags: Any, name: str) ->
         return mesh.exterior_facet_indices(topology)
     if kind == "interior_facet":
         _check_ghosts(msh, topology.interprocess_facets(), name)
-    sides = np.diff(topology.connectivity(tdim - 1, tdim).offsets)
-    return np.flatnonzero(sides[: topology.index_map(tdim - 1).size_local] == 2).astype(np.int32)
+    owned_facets = topology.index_map(tdim - 1).size_local
+    return np.flatnonzero(_cells_per_facet(msh)[:owned_facets] == 2).astype(np.int32)
+
+
+def _cells_per_facet(msh: mesh.Mesh) -> Indices:
+    """Return how many cells this rank has at each of its facets, ghosts included."""
+    tdim = msh.topology.dim
+    return np.diff(msh.topology.connectivity(tdim - 1, tdim).offsets)
 
 
 def _check_ghosts(msh: mesh.Mesh, facets: Indices, name: str) -> None:
     """Raise on all ranks if one of these facets has its second cell on another rank alone."""
-    topology, tdim = msh.topology, msh.topology.dim
-    shared = np.intersect1d(facets, topology.interprocess_facets())
-    sides = np.diff(topology.connectivity(tdim - 1, tdim).offsets)
-    if anywhere(msh.comm, (sides[shared] < 2).any()):
+    shared = np.intersect1d(facets, msh.topology.interprocess_facets())
+    if anywhere(msh.comm, (_cells_per_facet(msh)[shared] < 2).any()):
         raise InputError(
             f"`{name}` has dS on facets between two ranks, but the mesh has no ghost cells: create "
             "it with GhostMode.shared_facet, as its `ghost_mode` or in its partitioner."
@@ -61,34 +69,44 @@ def _check_ghosts(msh: mesh.Mesh, facets: Indices, name: str) -> None:
 
 
 def mesh_of(domain: ufl.Mesh) -> mesh.Mesh:
-    """The mesh behind a domain of UFL."""
+    """Return the mesh behind a domain of UFL."""
     return mesh.Mesh(domain.ufl_cargo(), domain)
 
 
 def covered(integral: ufl.Integral, name: str) -> Indices:
-    """The `owned_entities` of an integral, on the mesh of its measure."""
-    where = integral.integral_type(), integral.subdomain_id(), integral.subdomain_data()
-    return owned_entities(mesh_of(integral.ufl_domain()), *where, name)
+    """Return this rank's cells or facets that an integral covers, on the mesh of its measure."""
+    return owned_entities(
+        mesh_of(integral.ufl_domain()),
+        integral.integral_type(),
+        integral.subdomain_id(),
+        integral.subdomain_data(),
+        name,
+    )
 
 
 def links(msh: mesh.Mesh, dim: int) -> Indices:
-    """For each cell, its entities of dimension `dim`."""
-    width = basix.cell.sub_entity_connectivity(msh.basix_cell())[msh.topology.dim][0][dim]
-    return msh.topology.connectivity(msh.topology.dim, dim).array.reshape(-1, len(width))
+    """Return each cell's entities of dimension `dim`, with shape `(cells, entities of a cell)`."""
+    tdim = msh.topology.dim
+    per_cell = len(basix.cell.sub_entity_connectivity(msh.basix_cell())[tdim][0][dim])
+    return msh.topology.connectivity(tdim, dim).array.reshape(-1, per_cell)
 
 
 def sides_of(msh: mesh.Mesh, facets: Indices, side: int) -> Indices:
-    """Pairs (cell, local facet), for the first or the second cell at each facet."""
+    """Return pairs (cell, local facet) for the first (`side` 0) or second (1) cell at each facet.
+
+    A facet that has no such cell is left out.
+    """
     tdim = msh.topology.dim
     cells_at = msh.topology.connectivity(tdim - 1, tdim)
-    facets = facets[np.diff(cells_at.offsets)[facets] > side]
+    facets = facets[_cells_per_facet(msh)[facets] > side]
     cells = cells_at.array[cells_at.offsets[facets] + side]
     local = (links(msh, tdim - 1)[cells] == facets[:, None]).argmax(axis=1)
     return np.column_stack([cells, local]).astype(np.int32)
 
 
-def _tagged(msh: mesh.Mesh, kind: str, tag: int, tags: Any, name: str) -> Indices:
-    measure = _NAMES[kind]
+def _tagged(msh: mesh.Mesh, kind: str, tag: int, tags: SubdomainData, name: str) -> Indices:
+    """Return this rank's entities with one tag. Raise if the tags are unfit, or no rank has any."""
+    measure = _MEASURE_NAMES[kind]
     what = f"`{name}` integrates over {measure}({tag})"
     dim = msh.topology.dim - _CODIMENSIONS.get(kind, msh.topology.dim)
     if tags is None:
@@ -113,4 +131,5 @@ def _tagged(msh: mesh.Mesh, kind: str, tag: int, tags: Any, name: str) -> Indice
         )
     if not kind.endswith("facet"):
         return entities
+    # DOLFINx lists a facet as a cell, followed by the facet's number in that cell.
     return links(msh, dim)[entities[::2], entities[1::2]]

@@ -9,10 +9,18 @@ from ..arrays import Array
 from ..errors import InputError
 from ..parallel import total
 
+# A node this close to a cell of the other mesh lies in it, relative to the largest coordinate.
+_TOLERANCE = 1e-10
+
 
 def transferred(source: fem.Function, V: fem.FunctionSpace, name: str) -> Array:
-    """The local coefficients of the interpolant in `V`; zero where the meshes do not overlap."""
-    W, msh = source.function_space, V.mesh
+    """Return the local coefficients of the interpolant of `source` in `V`.
+
+    They are zero where the meshes do not overlap. If `source` is in `V` already, they are its own
+    array and not a copy. `name` is the argument that holds `source`, for messages.
+    """
+    W = source.function_space
+    msh = V.mesh
     same_ranks = W.mesh.comm.Compare(msh.comm) in (MPI.IDENT, MPI.CONGRUENT)
     if W.value_shape != V.value_shape or W.mesh.geometry.dim != msh.geometry.dim or not same_ranks:
         raise InputError(
@@ -28,7 +36,9 @@ def transferred(source: fem.Function, V: fem.FunctionSpace, name: str) -> Array:
 
 
 def _interpolate(source: fem.Function, target: fem.Function) -> None:
-    V, msh = target.function_space, target.function_space.mesh
+    """Interpolate `source` into `target`, one subspace at a time if their spaces are mixed."""
+    V = target.function_space
+    msh = V.mesh
     if V.ufl_element().is_mixed:
         for i in range(V.num_sub_spaces):
             _interpolate(source.sub(i).collapse(), target.sub(i))
@@ -37,7 +47,10 @@ def _interpolate(source: fem.Function, target: fem.Function) -> None:
     else:
         # DOLFINx searches once for each node of each cell, so take few cells that hold all nodes.
         dofs = V.dofmap.list
-        cells = np.unique(np.unique(dofs, return_index=True)[1] // dofs.shape[1]).astype(np.int32)
+        _, first_occurrences = np.unique(dofs, return_index=True)
+        cells = np.unique(first_occurrences // dofs.shape[1]).astype(np.int32)
         reach = float(total(msh.comm, np.abs(msh.geometry.x).max(initial=0.0), MPI.MAX))
-        data = fem.create_interpolation_data(V, source.function_space, cells, padding=1e-10 * reach)
+        data = fem.create_interpolation_data(
+            V, source.function_space, cells, padding=_TOLERANCE * reach
+        )
         target.interpolate_nonmatching(source, cells, data)
