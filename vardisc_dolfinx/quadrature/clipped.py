@@ -13,34 +13,46 @@ from .cuts import Accuracy, cut_rules
 from .density import Density
 from .element import Element, mass_tensor, select
 from .law import Law
-from .pieces import Polynomials, integrate_pieces, work_for
+from .pieces import Polynomials, integrate_pieces, pieces_work
 from .pointwise import INACTIVE
 from .whole import (
     ABSOLUTE,
-    CHUNK,
     CUT,
     DEFECT,
     DISTANCE,
     SIZES,
     SQUARE,
+    TOTAL_COUNT,
     VALUE,
     apply_masses,
     integrate_whole,
+    mass_work,
     sort_cells,
-    work_arrays,
+    sorting_work,
 )
 
 # The rough rule finds the curved cells' share of ‖ζ‖² to a few per cent. This factor covers that.
-_MARGIN = 1.25
+_DEFECT_MARGIN = 1.25
 # The change of q that counts as small, relative to its range in a cell and to that of the bounds.
-_NEAR = 1e-2
-_NONE = np.zeros((1, 1))
+_SMALL_CHANGE = 1e-2
+# The nodal array of the zero function.
+_ZERO = np.zeros((1, 1))
+# Stand-ins for the arrays that a call of a kernel does not use. Numba goes by their dimensions.
+_NO_VECTOR = np.zeros(0)
+_NO_MATRIX = np.zeros((0, 0))
+_NO_BLOCKS = np.zeros((0, 0, 0))
 
 
 class Integrals(NamedTuple):
-    """∫ f φ_i with shape `(nodes, n)`, ∫ f², ∫ |f|, ∫ (f - other)², and the sets' volumes.
+    """The integrals of a function f over `n` cells.
 
-    Only a sparse law cuts where f changes sign, so ∫ |f| is exact for that one alone.
+    Attributes:
+        moments: ∫ f φ_i on each cell, with shape `(nodes, n)`.
+        square: ∫ f².
+        absolute: ∫ |f|. It is exact for a sparse law alone, since no other cuts where f changes
+            sign.
+        distance: ∫ (f - other)², for the `other` that was given.
+        sizes: The volumes of the control's sets, in the order of `LABELS`.
     """
 
     moments: Array
@@ -52,7 +64,16 @@ class Integrals(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class InactiveMass:
-    """X = ∫ χ φ_i φ_j: the mass matrices of the cells `inside`, and the `blocks` of `cut` ones."""
+    """The mass matrix X = ∫ χ φ_i φ_j of the inactive set, which has one block for each cell.
+
+    Attributes:
+        element: The basis φ.
+        density: The weight of the integrals.
+        inside: Whether each cell is wholly inactive. Its block is then its mass matrix, which is
+            not stored.
+        cut: The sorted cells that are cut. Those that are neither inside nor cut have no block.
+        blocks: The blocks of the cut cells, of shape `(cut cells, nodes, nodes)`.
+    """
 
     element: Element
     density: Density
@@ -61,14 +82,14 @@ class InactiveMass:
     blocks: Array
 
     def apply(self, x: Array) -> None:
-        """Multiply a field by X, in place."""
+        """Multiply a nodal array of full shape by X, in place."""
         tensor = mass_tensor(self.element, self.density.element)
         apply_masses(
-            self.inside, tensor, self.density.field, self.cut, self.blocks, x, *work_arrays(tensor)
+            self.inside, tensor, self.density.field, self.cut, self.blocks, x, *mass_work(tensor)
         )
 
     def all_blocks(self) -> tuple[Indices, Array]:
-        """The sorted cells that have a block, and their blocks."""
+        """Return the sorted cells that are inside or cut, and their blocks."""
         used = self.inside.copy()
         used[self.cut] = True
         cells = np.flatnonzero(used)
@@ -79,9 +100,15 @@ class InactiveMass:
 
 @dataclass(frozen=True, eq=False)
 class Clipped:
-    """The function `law.value(fields)`, for the fields q, lower and upper.
+    """The function f that a law makes of q and the bounds on `n` cells; as a rule, the control.
 
-    Integrals carry the `density`, and the sizes of the sets the `volume`.
+    Attributes:
+        element: The basis φ of q and the bounds.
+        volume: The volume element, with which the sets are measured.
+        density: The weight of all other integrals: `volume`, perhaps times a weight of the cost.
+        law: The law.
+        fields: The nodal arrays of q, lower and upper. That of q has the full shape `(nodes, n)`.
+        accuracy: The accuracy of the rules on curved cuts.
     """
 
     element: Element
@@ -93,134 +120,179 @@ class Clipped:
 
     @property
     def degree(self) -> int:
-        """The degree of a product of two fields and the density."""
+        """The degree of φ_i φ_j times the density."""
         return 2 * self.element.degree + self.density.element.degree
 
     def at(self, cells: Indices, points: Array) -> Array:
-        """The values at points of shape `(P, m, tdim)` or `(P, 1, tdim)` in `m` cells."""
-        fields = [self.element.evaluate(select(f, cells), points) for f in self.fields]
-        return np.broadcast_to(self.law.value(fields), (len(points), len(cells)))
-
-    @cached_property
-    def _arrays(self) -> list[Array]:
-        return [np.require(field, np.float64, ["C", "W"]) for field in self.fields]
-
-    def _labels(self, task: int = VALUE, other: Array = _NONE) -> Indices:
-        labels = np.empty(self.fields[0].shape[1], dtype=np.int8)
-        conversion = _NONE[:0] if self.element.linear else self.element.bernstein[1]
-        q, lower, upper = self._arrays
-        work, regions = np.empty((5, len(q), CHUNK)), np.empty((len(q), CHUNK), np.int64)
-        sort_cells(q, lower, upper, other, self.law.gamma, task, conversion, labels, work, regions)
-        return labels
+        """Return f at points of shape `(P, m, tdim)` or `(P, 1, tdim)` in `m` cells: `(P, m)`."""
+        arguments = [self.element.evaluate(select(nodal, cells), points) for nodal in self.fields]
+        return np.broadcast_to(self.law.value(arguments), (len(points), len(cells)))
 
     @cached_property
     def whole(self) -> Mask:
-        """The cells on which the function is a polynomial."""
+        """For each cell, whether f is one polynomial on it."""
         return self._labels() != CUT
 
     def rules(
         self, cells: Indices, degree: int, other: Array | None = None
     ) -> Iterator[tuple[Indices, Rule]]:
-        """Rules along the kinks of the function, and along those of its defect against `other`."""
-        fields, levels = self.law.fields(*self.fields), self.law.levels
-        if other is not None:
-            levels = levels + [(len(fields), k) for k in self.law.thresholds]
-            fields = [*fields, other]
-        return cut_rules(self.element, fields, levels, cells, degree, self.accuracy)
+        """Yield batches of `cells` with rules of `degree` that follow the kinks of f.
 
-    def integrals(self, other: Array = _NONE) -> Integrals:
-        """Those of the function itself."""
+        Given the nodal array `other`, they also follow the kinks of the defect against it.
+        """
+        functions = self.law.fields(*self.fields)
+        levels = self.law.levels
+        if other is not None:
+            levels = levels + [(len(functions), k) for k in self.law.thresholds]
+            functions = [*functions, other]
+        return cut_rules(self.element, functions, levels, cells, degree, self.accuracy)
+
+    def integrals(self, other: Array = _ZERO) -> Integrals:
+        """Return the integrals of f, with its squared distance from the nodal array `other`."""
         return self._integrals(VALUE, other)
 
     def defect_squared(self, other: Array) -> float:
-        """An upper bound of ∫ (ζ / alpha)². `other` is the q of the adjoint that u produces."""
+        """Return an upper bound of ∫ (ζ / alpha)², for the defect ζ of the error bound.
+
+        `other` is the nodal array of q for the adjoint that the control produces.
+        """
         cheap = replace(self, accuracy=self.accuracy.cheaper)
-        return cheap._integrals(DEFECT, other, 1.0 if self.element.linear else _MARGIN).square
+        margin = 1.0 if self.element.linear else _DEFECT_MARGIN
+        return cheap._integrals(DEFECT, other, margin).square
+
+    def inactive_mass(self) -> InactiveMass:
+        """Return X = ∫ χ φ_i φ_j, where χ marks the inactive set.
+
+        Its rules have positive weights, so it is symmetric and semidefinite.
+        """
+        labels = self._labels()
+        cut = np.flatnonzero(labels == CUT)
+        to_products = self.element.to_products
+        blocks = np.zeros((len(cut), self.element.size, self.element.size))
+        start = 0
+        for cells, rule in self.rules(cut, self.degree):
+            batch = blocks[start : start + len(cells)]
+            self._integrate_batch(cells, rule, VALUE, _ZERO, blocks=batch)
+            batch[:] = to_products.T @ batch @ to_products
+            start += len(cells)
+        return InactiveMass(self.element, self.density, labels == INACTIVE, cut, blocks)
+
+    @cached_property
+    def _kernel_arrays(self) -> list[Array]:
+        """The nodal arrays of q, lower and upper, in the form that the kernels take."""
+        return [_for_kernels(nodal) for nodal in self.fields]
+
+    def _labels(self, task: int = VALUE, other: Array = _ZERO) -> Indices:
+        """Return each cell's set, or `CUT` if the task's integrand may have a kink in it."""
+        q, lower, upper = self._kernel_arrays
+        labels = np.empty(q.shape[1], dtype=np.int8)
+        conversion = _NO_MATRIX if self.element.linear else self.element.to_bernstein
+        work, regions = sorting_work(len(q))
+        sort_cells(q, lower, upper, other, self.law.gamma, task, conversion, labels, work, regions)
+        return labels
 
     def _integrals(self, task: int, other: Array, margin: float = 1.0) -> Integrals:
-        other, law, (q, lower, upper) = (
-            np.require(other, np.float64, ["C", "W"]),
-            self.law,
-            self._arrays,
-        )
-        labels, moments = self._labels(task, other), np.empty(q.shape)
-        totals, on_cuts = np.zeros((2, SIZES + 4))
-        tensor, density = mass_tensor(self.element, self.density.element), self.density.field
+        """Return the integrals of f (task `VALUE`) or of its defect against `other` (`DEFECT`).
+
+        The cut cells' share of all but the moments is multiplied by `margin`.
+        """
+        q, lower, upper = self._kernel_arrays
+        other = _for_kernels(other)
+        labels = self._labels(task, other)
+        moments = np.empty(q.shape)
+        totals = np.zeros(TOTAL_COUNT)
+        tensor = mass_tensor(self.element, self.density.element)
         integrate_whole(
-            q, lower, upper, other, law.gamma, law.excess, task,
-            labels, tensor, density, self.volume.volumes, moments, totals, *work_arrays(tensor),
+            q, lower, upper, other, self.law.gamma, self.law.excess, task,
+            labels, tensor, self.density.field, self.volume.volumes,
+            moments, totals, *mass_work(tensor),
         )  # fmt: skip
-        for function, (cells, rule) in self._batches(np.flatnonzero(labels == CUT), task, other):
-            found = np.zeros((len(cells), len(q)))
-            function._add(cells, rule, task, other, found, np.zeros((0, 0, 0)), on_cuts)
-            moments[:, cells] = (found @ self.element.to_products).T
-        totals += margin * on_cuts
+        cut_totals = np.zeros(TOTAL_COUNT)
+        for function, cells, rule in self._batches(np.flatnonzero(labels == CUT), task, other):
+            batch = np.zeros((len(cells), len(q)))
+            function._integrate_batch(cells, rule, task, other, moments=batch, totals=cut_totals)
+            moments[:, cells] = (batch @ self.element.to_products).T
+        totals += margin * cut_totals
         return Integrals(
             moments, totals[SQUARE], totals[ABSOLUTE], totals[DISTANCE], totals[SIZES:]
         )
 
     def _batches(
         self, cut: Indices, task: int, other: Array
-    ) -> Iterator[tuple["Clipped", tuple[Indices, Rule]]]:
-        """The rules for a task, each with the function to integrate.
+    ) -> Iterator[tuple["Clipped", Indices, Rule]]:
+        """Yield the function to integrate for a task, a batch of the cells `cut`, and their rule.
 
-        Where |other - q| ≤ δ, the defect vanishes unless q is within δ of the inactive range, and
-        is never more than |other - q|. Bounds that are wider by δ thus give an upper bound, with
-        no cut along `other`. That halves the work near the solution, where δ is small.
+        The function is this one, except for a shortcut. Where |other - q| ≤ δ, the defect vanishes
+        unless q is within δ of the inactive range, and is never more than |other - q|. Bounds that
+        are wider by δ thus give an upper bound, with no cut along `other`. That halves the work
+        near the solution, where δ is small.
         """
         if task == DEFECT and len(cut) and not self.element.linear and not self.law.gamma:
-            q, lower, upper, z = (select(field, cut) for field in (*self.fields, other))
-            delta = np.abs(self.element.bernstein[1] @ (z - q)).max(axis=0)
-            near = delta <= _NEAR * np.minimum(np.ptp(q, axis=0), (upper - lower).min(axis=0))
-            margin = np.zeros((1, self.fields[0].shape[1]))
-            margin[0, cut] = delta
-            wider = replace(
-                self, fields=[self.fields[0], self.fields[1] - margin, self.fields[2] + margin]
-            )
-            yield from ((wider, batch) for batch in wider.rules(cut[near], self.degree))
+            q, lower, upper = (select(nodal, cut) for nodal in self.fields)
+            delta = np.abs(self.element.to_bernstein @ (select(other, cut) - q)).max(axis=0)
+            scale = np.minimum(np.ptp(q, axis=0), (upper - lower).min(axis=0))
+            near = delta <= _SMALL_CHANGE * scale
+            wider = self._with_wider_bounds(cut, delta)
+            for cells, rule in wider.rules(cut[near], self.degree):
+                yield wider, cells, rule
             cut = cut[~near]
-        rules = self.rules(cut, self.degree, other if task == DEFECT else None)
-        yield from ((self, batch) for batch in rules)
+        for cells, rule in self.rules(cut, self.degree, other if task == DEFECT else None):
+            yield self, cells, rule
 
-    def inactive_mass(self) -> InactiveMass:
-        """X. Its rules have positive weights, so it is symmetric and semidefinite."""
-        labels, size, basis = self._labels(), self.element.size, self.element.to_products
-        cut = np.flatnonzero(labels == CUT)
-        blocks, start = np.zeros((len(cut), size, size)), 0
-        for cells, rule in self.rules(cut, self.degree):
-            found, start = blocks[start : start + len(cells)], start + len(cells)
-            self._add(cells, rule, VALUE, _NONE, _NONE, found, _NONE[0])
-            found[:] = basis.T @ found @ basis
-        return InactiveMass(self.element, self.density, labels == INACTIVE, cut, blocks)
+    def _with_wider_bounds(self, cells: Indices, delta: Array) -> "Clipped":
+        """Return the function whose two bounds lie `delta[k]` further out on `cells[k]`."""
+        q, lower, upper = self.fields
+        shift = np.zeros((1, q.shape[1]))
+        shift[0, cells] = delta
+        return replace(self, fields=[q, lower - shift, upper + shift])
 
-    def _add(
+    def _integrate_batch(
         self,
         cells: Indices,
         rule: Rule,
         task: int,
         other: Array,
-        moments: Array,
-        blocks: Array,
-        totals: Array,
+        *,
+        moments: Array = _NO_MATRIX,
+        totals: Array = _NO_VECTOR,
+        blocks: Array = _NO_BLOCKS,
     ) -> None:
-        q, lower, upper, z = (_on(cells, self.element, f) for f in (*self.fields, other))
-        density = _polynomials(cells, self.density)
-        volume = _polynomials(cells[:0] if self.volume is self.density else cells, self.volume)
-        steps, law = self.element.bernstein[0].products.steps, self.law
+        """Add the integrals over some cut cells to `moments` and `totals`, or else to `blocks`.
+
+        The moments and the blocks are in the basis of products, as in `integrate_pieces`.
+        """
+        q, lower, upper, other = (
+            _in_products(self.element, nodal, cells) for nodal in (*self.fields, other)
+        )
+        density = _polynomials(self.density, cells)
+        # A volume without cells tells the kernel to use the density, which it has evaluated anyway.
+        volume = _polynomials(self.volume, cells[:0] if self.volume is self.density else cells)
+        steps = self.element.bernstein.products.steps
         integrate_pieces(
-            rule.parent, rule.points, rule.weights, steps, q, lower, upper, z, law.gamma,
-            law.excess, task, density, volume, moments, blocks, totals,
-            work_for(steps, density.steps, volume.steps),
+            rule.parent, rule.points, rule.weights, steps,
+            q, lower, upper, other, self.law.gamma, self.law.excess, task,
+            density, volume,
+            moments, blocks, totals, pieces_work(steps, density.steps, volume.steps),
         )  # fmt: skip
 
 
-def _on(cells: Indices, element: Element, field: Array) -> Array:
-    """A field on some cells, in the basis of products. A constant keeps its one coefficient."""
-    nodal = np.empty((len(cells), len(field)))
-    nodal[:] = select(field, cells).T
-    return nodal if len(field) == 1 else nodal @ element.to_products.T
+def _for_kernels(array: Array) -> Array:
+    """Return the array as a contiguous and writable one. Numba would compile anew for others."""
+    return np.require(array, np.float64, ["C", "W"])
 
 
-def _polynomials(cells: Indices, density: Density) -> Polynomials:
+def _in_products(element: Element, nodal: Array, cells: Indices) -> Array:
+    """Return a nodal array's coefficients in the basis of products, with shape `(cells, size)`.
+
+    A function that is constant on each cell keeps its one coefficient.
+    """
+    values = np.empty((len(cells), len(nodal)))
+    values[:] = select(nodal, cells).T
+    return values if len(nodal) == 1 else values @ element.to_products.T
+
+
+def _polynomials(density: Density, cells: Indices) -> Polynomials:
+    """Return a density on some cells, in the form that `integrate_pieces` takes."""
     element = density.element
-    return Polynomials(_on(cells, element, density.field), element.bernstein[0].products.steps)
+    coefficients = _in_products(element, density.field, cells)
+    return Polynomials(coefficients, element.bernstein.products.steps)

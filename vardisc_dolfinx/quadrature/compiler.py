@@ -5,17 +5,20 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numba
 from numba.core.caching import FunctionCache
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Function = TypeVar("Function", bound=Callable[..., object])
 
 
 @cache
-def _version() -> str:
-    """Numba notices a change in a kernel's own file only, not in those of the kernels it calls."""
+def _source_hash() -> str:
+    """Return a hash of all source files in this folder, which becomes part of the cache's keys.
+
+    Numba notices a change in a kernel's own file only, not in those of the kernels it calls.
+    """
     files = sorted(Path(__file__).parent.glob("*.py"))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:8]
 
@@ -23,23 +26,24 @@ def _version() -> str:
 class _OptionalCache(FunctionCache):
     """A cache that is passed over where it fails, as on a full disk or with a damaged file."""
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
+    def load_overload(self, sig: object, target_context: object) -> object:
         with suppress(Exception):
             return super().load_overload(sig, target_context)
         return None
 
-    def save_overload(self, sig: Any, data: Any) -> None:
+    def save_overload(self, sig: object, data: object) -> None:
         with suppress(Exception):
             super().save_overload(sig, data)
 
 
-def _compiled(function: Any, **options: Any) -> Any:
-    function.__qualname__ += "_" + _version()  # The cache goes by this name.
-    # Without Numba's runtime no reference is counted, which halves the time. A kernel then cannot
-    # allocate, so it gets its work arrays from the caller.
+def _compiled(function: Function, **options: object) -> Function:
+    """Return the function as Numba compiles it at its first call, with these further options."""
+    function.__qualname__ += "_" + _source_hash()  # The cache goes by this name.
     options |= {
-        "error_model": "numpy",
+        "error_model": "numpy",  # A division by zero gives infinity or NaN, and needs no test.
         "no_cfunc_wrapper": True,
+        # Without Numba's runtime no reference is counted, which halves the time. A kernel then
+        # cannot allocate, so it gets its work arrays from the caller.
         "_nrt": False,
         "forceinline": True,
     }

@@ -13,8 +13,8 @@ import numpy as np
 
 from ..arrays import Array, Indices
 from .bernstein import Bernstein
-from .halving import Parts, halved
-from .lines import Work, sweep
+from .halving import Parts, monotone_parts
+from .lines import fill_rule, line_work
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Rule(NamedTuple):
 
     Attributes:
         parent: The cell of each group, in rising order.
-        points: Reference coordinates, in three rows of `m` entries or more.
+        points: Reference coordinates, in three rows of which the first `m` entries count.
         weights: Of shape `(m,)`. Those of one cell sum to 1.
     """
 
@@ -46,48 +46,56 @@ class Rule(NamedTuple):
     points: Array
     weights: Array
 
+    @property
+    def group_size(self) -> int:
+        """The number of points in a group."""
+        return len(self.weights) // len(self.parent)
+
 
 @cache
-def _gauss(count: int) -> tuple[Array, Array]:
-    t, w = np.polynomial.legendre.leggauss(count)
-    return (t + 1) / 2, w / 2
+def _gauss_legendre(count: int) -> tuple[Array, Array]:
+    """Return the points and weights of the Gauss rule with `count` points on [0, 1]."""
+    points, weights = np.polynomial.legendre.leggauss(count)
+    return (points + 1) / 2, weights / 2
 
 
-def curved_rule(basis: Bernstein, levels: Array, floor: Array, effort: Effort, count: int) -> Rule:
-    """A rule with `count` Gauss points between the roots on each line.
+def curved_rule(
+    basis: Bernstein, levels: Array, rounding: Array, effort: Effort, count: int
+) -> Rule:
+    """Return a rule on `n` cells that follows the zero sets of the levels.
 
     Args:
         basis: The basis of the levels.
-        levels: Their coefficients on `n` cells, of shape `(n, levels, size)`.
-        floor: The size of their rounding errors, of shape `(n, levels)`.
+        levels: Their coefficients, of shape `(n, levels, size)`.
+        rounding: The size of their rounding errors, of shape `(n, levels)`.
         effort: The accuracy.
-        count: The number of points on a segment.
+        count: The number of Gauss points between two roots on a line.
     """
-    return _rule(basis, levels, floor, np.full(len(levels), effort.depth), effort, count)
+    return _rule(basis, levels, rounding, np.full(len(levels), effort.depth), effort, count)
 
 
 def _rule(
-    basis: Bernstein, levels: Array, floor: Array, depths: Indices, effort: Effort, count: int
+    basis: Bernstein, levels: Array, rounding: Array, depths: Indices, effort: Effort, count: int
 ) -> Rule:
-    parts = halved(basis, levels, floor, depths, effort.ratio)
-    base = _base_rule(basis.base, parts, effort)
-    # A level has at most one root on a line.
-    lines = len(base.weights) // len(base.parent)
-    room = lines * int((1 + parts.cutting)[base.parent].sum())
-    parent, points, weights = (
-        np.empty(room, np.int64),
-        np.empty((3, room * count)),
-        np.empty(room * count),
-    )
-    basis_of_base, gauss = basis.base.products, _gauss(count)
-    work = Work.of(parts, basis.sweeps, basis_of_base)
-    found = sweep(parts, basis.sweeps, basis_of_base, *base, *gauss, parent, points, weights, work)
-    return Rule(parent[:found], points, weights[: found * count])
+    """Return the `curved_rule` of cells that may each be halved as often as `depths` says."""
+    parts = monotone_parts(basis, levels, rounding, depths, effort.ratio)
+    base_rule = _base_rule(basis.base, parts, effort)
+    # Each point of the base gives a line, and each level has at most one root on it.
+    most_segments = base_rule.group_size * int((1 + parts.cutting)[base_rule.parent].sum())
+    parent = np.empty(most_segments, np.int64)
+    points = np.empty((3, most_segments * count))
+    weights = np.empty(most_segments * count)
+    base_basis = basis.base.products
+    segments = fill_rule(
+        parts, basis.lines, base_basis, *base_rule, *_gauss_legendre(count),
+        parent, points, weights, line_work(parts, basis.lines, base_basis),
+    )  # fmt: skip
+    return Rule(parent[:segments], points, weights[: segments * count])
 
 
 def _base_rule(base: Bernstein, parts: Parts, effort: Effort) -> Rule:
-    """A rule on the base of each part, cut along the levels on both faces."""
+    """Return a rule on the base of each part, cut along the levels on both faces."""
     n = len(parts.parent)
-    if not base.tdim:
+    if not base.tdim:  # The base of an interval is a point, which ends the recursion.
         return Rule(np.arange(n), np.zeros((3, n)), np.ones(n))
-    return _rule(base, parts.faces, parts.face_floor, parts.depth, effort, effort.count)
+    return _rule(base, parts.faces, parts.face_rounding, parts.depth, effort, effort.count)

@@ -11,33 +11,47 @@ from .element import Element, gauss_rule, mass_tensor, select
 
 @dataclass(frozen=True, eq=False)
 class Density:
-    """The volume element, as a field of `element`. On an affine cell it is the volume."""
+    """The weight that turns an integral over the reference cell into one over each of `n` cells.
+
+    It is the volume element, perhaps times a further weight. The reference cell's volume counts as
+    1, so the volume element of an affine cell is its volume.
+
+    Attributes:
+        element: The basis in which the weight is a polynomial.
+        field: Its nodal array, of the full shape `(nodes, n)`.
+    """
 
     element: Element
     field: Array
 
     def at(self, cells: Indices, points: Array) -> Array:
-        """The values at points in these cells."""
+        """Return the values at points in these cells, with the shapes of `Element.evaluate`."""
         return self.element.evaluate(select(self.field, cells), points)
 
     @cached_property
     def volumes(self) -> Array:
-        """The cells' lengths, areas or volumes; 1 for a point."""
-        return self.element.mass.sum(axis=0) @ self.field if self.element.degree else self.field[0]
+        """The integral of 1 over each cell: its length, area or volume, and 1 for a point."""
+        if not self.element.degree:
+            return self.field[0]
+        return self.element.mass.sum(axis=0) @ self.field
 
     def moments(self, element: Element, nodal: Array) -> Array:
-        """∫ f φ_i on each cell, for the nodal values of f."""
+        """Return ∫ f φ_i with shape `(nodes, n)`, for the nodal array of f in the basis φ."""
         nodal = np.broadcast_to(nodal, (element.size, self.field.shape[1]))
         points, weights = gauss_rule(element.cell, 2 * element.degree + self.element.degree)
-        basis, density = element.tabulate(points), self.element.tabulate(points) @ self.field
+        basis = element.tabulate(points)
+        density = self.element.tabulate(points) @ self.field
         return (basis.T * weights) @ ((basis @ nodal) * density)
 
     def masses(self, element: Element, cells: Indices) -> Array:
-        """∫ φ_i φ_j on these cells, with shape `(m, nodes, nodes)`."""
+        """Return the mass matrices ∫ φ_i φ_j of `m` cells, with shape `(m, nodes, nodes)`."""
         return np.tensordot(self.field[:, cells], mass_tensor(element, self.element), (0, 0))
 
     def solve(self, element: Element, moments: Array) -> Array:
-        """The nodal values of the functions with these moments, of shape `(nodes, n, count)`."""
+        """Return the nodal values of `count` functions with these moments, by inverting the masses.
+
+        The moments and the result have shape `(nodes, n, count)`.
+        """
         if not self.element.degree:
             values = np.tensordot(np.linalg.inv(element.mass), moments, 1)
             values /= self.field[..., None]

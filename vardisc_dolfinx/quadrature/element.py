@@ -9,12 +9,18 @@ import numpy as np
 from ..arrays import Array, Indices
 from .bernstein import Bernstein, bernstein
 
+# Up to this degree, and for more coordinates than this, `tabulate` goes through monomials.
+_MONOMIAL_DEGREE = 3
+_MANY_COORDINATES = 10_000
+
 
 class Element:
     """The nodal basis of one degree on one reference cell, whose volume counts as 1.
 
     Attributes:
-        nodes: Reference coordinates, of shape `(size, tdim)`.
+        size: The number of nodes, and of basis functions φ.
+        nodes: Their reference coordinates, of shape `(size, tdim)`.
+        vertices: The reference coordinates of the cell's vertices.
         linear: Whether level sets of its polynomials are planar.
         mass: The matrix of ∫ φ_i φ_j.
     """
@@ -39,66 +45,74 @@ class Element:
         self.mass: Array = (basis.T * weights) @ basis
 
     def tabulate(self, points: Array) -> Array:
-        """The basis at points of shape `(..., tdim)`, with shape `(..., size)`."""
+        """Return the basis at points of shape `(..., tdim)`, with shape `(..., size)`."""
         if not self.degree or not points.size:
             return np.ones((*points.shape[:-1], self.size))
         if self.degree == 1 and self.simplex:
             return np.concatenate([1 - points.sum(axis=-1, keepdims=True), points], axis=-1)
-        if self.degree <= 3 and points.size > 10_000:
+        if self.degree <= _MONOMIAL_DEGREE and points.size > _MANY_COORDINATES:
             return self._from_monomials(points)
         table = self._basix.tabulate(0, np.ascontiguousarray(points.reshape(-1, self.tdim)))
         return table.reshape(*points.shape[:-1], self.size)
 
     @cached_property
     def _monomial_form(self) -> tuple[list[tuple[int, ...]], Array]:
+        """The exponents of the monomials in x - ½, and the basis's coefficients in them."""
         powers = product(range(self.degree + 1), repeat=self.tdim)
         exponents = [e for e in powers if not self.simplex or sum(e) <= self.degree]
-        return exponents, np.linalg.inv(
-            ((self.nodes[:, None] - 0.5) ** np.array(exponents)).prod(axis=2)
-        )
+        vandermonde = ((self.nodes[:, None] - 0.5) ** np.array(exponents)).prod(axis=2)
+        return exponents, np.linalg.inv(vandermonde)
 
     def _from_monomials(self, points: Array) -> Array:
-        """Several times as fast as Basix on the many points of curved cuts."""
+        """Return the basis, several times as fast as Basix on the many points of curved cuts."""
         exponents, coefficients = self._monomial_form
         x = np.ascontiguousarray(points.reshape(-1, self.tdim).T) - 0.5
         monomials = np.ones((self.size, x.shape[1]))
-        for row, e in zip(monomials[1:], exponents[1:], strict=True):
-            axis = int(np.flatnonzero(e)[0])
-            lower = exponents.index(tuple(k - (i == axis) for i, k in enumerate(e)))
-            np.multiply(monomials[lower], x[axis], out=row)
+        for row, exponent in zip(monomials[1:], exponents[1:], strict=True):
+            # Each monomial is an earlier one times a coordinate.
+            axis = int(np.flatnonzero(exponent)[0])
+            earlier = list(exponent)
+            earlier[axis] -= 1
+            np.multiply(monomials[exponents.index(tuple(earlier))], x[axis], out=row)
         return (coefficients.T @ monomials).T.reshape(*points.shape[:-1], self.size)
 
     @cached_property
-    def bernstein(self) -> tuple[Bernstein, Array]:
-        """The Bernstein basis of the same polynomials, and the map from nodal values to it."""
-        basis = bernstein(self.tdim, self.simplex, self.degree)
-        return basis, basis.fit(self.tabulate(basis.nodes))
+    def bernstein(self) -> Bernstein:
+        """The Bernstein basis of the same polynomials."""
+        return bernstein(self.tdim, self.simplex, self.degree)
+
+    @cached_property
+    def to_bernstein(self) -> Array:
+        """The matrix from nodal values to Bernstein coefficients."""
+        return self.bernstein.fit(self.tabulate(self.bernstein.nodes))
 
     @cached_property
     def to_products(self) -> Array:
-        """The map from nodal values to the coefficients of the Bernstein basis's `products`."""
-        basis, conversion = self.bernstein
-        return basis.products.factors[:, None] * conversion
+        """The matrix from nodal values to the coefficients of the Bernstein basis's `products`."""
+        return self.bernstein.products.factors[:, None] * self.to_bernstein
 
     def confine(self, points: Array) -> Array:
-        """The points, with those outside the cell moved to its boundary."""
+        """Return the points, with those outside the cell moved to its boundary."""
         points = np.clip(points, 0.0, 1.0)
         return points / np.maximum(points.sum(-1, keepdims=True), 1.0) if self.simplex else points
 
-    def evaluate(self, field: Array, points: Array) -> Array:
-        """A field at points of shape `(P, n, tdim)` or `(P, 1, tdim)`; broadcasts to `(P, n)`."""
-        return field if len(field) == 1 else combine(self.tabulate(points), field)
+    def evaluate(self, nodal: Array, points: Array) -> Array:
+        """Return the values of a nodal array at points of shape `(P, n, tdim)` or `(P, 1, tdim)`.
+
+        The result broadcasts to `(P, n)`.
+        """
+        return nodal if len(nodal) == 1 else combine(self.tabulate(points), nodal)
 
 
 @cache
 def lagrange(cell: basix.CellType, degree: int) -> Element:
-    """The shared `Element` of this cell and degree."""
+    """Return the shared `Element` of this cell and degree."""
     return Element(cell, degree)
 
 
 @cache
 def gauss_rule(cell: basix.CellType, degree: int) -> tuple[Array, Array]:
-    """Points and positive weights of sum 1, exact to `degree`."""
+    """Return the points and weights of a rule exact to `degree`, with positive weights of sum 1."""
     if cell == basix.CellType.point:
         return np.zeros((1, 0)), np.ones(1)
     points, weights = basix.make_quadrature(cell, degree)
@@ -108,7 +122,7 @@ def gauss_rule(cell: basix.CellType, degree: int) -> tuple[Array, Array]:
 
 
 def combine(basis: Array, coefficients: Array) -> Array:
-    """Σ_i basis[p, e, i] coefficients[i, e], where either `e` axis may have length 1."""
+    """Return Σ_i basis[p, e, i] coefficients[i, e], where either `e` axis may have length 1."""
     if basis.shape[1] == 1:
         return basis[:, 0] @ coefficients
     if coefficients.shape[1] == 1:
@@ -116,14 +130,14 @@ def combine(basis: Array, coefficients: Array) -> Array:
     return np.einsum("pei,ie->pe", basis, coefficients)
 
 
-def select(field: Array, cells: Indices) -> Array:
-    """The field on some of its cells. One that is the same on all cells stays so."""
-    return field if field.shape[1] == 1 else field.take(cells, axis=1)
+def select(nodal: Array, cells: Indices) -> Array:
+    """Return a nodal array on some of its cells. One that is the same on all cells stays so."""
+    return nodal if nodal.shape[1] == 1 else nodal.take(cells, axis=1)
 
 
 @cache
 def mass_tensor(element: Element, density: Element) -> Array:
-    """∫ ψ_k φ_i φ_j, for the bases ψ of a density and φ of `element`."""
+    """Return T[k, i, j] = ∫ ψ_k φ_i φ_j, for the bases ψ of `density` and φ of `element`."""
     points, weights = gauss_rule(element.cell, 2 * element.degree + density.degree)
     basis = element.tabulate(points)
     weighted = weights[:, None] * density.tabulate(points)

@@ -1,4 +1,9 @@
-"""Halve cells until each level that cuts a part is monotone along one direction there."""
+"""Halve cells until each level that cuts a part is monotone along one direction there.
+
+Halving a cell halves all its edges, which gives 2^tdim children. The *slope ratio* of a level is
+its least slope along a direction over its greatest one, as bounded by its Bernstein coefficients.
+It is 1 for a linear level, and positive if the level is strictly monotone.
+"""
 
 from typing import NamedTuple
 
@@ -10,27 +15,31 @@ from .compiler import kernel
 
 # The demand on the slopes falls with each halving: a small part may have a larger relative error.
 _RELAXATION = 0.7
-# By dimension: halving ends once so many parts of one cell are undecided. That limits the work on
-# a level that touches zero along a curve.
-_CROWD = (0, 16, 48, 64)
+# By dimension: halving ends once more parts of one cell than this are undecided. That limits the
+# work on a level that touches zero along a curve.
+_MAX_UNDECIDED = (0, 16, 48, 64)
 # On an interval, any slope of one sign gives the root to rounding.
 _INTERVAL_RATIO = 1e-3
 # Halving an interval is cheap, so the base of a plane cell may do so this much more often.
 _INTERVAL_DEPTH = 8
+# While the kernel runs, this marks an unused place in `face_rounding`, and a part that it has
+# given up on in `depth`.
+_UNSET = -1
 
 
 class Parts(NamedTuple):
-    """Parts of cells, in the order of their cells.
+    """The `m` parts into which some cells are halved, in the order of their cells.
 
     Attributes:
-        parent: The cell.
-        maps: The affine map from `[1, x]` in the part to the cell, of shape `(n, 4, 3)`.
+        parent: The cell of each part.
+        maps: The affine map from `[1, x, y, z]` in the part to the cell, of shape `(m, 4, 3)`.
         share: The part's share of the cell's volume.
-        direction: The sweep along which its levels are monotone.
+        direction: The family of `Lines` along which its levels are monotone.
         cutting: How many levels cut it.
-        levels: Their coefficients on the part. Those that cut come first.
-        faces: Their coefficients on the two faces where the lines end, filled up with zeros.
-        face_floor: The size of the rounding errors of those.
+        levels: The coefficients of those, in the first rows of an array `(m, levels, size)`.
+        faces: Their coefficients on the two faces where the lines end, as far as they cut these,
+            filled up with zeros. They are the levels of the base: `(m, face levels, base size)`.
+        face_rounding: The size of the rounding errors of those, of shape `(m, face levels)`.
         depth: How often the base may be halved.
     """
 
@@ -41,188 +50,230 @@ class Parts(NamedTuple):
     cutting: Indices
     levels: Array
     faces: Array
-    face_floor: Array
+    face_rounding: Array
     depth: Indices
 
 
-def halved(basis: Bernstein, levels: Array, floor: Array, depths: Indices, ratio: float) -> Parts:
-    """The parts of `n` cells, given levels of shape `(n, levels, size)`."""
-    d, (n, count, size), sweeps = basis.tdim, levels.shape, basis.sweeps
-    halves, transfers = basis.children
+def monotone_parts(
+    basis: Bernstein, levels: Array, rounding: Array, depths: Indices, ratio: float
+) -> Parts:
+    """Return parts of `n` cells on which the levels are monotone, as far as halving finds them.
+
+    Args:
+        basis: The basis of the levels.
+        levels: Their coefficients, of shape `(n, levels, size)`.
+        rounding: The size of their rounding errors, of shape `(n, levels)`.
+        depths: How often each cell may be halved.
+        ratio: The slope ratio at which a cell needs no halving.
+    """
+    n, level_count, size = levels.shape
+    lines = basis.lines
+    child_maps, child_transfers = basis.children
     ratios = ratio * _RELAXATION ** np.arange(depths.max() + 1)
-    ratios = ratios if d > 1 else np.full_like(ratios, _INTERVAL_RATIO)
-    queue = 2 * _CROWD[d] * len(halves)
-    work = (
-        np.empty((queue, count, size)),
-        np.empty((queue, 4, 3)),
-        np.empty(queue, np.int64),
-        np.empty(queue),
-    )
-    room = 2 * n + 64
+    if basis.tdim == 1:
+        ratios = np.full_like(ratios, _INTERVAL_RATIO)
+    max_undecided = _MAX_UNDECIDED[basis.tdim]
+    slots = 2 * max_undecided * len(child_maps)  # For two generations of one cell's parts.
+    slot_levels = np.empty((slots, level_count, size))
+    slot_maps = np.empty((slots, 4, 3))
+    slot_directions = np.empty(slots, np.int64)
+    slot_ratios = np.empty(slots)
+
+    capacity = 2 * n + 64  # A guess, which grows until the parts fit.
     while True:
-        parts = _room(room, count, size, sweeps.faces.shape[2])
-        tables = sweeps.neighbours, sweeps.faces, halves, transfers
-        found = _halve(levels, floor, depths, ratios, _CROWD[d], *tables, *work, parts)
+        parts = _empty_parts(capacity, level_count, size, base_size=lines.faces.shape[2])
+        found = _halve(
+            levels, rounding, depths, ratios, max_undecided,
+            lines.neighbours, lines.faces, child_maps, child_transfers,
+            slot_levels, slot_maps, slot_directions, slot_ratios, parts,
+        )  # fmt: skip
         if found >= 0:
             break
-        room *= 4
+        capacity *= 4
+
     parts = Parts._make(array[:found] for array in parts)
-    most = max(1, int((parts.face_floor >= 0).sum(axis=1).max()))
+    face_levels = max(1, int((parts.face_rounding >= 0).sum(axis=1).max()))
+    extra_depth = _INTERVAL_DEPTH if basis.tdim == 2 else 0
     return parts._replace(
-        faces=np.ascontiguousarray(parts.faces[:, :most]),
-        face_floor=np.abs(parts.face_floor[:, :most]),
-        depth=np.where(parts.depth < 0, 0, parts.depth + _INTERVAL_DEPTH * (d == 2)),
+        faces=np.ascontiguousarray(parts.faces[:, :face_levels]),
+        face_rounding=np.abs(parts.face_rounding[:, :face_levels]),
+        depth=np.where(parts.depth == _UNSET, 0, parts.depth + extra_depth),
     )
 
 
-def _room(n: int, count: int, size: int, base: int) -> Parts:
-    parent, direction, cutting, depth = np.empty((4, n), np.int64)
-    faces, face_floor = np.zeros((n, 2 * count, base)), np.full((n, 2 * count), -1.0)
-    levels = np.empty((n, count, size))
+def _empty_parts(capacity: int, level_count: int, size: int, base_size: int) -> Parts:
+    """Return room for `capacity` parts. Each level may cut both faces of a part."""
+    parent, direction, cutting, depth = np.empty((4, capacity), np.int64)
     return Parts(
-        parent,
-        np.empty((n, 4, 3)),
-        np.empty(n),
-        direction,
-        cutting,
-        levels,
-        faces,
-        face_floor,
-        depth,
+        parent=parent,
+        maps=np.empty((capacity, 4, 3)),
+        share=np.empty(capacity),
+        direction=direction,
+        cutting=cutting,
+        levels=np.empty((capacity, level_count, size)),
+        faces=np.zeros((capacity, 2 * level_count, base_size)),
+        face_rounding=np.full((capacity, 2 * level_count), float(_UNSET)),
+        depth=depth,
     )
 
 
 @kernel
-def _cuts(levels: Array, part: int, level: int, floor: float) -> bool:
-    """Whether a polynomial may have both signs, by more than its rounding."""
+def _may_cut(levels: Array, part: int, level: int, rounding: float) -> bool:
+    """Return whether a level's coefficients on a part have both signs, by more than `rounding`."""
     low = high = 0.0
     for i in range(levels.shape[2]):
         low, high = min(low, levels[part, level, i]), max(high, levels[part, level, i])
-    return low < -floor and high > floor
+    return low < -rounding and high > rounding
 
 
 @kernel
 def _best_direction(
-    levels: Array, part: int, floor: Array, cell: int, neighbours: Indices
+    levels: Array, slot: int, rounding: Array, cell: int, neighbours: Indices
 ) -> tuple[int, float]:
-    """The direction with the largest ratio of least to greatest slope for its worst level."""
-    best, best_ratio = 0, -2.0
+    """Return the best direction for the part in a slot, and its slope ratio.
+
+    The ratio of a direction is the least one of all levels that cut the part, and lies in [-1, 1].
+    A level that is constant along the direction, up to rounding, counts as -1.
+    """
+    best = 0
+    best_ratio = -2.0
     for direction in range(len(neighbours)):
         ratio = 1.0
         for level in range(levels.shape[1]):
-            if ratio <= best_ratio or not _cuts(levels, part, level, floor[cell, level]):
+            if ratio <= best_ratio or not _may_cut(levels, slot, level, rounding[cell, level]):
                 continue
             low, high = np.inf, -np.inf
             for k in range(neighbours.shape[1]):
                 i, j = neighbours[direction, k, 0], neighbours[direction, k, 1]
-                slope = levels[part, level, j] - levels[part, level, i]
+                slope = levels[slot, level, j] - levels[slot, level, i]
                 low, high = min(low, slope), max(high, slope)
             steepest = max(high, -low)
-            ratio = min(
-                ratio, max(low, -high) / steepest if steepest > floor[cell, level] else -1.0
-            )
+            level_ratio = max(low, -high) / steepest if steepest > rounding[cell, level] else -1.0
+            ratio = min(ratio, level_ratio)
         if ratio > best_ratio:
             best, best_ratio = direction, ratio
     return best, best_ratio
 
 
 @kernel
-def _keep(
-    levels: Array, part: int, floor: Array, cell: int, faces: Array, parts: Parts, n: int
+def _store_levels(
+    levels: Array, slot: int, rounding: Array, cell: int, to_faces: Array, parts: Parts, part: int
 ) -> None:
-    """Store the levels that cut a part, and those of their faces that are cut too."""
+    """Copy the levels that cut the part in a slot to `parts`, with those that cut its two faces."""
     cutting = on_faces = 0
-    direction, kept, kept_faces = parts.direction[n], parts.levels, parts.faces
+    direction = parts.direction[part]
+    stored = parts.levels
+    faces = parts.faces
     for level in range(levels.shape[1]):
-        if not _cuts(levels, part, level, floor[cell, level]):
+        if not _may_cut(levels, slot, level, rounding[cell, level]):
             continue
         for i in range(levels.shape[2]):
-            kept[n, cutting, i] = levels[part, level, i]
+            stored[part, cutting, i] = levels[slot, level, i]
         cutting += 1
         for end in range(2):
-            for b in range(faces.shape[2]):
+            for b in range(to_faces.shape[2]):
                 value = 0.0
                 for i in range(levels.shape[2]):
-                    value += faces[direction, end, b, i] * levels[part, level, i]
-                kept_faces[n, on_faces, b] = value
-            if _cuts(kept_faces, n, on_faces, floor[cell, level]):
-                parts.face_floor[n, on_faces] = floor[cell, level]
+                    value += to_faces[direction, end, b, i] * levels[slot, level, i]
+                faces[part, on_faces, b] = value
+            if _may_cut(faces, part, on_faces, rounding[cell, level]):
+                parts.face_rounding[part, on_faces] = rounding[cell, level]
                 on_faces += 1
             else:
-                for b in range(faces.shape[2]):
-                    kept_faces[n, on_faces, b] = 0.0
-    parts.cutting[n] = cutting
+                for b in range(to_faces.shape[2]):
+                    faces[part, on_faces, b] = 0.0
+    parts.cutting[part] = cutting
 
 
 @kernel
-def _child(
-    levels: Array, maps: Array, part: int, new: int, halves: Array, transfers: Array, half: int
-) -> None:
-    """Fill the place `new` with one half of a part."""
+def _make_child(
+    levels: Array, maps: Array, slot: int, new_slot: int,
+    child_maps: Array, child_transfers: Array, child: int,
+) -> None:  # fmt: skip
+    """Fill `new_slot` of `levels` and `maps` with one child of the part in `slot`."""
     for level in range(levels.shape[1]):
         for i in range(levels.shape[2]):
             value = 0.0
             for j in range(levels.shape[2]):
-                value += transfers[half, i, j] * levels[part, level, j]
-            levels[new, level, i] = value
+                value += child_transfers[child, i, j] * levels[slot, level, j]
+            levels[new_slot, level, i] = value
+    # The child's map to the part, followed by the part's map to the cell.
     for row in range(4):
         for axis in range(3):
-            value = maps[part, 0, axis] if row == 0 else 0.0
+            value = maps[slot, 0, axis] if row == 0 else 0.0
             for k in range(3):
-                value += halves[half, row, k] * maps[part, 1 + k, axis]
-            maps[new, row, axis] = value
+                value += child_maps[child, row, k] * maps[slot, 1 + k, axis]
+            maps[new_slot, row, axis] = value
 
 
 @kernel
 def _halve(
-    cells: Array,
-    floor: Array,
-    depths: Indices,
-    ratios: Array,
-    crowd: int,
-    neighbours: Indices,
-    faces: Array,
-    halves: Array,
-    transfers: Array,
-    levels: Array,
-    maps: Array,
-    directions: Indices,
-    qualities: Array,
-    parts: Parts,
-) -> int:
-    """The number of parts, or -1 if there is no room. A cell is halved one depth at a time."""
-    n, side = 0, len(levels) // 2  # Two generations lie in the two sides of the work arrays.
-    for cell in range(len(cells)):
-        for level in range(cells.shape[1]):
-            for i in range(cells.shape[2]):
-                levels[0, level, i] = cells[cell, level, i]
+    cell_levels: Array, rounding: Array, depths: Indices, needed_ratios: Array, max_undecided: int,
+    neighbours: Indices, to_faces: Array, child_maps: Array, child_transfers: Array,
+    levels: Array, maps: Array, directions: Indices, ratios: Array, parts: Parts,
+) -> int:  # fmt: skip
+    """Fill `parts` and return their number, or -1 if there is no room for them.
+
+    Each cell is halved one generation at a time. A part is *undecided* if its best slope ratio is
+    below the needed one. Such parts give the next generation, and the others go to `parts`. Once
+    the cell's depth is used up, or too many parts are undecided, these go to `parts` as they are.
+
+    Args:
+        cell_levels, rounding, depths: As in `monotone_parts`.
+        needed_ratios: For each depth, the slope ratio at which a part needs no halving.
+        max_undecided: The most parts of one generation that are halved.
+        neighbours, to_faces: The `neighbours` and `faces` of the basis's `Lines`.
+        child_maps, child_transfers: The `children` of the basis.
+        levels, maps, directions, ratios: Work arrays, with a *slot* for each part. One half of
+            the slots holds the present generation, and the other half receives the next.
+        parts: The result.
+    """
+    found = 0
+    half = len(levels) // 2
+    for cell in range(len(cell_levels)):
+        # The first generation is the cell itself, with the identity as its map.
+        for level in range(cell_levels.shape[1]):
+            for i in range(cell_levels.shape[2]):
+                levels[0, level, i] = cell_levels[cell, level, i]
         for row in range(4):
             for axis in range(3):
-                maps[0, row, axis] = row == axis + 1
-        first, count, depth, share = 0, 1, 0, 1.0
+                maps[0, row, axis] = 1.0 if row == axis + 1 else 0.0
+        first = 0  # The generation fills `count` slots from this one on.
+        count = 1
+        depth = 0
+        share = 1.0
         while count:
-            poor = 0
-            for part in range(first, first + count):
-                directions[part], qualities[part] = _best_direction(
-                    levels, part, floor, cell, neighbours
+            undecided = 0
+            for slot in range(first, first + count):
+                directions[slot], ratios[slot] = _best_direction(
+                    levels, slot, rounding, cell, neighbours
                 )
-                poor += qualities[part] < ratios[depth]
-            go_on, born = depth < depths[cell] and poor <= crowd, 0
-            for part in range(first, first + count):
-                if go_on and qualities[part] < ratios[depth]:
-                    for half in range(len(halves)):
-                        _child(levels, maps, part, side - first + born, halves, transfers, half)
-                        born += 1
+                undecided += ratios[slot] < needed_ratios[depth]
+            may_halve = depth < depths[cell] and undecided <= max_undecided
+            next_first = half - first
+            next_count = 0
+            for slot in range(first, first + count):
+                if may_halve and ratios[slot] < needed_ratios[depth]:
+                    for child in range(len(child_maps)):
+                        new_slot = next_first + next_count
+                        _make_child(
+                            levels, maps, slot, new_slot, child_maps, child_transfers, child
+                        )
+                        next_count += 1
                     continue
-                if n == len(parts.parent):
+                if found == len(parts.parent):
                     return -1
-                parts.parent[n], parts.share[n], parts.direction[n] = cell, share, directions[part]
-                # A part that we give up on gets no care on its base either.
-                parts.depth[n] = depths[cell] - depth if qualities[part] > 0 else -1
+                parts.parent[found] = cell
+                parts.share[found] = share
+                parts.direction[found] = directions[slot]
+                # A part that is not even monotone gets no care on its base either.
+                parts.depth[found] = depths[cell] - depth if ratios[slot] > 0 else _UNSET
                 for row in range(4):
                     for axis in range(3):
-                        parts.maps[n, row, axis] = maps[part, row, axis]
-                _keep(levels, part, floor, cell, faces, parts, n)
-                n += 1
-            first, count, depth, share = side - first, born, depth + 1, share / len(halves)
-    return n
+                        parts.maps[found, row, axis] = maps[slot, row, axis]
+                _store_levels(levels, slot, rounding, cell, to_faces, parts, found)
+                found += 1
+            first, count = next_first, next_count
+            depth += 1
+            share /= len(child_maps)
+    return found

@@ -8,10 +8,15 @@ import numpy as np
 from ..arrays import Array, Indices
 from .pointwise import control, label
 
+# Positions in the list that `Law.fields` returns. The last two occur with sparsity only.
+_Q, _LOWER, _UPPER = range(3)
+_SHIFTED = range(3, 9)
+_ZERO = 9
+
 
 @dataclass(frozen=True)
 class Law:
-    """u = clip(shrink(q, gamma), lower, upper).
+    """The map from q and the bounds to the control u = clip(shrink(q, gamma), lower, upper).
 
     Attributes:
         gamma: The weight of the L¹ cost, over alpha.
@@ -22,10 +27,11 @@ class Law:
     excess: bool = False
 
     def fields(self, q: Array, lower: Array, upper: Array) -> list[Array]:
-        """All that `levels` compares.
+        """Return the nodal arrays of the functions that `levels` and `thresholds` refer to.
 
-        With sparsity, -gamma, gamma, lower ∓ gamma, upper ∓ gamma and 0 follow. A bound is met at
-        one of its two shifts, by its sign. That may change inside a cell, so both are levels.
+        They are q, lower and upper. With sparsity, -gamma, gamma, lower ∓ gamma, upper ∓ gamma and
+        0 follow. The control meets a bound where q equals one of its two shifts, which one
+        depending on the bound's sign. That may change inside a cell, so both are thresholds.
         """
         if not self.gamma:
             return [q, lower, upper]
@@ -35,22 +41,26 @@ class Law:
 
     @property
     def thresholds(self) -> range:
-        """The fields that q is compared with; the control may have a kink where it crosses one."""
-        return range(3, 9) if self.gamma else range(1, 3)
+        """The positions in `fields` of the functions whose crossing by q may be a kink of u."""
+        return _SHIFTED if self.gamma else range(_LOWER, _UPPER + 1)
 
     @property
     def levels(self) -> list[tuple[int, int]]:
-        """The pairs of fields along whose equality the control may have kinks."""
-        return [(0, k) for k in self.thresholds] + ([(1, 9), (2, 9)] if self.gamma else [])
+        """The pairs of positions in `fields` whose functions may be equal at a kink of u."""
+        levels = [(_Q, threshold) for threshold in self.thresholds]
+        if self.gamma:
+            levels += [(_LOWER, _ZERO), (_UPPER, _ZERO)]
+        return levels
 
-    def value(self, fields: Sequence[Array]) -> Array:
-        """The function, given q and the bounds."""
-        u = control(fields[0], fields[1], fields[2], self.gamma)
-        return fields[0] - u if self.excess else u
+    def value(self, arguments: Sequence[Array]) -> Array:
+        """Return u, or q - u for the `excess`, given values of q, lower and upper."""
+        q, lower, upper = arguments[:3]
+        u = control(q, lower, upper, self.gamma)
+        return q - u if self.excess else u
 
-    def label(self, fields: Sequence[Array]) -> Indices:
-        """The set that each point is in."""
-        q, lower, upper = fields[:3]
+    def label(self, arguments: Sequence[Array]) -> Indices:
+        """Return the label of each point's set, given values of q, lower and upper."""
+        q, lower, upper = arguments[:3]
         return label(control(q, lower, upper, self.gamma), lower, upper, self.gamma)
 
 

@@ -1,17 +1,37 @@
-"""Find the roots on the line through each point of a base, and put Gauss points between them."""
+"""Find the roots on the line through each point of a base, and put Gauss points between them.
 
-from typing import Any, NamedTuple
+A point of the base has the coordinates (s, t), of which those beyond its dimension are zero. Its
+line has a parameter from 0 to 1, and the roots of the levels divide it into *segments*.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array, Indices
-from .bernstein import Products, Sweeps
+from .bernstein import VARIABLE_COUNT, Lines, Products
 from .compiler import kernel
 from .halving import Parts
 
+# Enough steps for bisection alone to find a root to rounding.
+_ROOT_STEPS = 60
+# After a step of Newton's method as short as this, the next one would be at rounding.
+_LAST_STEP = 1e-9
 
-class Work(NamedTuple):
-    """Room for one part and one line."""
+
+class LineWork(NamedTuple):
+    """The work arrays of `fill_rule`. The first three describe one part, and the rest one line.
+
+    Attributes:
+        on_base: For each level and each power of the line's parameter, its factor as a polynomial
+            on the base, in the basis of `products`.
+        start: The affine map from `[1, s, t]` to the start of the line, in the cell's coordinates.
+        along: The same to the vector from the line's start to its end.
+        variables: The variables of `Products` at (s, t).
+        products: The products of the base's basis at (s, t).
+        powers: One level on the line, as the factors of rising powers of its parameter.
+        knots: The ends of the segments: 0, the sorted roots, and 1.
+    """
 
     on_base: Array
     start: Array
@@ -21,151 +41,183 @@ class Work(NamedTuple):
     powers: Array
     knots: Array
 
-    @classmethod
-    def of(cls, parts: Parts, sweeps: Sweeps, base_basis: Products) -> "Work":
-        """Enough for these parts."""
-        levels, (orders, size) = parts.levels.shape[1], sweeps.lines.shape[1:3]
-        shapes: tuple[Any, ...] = (
-            (levels, orders, size),
-            (3, 3),
-            (3, 3),
-            7,
-            len(base_basis.steps),
-            orders,
-            levels + 2,
-        )
-        return cls._make(np.ones(shape) for shape in shapes)
+
+def line_work(parts: Parts, lines: Lines, base_basis: Products) -> LineWork:
+    """Return work arrays for these parts, filled with ones: product 0 is never written."""
+    level_count = parts.levels.shape[1]
+    power_count, base_size = lines.powers.shape[1:3]
+    return LineWork(
+        on_base=np.ones((level_count, power_count, base_size)),
+        start=np.ones((3, 3)),
+        along=np.ones((3, 3)),
+        variables=np.ones(VARIABLE_COUNT),
+        products=np.ones(len(base_basis.steps)),
+        powers=np.ones(power_count),
+        knots=np.ones(level_count + 2),
+    )
 
 
 @kernel
-def sweep(
-    parts: Parts,
-    sweeps: Sweeps,
-    base_basis: Products,
-    base_parent: Indices,
-    base_points: Array,
-    base_weights: Array,
-    nodes: Array,
-    gauss: Array,
-    parent: Indices,
-    points: Array,
-    weights: Array,
-    work: Work,
-) -> int:
-    """Fill `parent`, `points` and `weights` with the rule, and return its number of segments."""
-    steps, factors, lines = base_basis.steps, base_basis.factors, sweeps.lines
-    tdim, orders, size = sweeps.start.shape[1], lines.shape[1], lines.shape[2]
+def fill_rule(
+    parts: Parts, lines: Lines, base_basis: Products,
+    base_parent: Indices, base_points: Array, base_weights: Array,
+    gauss_points: Array, gauss_weights: Array,
+    parent: Indices, points: Array, weights: Array, work: LineWork,
+) -> int:  # fmt: skip
+    """Extend a rule on the bases of parts to one on their cells, and return its number of segments.
+
+    Args:
+        parts: The parts, with their levels and directions.
+        lines: The families of lines of the levels' basis.
+        base_basis: The products of the basis on the base.
+        base_parent, base_points, base_weights: The `Rule` on the bases, whose parents are parts.
+            Each of its points gives one line.
+        gauss_points, gauss_weights: The rule on [0, 1] that each segment gets.
+        parent, points, weights: Are filled with the new `Rule`, whose groups are the segments.
+        work: From `line_work`.
+    """
+    steps, factors = base_basis.steps, base_basis.factors
+    tdim = lines.start.shape[1]
+    power_count, base_size = lines.powers.shape[1], lines.powers.shape[2]
     on_base, start, along, variables, products, powers, knots = work
-    found, last, group = 0, -1, len(base_weights) // len(base_parent)
+    group_size = len(base_weights) // len(base_parent)
+    found = 0
+    prepared_part = -1
     cell = cutting = 0
+    # A line's share of the cell's volume is constant + by_s * s + by_t * t.
     constant = by_s = by_t = 0.0
     for line in range(len(base_weights)):
-        part = base_parent[line // group]
-        if part != last:
-            _prepare(parts, sweeps, factors, part, on_base, start, along)
-            last, cell, cutting = part, parts.parent[part], parts.cutting[part]
-            density, share = sweeps.density[parts.direction[part]], parts.share[part]
-            constant = share * density[0]
-            by_s = share * density[1] if tdim > 1 else 0.0
-            by_t = share * density[2] if tdim > 2 else 0.0
+        part = base_parent[line // group_size]
+        if part != prepared_part:
+            _prepare_part(parts, lines, factors, part, on_base, start, along)
+            prepared_part = part
+            cell = parts.parent[part]
+            cutting = parts.cutting[part]
+            jacobian = lines.jacobian[parts.direction[part]]
+            share = parts.share[part]
+            constant = share * jacobian[0]
+            by_s = share * jacobian[1] if tdim > 1 else 0.0
+            by_t = share * jacobian[2] if tdim > 2 else 0.0
         s, t = base_points[0, line], base_points[1, line]
         weight = base_weights[line] * (constant + by_s * s + by_t * t)
 
-        variables[0], variables[1], variables[3], variables[4] = s, t, 1 - s, 1 - t
+        # Evaluate the base's basis at (s, t).
+        variables[0], variables[1] = s, t
+        variables[3], variables[4] = 1 - s, 1 - t
         variables[6] = 1 - s - t
-        for k in range(1, len(steps) if cutting else 0):
-            products[k] = products[steps[k, 0]] * variables[steps[k, 1]]
-        knots[0], count = 0.0, 1
-        for level in range(cutting):
-            for k in range(orders):
-                value = 0.0
-                for b in range(size):
-                    value += on_base[level, k, b] * products[len(steps) - size + b]
-                powers[k] = value
-            root, place = _root(powers), count
-            if root < 1:
-                while knots[place - 1] > root:
-                    knots[place], place = knots[place - 1], place - 1
-                knots[place], count = root, count + 1
-        knots[count] = 1.0
+        if cutting:
+            for k in range(1, len(steps)):
+                products[k] = products[steps[k, 0]] * variables[steps[k, 1]]
 
+        # Restrict each level to the line, and insert its root among the sorted knots.
+        knots[0] = 0.0
+        segments = 1
+        for level in range(cutting):
+            for k in range(power_count):
+                value = 0.0
+                for b in range(base_size):
+                    value += on_base[level, k, b] * products[len(steps) - base_size + b]
+                powers[k] = value
+            root = _root(powers)
+            if root < 1:
+                place = segments
+                while knots[place - 1] > root:
+                    knots[place] = knots[place - 1]
+                    place -= 1
+                knots[place] = root
+                segments += 1
+        knots[segments] = 1.0
+
+        # Put the Gauss rule on each segment.
         x, y, z = _mapped(start, s, t)
         dx, dy, dz = _mapped(along, s, t)
-        for segment in range(count):
-            a, length = knots[segment], knots[segment + 1] - knots[segment]
+        for segment in range(segments):
+            left = knots[segment]
+            length = knots[segment + 1] - left
             parent[found] = cell
-            for k in range(len(nodes)):
-                at, p = a + length * nodes[k], found * len(nodes) + k
+            for k in range(len(gauss_points)):
+                at = left + length * gauss_points[k]
+                p = found * len(gauss_points) + k
                 points[0, p], points[1, p], points[2, p] = x + at * dx, y + at * dy, z + at * dz
-                weights[p] = weight * length * gauss[k]
+                weights[p] = weight * length * gauss_weights[k]
             found += 1
     return found
 
 
 @kernel
-def _mapped(m: Array, s: float, t: float) -> tuple[float, float, float]:
-    """The image of `[1, s, t]`."""
+def _mapped(matrix: Array, s: float, t: float) -> tuple[float, float, float]:
+    """Return `[1, s, t] @ matrix`, the image of (s, t) under an affine map."""
     return (
-        m[0, 0] + s * m[1, 0] + t * m[2, 0],
-        m[0, 1] + s * m[1, 1] + t * m[2, 1],
-        m[0, 2] + s * m[1, 2] + t * m[2, 2],
+        matrix[0, 0] + s * matrix[1, 0] + t * matrix[2, 0],
+        matrix[0, 1] + s * matrix[1, 1] + t * matrix[2, 1],
+        matrix[0, 2] + s * matrix[1, 2] + t * matrix[2, 2],
     )
 
 
 @kernel
-def _prepare(
-    parts: Parts,
-    sweeps: Sweeps,
-    factors: Array,
-    part: int,
-    on_base: Array,
-    start: Array,
-    along: Array,
-) -> None:
-    """A part's levels as polynomials on its lines, and those lines in the cell's coordinates."""
-    direction, tdim = parts.direction[part], sweeps.start.shape[1]
+def _prepare_part(
+    parts: Parts, lines: Lines, factors: Array, part: int,
+    on_base: Array, start: Array, along: Array,
+) -> None:  # fmt: skip
+    """Fill the arrays `on_base`, `start` and `along` of `LineWork` for one part."""
+    direction = parts.direction[part]
+    tdim = lines.start.shape[1]
     for level in range(parts.cutting[part]):
         for k in range(on_base.shape[1]):
             for b in range(on_base.shape[2]):
                 value = 0.0
                 for i in range(parts.levels.shape[2]):
-                    value += sweeps.lines[direction, k, b, i] * parts.levels[part, level, i]
+                    value += lines.powers[direction, k, b, i] * parts.levels[part, level, i]
                 on_base[level, k, b] = value * factors[b]
+    # The maps from the base to the part, followed by the part's map to the cell. The shift of the
+    # latter, its row 0, moves the start of a line but not its vector.
     for row in range(3):
         for axis in range(3):
-            start[row, axis], along[row, axis] = (row == 0) * parts.maps[part, 0, axis], 0.0
-            for k in range(tdim if row < tdim else 0):
-                start[row, axis] += sweeps.start[direction, row, k] * parts.maps[part, 1 + k, axis]
-                along[row, axis] += sweeps.along[direction, row, k] * parts.maps[part, 1 + k, axis]
+            start[row, axis] = parts.maps[part, 0, axis] if row == 0 else 0.0
+            along[row, axis] = 0.0
+            if row < tdim:
+                for k in range(tdim):
+                    to_cell = parts.maps[part, 1 + k, axis]
+                    start[row, axis] += lines.start[direction, row, k] * to_cell
+                    along[row, axis] += lines.along[direction, row, k] * to_cell
 
 
 @kernel
 def _root(powers: Array) -> float:
-    """A root in (0, 1) of a polynomial whose ends differ in sign, else 1."""
-    first, last = powers[0], 0.0
+    """Return a root in (0, 1) of Σ powers[k] tᵏ if its ends differ in sign, or else 1."""
+    at_0 = powers[0]
+    at_1 = 0.0
     for k in range(len(powers)):
-        last += powers[k]
-    if not (first < 0 < last or last < 0 < first):
+        at_1 += powers[k]
+    if not (at_0 < 0 < at_1 or at_1 < 0 < at_0):
         return 1.0
-    t, low, high = first / (first - last), 0.0, 1.0
+    t = at_0 / (at_0 - at_1)  # The root of the secant.
     if len(powers) == 2:
         return t
-    if len(powers) == 3:  # Exactly one of the two roots lies inside. Neither form cancels.
-        a, b, c = powers[2] / (last - first), powers[1] / (last - first), first / (last - first)
-        root = np.sqrt(max(b * b - 4 * a * c, 0.0))
-        return min(max(-2 * c / (b + root) if b > 0 else (root - b) / (2 * a), 0.0), 1.0)
-    for _ in range(60):  # Newton's method, kept inside a shrinking bracket.
-        value, slope = powers[len(powers) - 1], 0.0
-        for k in range(len(powers) - 2, -1, -1):
-            value, slope = value * t + powers[k], slope * t + value
-        if (value < 0) == (first < 0):
+    if len(powers) == 3:
+        # Scaled so that it rises, a t² + b t + c has exactly one root inside. Of the two formulas
+        # for it, take the one that does not cancel.
+        rise = at_1 - at_0
+        a, b, c = powers[2] / rise, powers[1] / rise, at_0 / rise
+        radical = np.sqrt(max(b * b - 4 * a * c, 0.0))
+        t = -2 * c / (b + radical) if b > 0 else (radical - b) / (2 * a)
+        return min(max(t, 0.0), 1.0)
+    # Newton's method, which bisects a shrinking bracket where a step would leave it.
+    low, high = 0.0, 1.0
+    for _ in range(_ROOT_STEPS):
+        value = powers[len(powers) - 1]
+        slope = 0.0
+        for k in range(len(powers) - 2, -1, -1):  # Horner's scheme.
+            slope = slope * t + value
+            value = value * t + powers[k]
+        if (value < 0) == (at_0 < 0):
             low = t
         else:
             high = t
         step = value / slope
         if low <= t - step <= high:
             t -= step
-            if abs(step) < 1e-9:  # The next step would be at rounding.
+            if abs(step) < _LAST_STEP:
                 break
         else:
             t = (low + high) / 2

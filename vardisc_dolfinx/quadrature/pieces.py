@@ -1,4 +1,9 @@
-"""Integrate a law over cut cells, point by point, given a rule that follows its kinks."""
+"""Integrate a law over cut cells, point by point, given a rule that follows its kinks.
+
+The kernels take one cell's points in *chunks*: rows of `CHUNK` values, of which the first `count`
+are in use. Polynomials are in the basis of `Products`, where each basis function costs one
+multiplication at a point.
+"""
 
 from typing import NamedTuple
 
@@ -6,67 +11,106 @@ import numpy as np
 
 from ..arrays import Array, Indices
 from .compiler import kernel, summing_kernel
-from .pointwise import INACTIVE, LOWER, label
+from .pointwise import INACTIVE, LOWER, SET_COUNT, label
 from .whole import ABSOLUTE, CHUNK, DISTANCE, SIZES, SQUARE, integrand
 
 
 class Polynomials(NamedTuple):
-    """One for each cell: coefficients `(cells, size)` of the last products that `steps` builds."""
+    """One polynomial on each cell of a batch.
+
+    Attributes:
+        coefficients: Of shape `(cells, size)`. They multiply the last `size` products.
+        steps: How to build these products, as in `Products`.
+    """
 
     coefficients: Array
     steps: Indices
 
 
-def work_for(*steps: Indices) -> Array:
-    """Room for the chunks of these bases, of the variables, and of eight values."""
+def pieces_work(*steps: Indices) -> Array:
+    """Return the argument `work` of `integrate_pieces`, for the bases that these steps build.
+
+    It has five tables: the products of three bases, the seven variables, and eight values at each
+    point. It starts with ones, since product 0 is 1 and is never written.
+    """
     return np.ones((5, max(8, *map(len, steps)), CHUNK))
 
 
 @kernel
 def _tabulate(variables: Array, count: int, steps: Indices, table: Array) -> None:
+    """Fill row k of `table` with product k at `count` points, given the variables there."""
     for k in range(1, len(steps)):
-        earlier, variable, row = table[steps[k, 0]], variables[steps[k, 1]], table[k]
+        earlier = table[steps[k, 0]]
+        variable = variables[steps[k, 1]]
+        row = table[k]
         for p in range(count):
             row[p] = earlier[p] * variable[p]
 
 
 @summing_kernel
 def _evaluate(coefficients: Array, cell: int, table: Array, count: int, values: Array) -> None:
-    """A single coefficient stands for a constant."""
+    """Fill `values` with a cell's polynomial, whose basis is in the last rows of `table`.
+
+    A single coefficient stands for a constant.
+    """
     size = coefficients.shape[1]
     for p in range(count):
         values[p] = coefficients[cell, 0] if size == 1 else 0.0
-    for i in range(size if size > 1 else 0):
-        coefficient, row = coefficients[cell, i], len(table) - size + i
-        for p in range(count):
-            values[p] += coefficient * table[row, p]
+    if size > 1:
+        for i in range(size):
+            coefficient = coefficients[cell, i]
+            row = len(table) - size + i
+            for p in range(count):
+                values[p] += coefficient * table[row, p]
 
 
 @summing_kernel
 def integrate_pieces(
     parent: Indices, points: Array, weights: Array, steps: Indices,
     q: Array, lower: Array, upper: Array, other: Array, gamma: float, excess: bool, task: int,
-    density: Polynomials, volume: Polynomials, moments: Array, blocks: Array, totals: Array,
-    work: Array,
+    density: Polynomials, volume: Polynomials,
+    moments: Array, blocks: Array, totals: Array, work: Array,
 ) -> None:  # fmt: skip
-    """Add to the totals and the `moments`, or with room for `blocks` to ∫ χ φ_i φ_j alone.
+    """Integrate over a batch of cut cells: the integrand f of a task, or else χ φ_i φ_j.
 
-    The first three arguments are the rule. Fields and results are in the basis of the products
-    that `steps` builds. A `volume` without cells is the `density`.
+    Here φ is the basis of products, and χ marks the inactive set.
+
+    Args:
+        parent, points, weights: The `Rule` of the batch.
+        steps: How to build φ, as in `Products`.
+        q, lower, upper, other: Their coefficients in φ, of shape `(cells, size)` or `(cells, 1)`.
+        gamma, excess: The parameters of the `Law`.
+        task: `VALUE` or `DEFECT`.
+        density: The weight of all integrals.
+        volume: The weight of the sets' sizes. If it has no cells, `density` serves for them too.
+        moments: Is increased by ∫ f φ_i, with shape `(cells, size)`.
+        blocks: Is increased by ∫ χ φ_i φ_j, with shape `(cells, size, size)`. Unless it is empty,
+            this is all that is computed, and `moments` and `totals` stay as they are.
+        totals: Is increased by the integrals over all cells of the batch.
+        work: From `pieces_work`.
     """
-    table, of_density, of_volume, variables = work[0], work[1], work[2], work[3]
-    Q, A, B, Z, f, w = work[4, 0], work[4, 1], work[4, 2], work[4, 3], work[4, 4], work[4, 5]
-    v, sets = work[4, 6], work[4, 7]
-    table, of_density = table[: len(steps)], of_density[: len(density.steps)]
-    of_volume = of_volume[: len(volume.steps)]
-    size, group, stop = q.shape[1], len(weights) // len(parent), 0
-    basis = table[len(steps) - size :]
+    table = work[0][: len(steps)]
+    density_table = work[1][: len(density.steps)]
+    volume_table = work[2][: len(volume.steps)]
+    variables = work[3]
+    u = work[4, 0]  # It holds q at first.
+    lowers, uppers, others = work[4, 1], work[4, 2], work[4, 3]
+    f = work[4, 4]
+    density_weights = work[4, 5]
+    volume_weights = work[4, 6]
+    sets = work[4, 7]
+    basis = table[len(steps) - q.shape[1] :]
+
+    group_size = len(weights) // len(parent)
+    stop = 0
     while stop < len(parent):
-        first, cell = stop, parent[stop]
+        # The groups of points from `first` to before `stop` are those of one cell.
+        first = stop
+        cell = parent[first]
         while stop < len(parent) and parent[stop] == cell:
             stop += 1
-        for start in range(first * group, stop * group, CHUNK):
-            count = min(CHUNK, stop * group - start)
+        for start in range(first * group_size, stop * group_size, CHUNK):
+            count = min(CHUNK, stop * group_size - start)
             x, y, z = points[0, start:], points[1, start:], points[2, start:]
             for p in range(count):
                 variables[0, p], variables[1, p], variables[2, p] = x[p], y[p], z[p]
@@ -74,32 +118,34 @@ def integrate_pieces(
                 variables[3, p], variables[4, p], variables[5, p] = 1 - x[p], 1 - y[p], 1 - z[p]
                 variables[6, p] = 1 - x[p] - y[p] - z[p]
             _tabulate(variables, count, steps, table)
-            _tabulate(variables, count, density.steps, of_density)
-            _evaluate(q, cell, table, count, Q)
-            _evaluate(lower, cell, table, count, A)
-            _evaluate(upper, cell, table, count, B)
-            _evaluate(other, cell, table, count, Z)
-            _evaluate(density.coefficients, cell, of_density, count, w)
-            integrand(Q, A, B, Z, count, gamma, excess, task, f)
-            gauss = weights[start:]
+            _tabulate(variables, count, density.steps, density_table)
+            _evaluate(q, cell, table, count, u)
+            _evaluate(lower, cell, table, count, lowers)
+            _evaluate(upper, cell, table, count, uppers)
+            _evaluate(other, cell, table, count, others)
+            _evaluate(density.coefficients, cell, density_table, count, density_weights)
+            integrand(u, lowers, uppers, others, count, gamma, excess, task, f)
+            rule_weights = weights[start:]
             for p in range(count):
-                w[p] *= gauss[p]
-                sets[p] = label(Q[p], A[p], B[p], gamma)
+                density_weights[p] *= rule_weights[p]
+                sets[p] = label(u[p], lowers[p], uppers[p], gamma)
             if len(blocks):
-                _add_block(basis, w, sets, count, f, blocks[cell])
+                _add_block(basis, density_weights, sets, count, f, blocks[cell])
                 continue
             if len(volume.coefficients):
-                _tabulate(variables, count, volume.steps, of_volume)
-                _evaluate(volume.coefficients, cell, of_volume, count, v)
+                _tabulate(variables, count, volume.steps, volume_table)
+                _evaluate(volume.coefficients, cell, volume_table, count, volume_weights)
                 for p in range(count):
-                    v[p] *= gauss[p]
-            _add_sizes(v if len(volume.coefficients) else w, sets, count, totals)
-            _add_moments(basis, w, f, Z, count, moments[cell], totals)
+                    volume_weights[p] *= rule_weights[p]
+            size_weights = volume_weights if len(volume.coefficients) else density_weights
+            _add_sizes(size_weights, sets, count, totals)
+            _add_moments(basis, density_weights, f, others, count, moments[cell], totals)
 
 
 @summing_kernel
 def _add_sizes(weights: Array, sets: Array, count: int, totals: Array) -> None:
-    for k in range(4):
+    """Add the weight of each point to the size of its set in `totals`."""
+    for k in range(SET_COUNT):
         size = 0.0
         for p in range(count):
             size += weights[p] if sets[p] == k + LOWER else 0.0
@@ -108,32 +154,39 @@ def _add_sizes(weights: Array, sets: Array, count: int, totals: Array) -> None:
 
 @summing_kernel
 def _add_moments(
-    basis: Array, w: Array, f: Array, other: Array, count: int, moments: Array, totals: Array
+    basis: Array, weights: Array, f: Array, other: Array, count: int, moments: Array, totals: Array
 ) -> None:
+    """Add a chunk's ∫ f φ_i to `moments`, and its ∫ f², ∫ |f| and ∫ (f - other)² to `totals`.
+
+    This multiplies `weights` by f, in place.
+    """
     square = absolute = distance = 0.0
     for p in range(count):
-        distance += w[p] * (f[p] - other[p]) ** 2
-        w[p] *= f[p]
-        square += w[p] * f[p]
-        absolute += abs(w[p])
+        distance += weights[p] * (f[p] - other[p]) ** 2
+        weights[p] *= f[p]
+        square += weights[p] * f[p]
+        absolute += abs(weights[p])
     totals[SQUARE] += square
     totals[ABSOLUTE] += absolute
     totals[DISTANCE] += distance
     for i in range(len(basis)):
         moment = 0.0
         for p in range(count):
-            moment += w[p] * basis[i, p]
+            moment += weights[p] * basis[i, p]
         moments[i] += moment
 
 
 @summing_kernel
-def _add_block(basis: Array, w: Array, sets: Array, count: int, row: Array, block: Array) -> None:
+def _add_block(
+    basis: Array, weights: Array, sets: Array, count: int, scratch: Array, block: Array
+) -> None:
+    """Add a chunk's ∫ χ φ_i φ_j to `block`, which stays exactly symmetric."""
     for i in range(len(basis)):
         for p in range(count):
-            row[p] = w[p] * basis[i, p] if sets[p] == INACTIVE else 0.0
+            scratch[p] = weights[p] * basis[i, p] if sets[p] == INACTIVE else 0.0
         for j in range(i + 1):
             entry = 0.0
             for p in range(count):
-                entry += row[p] * basis[j, p]
+                entry += scratch[p] * basis[j, p]
             block[i, j] += entry
             block[j, i] = block[i, j]

@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
 from ..arrays import Array, Indices
 from .compiler import kernel
 
-Levels = Sequence[tuple[int, int]]
+#: Pairs (i, j), each of which stands for the difference of the functions i and j.
+Levels: TypeAlias = Sequence[tuple[int, int]]
 
 
 @dataclass(frozen=True)
@@ -18,7 +20,7 @@ class Simplices:
     Attributes:
         parent: The simplex that each piece came from, in rising order.
         share: Each piece's part of its parent's volume.
-        values: The fields at the pieces' vertices, of shape `(m, vertices, fields)`.
+        values: The functions at the pieces' vertices, of shape `(m, vertices, functions)`.
     """
 
     parent: Indices
@@ -27,30 +29,44 @@ class Simplices:
 
 
 def split(values: Array, levels: Levels) -> Simplices:
-    """Cut simplices, given linear fields by vertex values of shape `(n, vertices, fields)`."""
-    values, pairs = np.ascontiguousarray(values), np.array(levels, dtype=np.int64)
-    room = 2 * values.shape[1] * len(values)
+    """Return the pieces into which the zero sets of the levels cut `n` simplices.
+
+    `values` gives linear functions at the vertices, with shape `(n, vertices, functions)`. Those
+    that no level names are interpolated to the pieces all the same.
+    """
+    values = np.ascontiguousarray(values)
+    pairs = np.array(levels, dtype=np.int64)
+    n, vertices, functions = values.shape
+    capacity = 2 * vertices * n  # A guess, which grows until the pieces fit.
     while True:
-        found = np.empty(room, np.int64), np.empty(room), np.empty((room, *values.shape[1:]))
-        if (count := _split(values, pairs, *found)) >= 0:
-            return Simplices(*(array[:count] for array in found))
-        room *= 4
+        parent = np.empty(capacity, np.int64)
+        share = np.empty(capacity)
+        piece_values = np.empty((capacity, vertices, functions))
+        count = _split(values, pairs, parent, share, piece_values)
+        if count >= 0:
+            return Simplices(parent[:count], share[:count], piece_values[:count])
+        capacity *= 4
 
 
 @kernel
 def _split(cells: Array, levels: Indices, parent: Indices, share: Array, values: Array) -> int:
-    """The number of pieces, or -1 if there is no room for them.
+    """Fill the three arrays of `Simplices`, and return the number of pieces or -1 if they overflow.
 
-    Each edge whose ends have strictly opposite signs is split at its root. The new vertex has the
-    value zero, so it makes no new such edge, and one pass for each level is enough.
+    `cells` and `levels` are the arguments of `split`. Each edge (i, j) at whose ends a level has
+    strictly opposite signs is split at its root. That root replaces vertex j in the piece itself,
+    and vertex i in a new copy of it. The level is zero at the new vertex, so that makes no new such
+    edge, and one pass for each level is enough.
     """
-    count, vertices, fields = 0, cells.shape[1], cells.shape[2]
+    vertices, functions = cells.shape[1], cells.shape[2]
+    count = 0
     for cell in range(len(cells)):
         if count == len(share):
             return -1
-        first, parent[count], share[count] = count, cell, 1.0
+        first = count  # The cell's pieces are those from here on, and at first only itself.
+        parent[count] = cell
+        share[count] = 1.0
         for vertex in range(vertices):
-            for k in range(fields):
+            for k in range(functions):
                 values[count, vertex, k] = cells[cell, vertex, k]
         count += 1
         for level in range(len(levels)):
@@ -64,18 +80,20 @@ def _split(cells: Array, levels: Indices, parent: Indices, share: Array, values:
                             continue
                         if count == len(share):
                             return -1
-                        # Both fractions are quotients: 1 - t would lose a sliver.
+                        # The root's distances from both ends, as fractions of the edge. Both are
+                        # quotients, since 1 - from_i would lose a sliver.
                         from_i, from_j = at_i / (at_i - at_j), at_j / (at_j - at_i)
-                        for k in range(fields):
+                        for k in range(functions):
                             for vertex in range(vertices):
                                 values[count, vertex, k] = values[piece, vertex, k]
                             a, b = values[piece, i, k], values[piece, j, k]
-                            root = a if a == b else from_j * a + from_i * b
-                            values[piece, j, k] = values[count, i, k] = root
+                            at_root = a if a == b else from_j * a + from_i * b
+                            values[piece, j, k] = values[count, i, k] = at_root
                         # Exact on the cut, so that the strip up to the next level keeps its width
-                        # even when the field is 1e12 at the vertices.
+                        # even when the function is 1e12 at the vertices.
                         values[piece, j, f] = values[count, i, f] = values[piece, j, g]
-                        parent[count], share[count] = cell, share[piece] * from_j
+                        parent[count] = cell
+                        share[count] = share[piece] * from_j
                         share[piece] *= from_i
                         count += 1
     return count

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import chain
+from typing import TypeAlias
 
 import numpy as np
 
@@ -11,17 +12,17 @@ from .element import Element, gauss_rule
 
 # Cells, which may repeat, with points of shape (P, n, tdim) and weights of shape (P, n). Where all
 # cells have the same points and weights, n is 1.
-Batch = tuple[Indices, Array, Array]
+Batch: TypeAlias = tuple[Indices, Array, Array]
 
 # The points of one batch of whole cells.
-_POINTS = 1 << 17
+_BATCH_POINTS = 1 << 17
 # The values of a basis that are tabulated at once.
-_VALUES = 1 << 22
+_BASIS_VALUES = 1 << 22
 
 
 def on_cells(cells: Indices, points: Array, weights: Array) -> Iterator[Batch]:
     """Yield batches of cells that all have the same points and weights."""
-    size = max(1, _POINTS // len(points))
+    size = max(1, _BATCH_POINTS // len(points))
     for start in range(0, len(cells), size):
         yield cells[start : start + size], points[:, None], weights[:, None]
 
@@ -29,16 +30,21 @@ def on_cells(cells: Indices, points: Array, weights: Array) -> Iterator[Batch]:
 def on_pieces(
     u: Clipped, degree: int, cut: Indices | None = None, other: Array | None = None
 ) -> Iterator[Batch]:
-    """Yield batches of the pieces of `cut` cells; by default, of all in which u has a kink."""
-    cut = np.flatnonzero(~u.whole) if cut is None else cut
+    """Yield batches of the rules `u.rules(cut, degree, other)`, with a column for each group.
+
+    By default, `cut` holds all cells in which u has a kink.
+    """
+    if cut is None:
+        cut = np.flatnonzero(~u.whole)
+    tdim = u.element.tdim
     for cells, rule in u.rules(cut, degree, other):
-        shape, tdim = (len(rule.parent), len(rule.weights) // len(rule.parent)), u.element.tdim
+        shape = (len(rule.parent), rule.group_size)
         points = rule.points[:tdim, : len(rule.weights)].reshape(tdim, *shape).T
         yield cells[rule.parent], points, rule.weights.reshape(shape).T
 
 
 def moments_against(u: Clipped, element: Element) -> Array:
-    """Return ∫ u φ_i for a basis of any degree, with shape `(nodes, n)`."""
+    """Return ∫ u φ_i for the basis φ of an element of any degree, with shape `(nodes, n)`."""
     if element is u.element:
         return u.integrals().moments
     degree = element.degree + u.element.degree + u.density.element.degree
@@ -49,8 +55,9 @@ def moments_against(u: Clipped, element: Element) -> Array:
         if points.shape[1] == 1:
             np.add.at(moments, cells, values.T @ element.tabulate(points[:, 0]))
             continue
-        size = max(1, _VALUES // (len(points) * element.size))
-        for some in (slice(k, k + size) for k in range(0, len(cells), size)):
+        size = max(1, _BASIS_VALUES // (len(points) * element.size))
+        for start in range(0, len(cells), size):
+            some = slice(start, start + size)
             basis = element.tabulate(points[:, some])
             np.add.at(moments, cells[some], np.einsum("pn,pni->ni", values[:, some], basis))
     return moments.T

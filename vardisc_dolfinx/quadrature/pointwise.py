@@ -1,44 +1,65 @@
 """The law u = clip(shrink(q, gamma), lower, upper) at a point.
 
 Shrinking moves q towards zero by gamma = sparsity / alpha, and no further. These functions take
-NumPy arrays, and numbers inside the compiled kernels.
+NumPy arrays, and numbers inside the compiled kernels. To serve both they have no branches, and
+multiply by conditions instead.
 """
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from numba.extending import register_jitable
 
+from ..arrays import Array, Indices
+
+# The labels of the sets. `ZERO` is where sparsity makes the control vanish.
 LOWER, INACTIVE, UPPER, ZERO = -1, 0, 1, 2
 LABELS = LOWER, INACTIVE, UPPER, ZERO
+SET_COUNT = len(LABELS)
 
 # Stands for an infinite bound. It survives interpolation, where infinity would give NaN.
 UNBOUNDED = 1e100
 
+#: A function's value at one point, or its values at many.
+Values: TypeAlias = float | Array
+
 
 @register_jitable
-def clip(x: Any, lower: Any, upper: Any) -> Any:
-    """x within the bounds. Where they cross, `upper` wins."""
+def clip(x: Values, lower: Values, upper: Values) -> Values:
+    """Return min(max(x, lower), upper). Where the bounds cross, `upper` wins."""
     return np.minimum(np.maximum(x, lower), upper)
 
 
 @register_jitable
-def control(q: Any, lower: Any, upper: Any, gamma: float) -> Any:
-    """u."""
+def control(q: Values, lower: Values, upper: Values, gamma: float) -> Values:
+    """Return u = clip(shrink(q, gamma), lower, upper)."""
     return clip(q - clip(q, -gamma, gamma), lower, upper)
 
 
 @register_jitable
-def label(u: Any, lower: Any, upper: Any, gamma: float) -> Any:
-    """The set that a point is in. A point where q equals a bound is active."""
-    side = ((u >= upper) & (u > lower)) * UPPER + (u <= lower) * LOWER
-    return side + ((u == 0) & (gamma > 0)) * (ZERO - side)
+def label(u: Values, lower: Values, upper: Values, gamma: float) -> int | Indices:
+    """Return the label of the set that a point with the control u is in.
+
+    A point where q equals a bound is active. Equal bounds count as `LOWER`. With sparsity, u = 0
+    counts as `ZERO` even at a bound.
+    """
+    at_upper = (u >= upper) & (u > lower)
+    at_lower = u <= lower
+    side = at_upper * UPPER + at_lower * LOWER
+    vanishes = (u == 0) & (gamma > 0)
+    return side + vanishes * (ZERO - side)
 
 
 @register_jitable
-def defect(u: Any, other: Any, lower: Any, upper: Any, gamma: float) -> Any:
-    """ζ / alpha: how far `other` is from the values of q that give the control u."""
-    least, greatest = u + gamma * (2.0 * (u > 0) - 1), u + gamma * (1 - 2.0 * (u < 0))
-    return np.maximum(other - greatest, 0.0) * (u < upper) - np.maximum(least - other, 0.0) * (
-        u > lower
-    )
+def defect(u: Values, other: Values, lower: Values, upper: Values, gamma: float) -> Values:
+    """Return ζ / alpha: the signed distance of `other` from the q that give the control u.
+
+    Shrinking gives u for all q from `least` to `greatest`. That is the one value u ± gamma with
+    the sign of u, or the interval from -gamma to gamma for u = 0. Where u is at a bound, all q
+    beyond that end give it too.
+    """
+    least = u + gamma * (2.0 * (u > 0) - 1)
+    greatest = u + gamma * (1 - 2.0 * (u < 0))
+    above = np.maximum(other - greatest, 0.0) * (u < upper)
+    below = np.maximum(least - other, 0.0) * (u > lower)
+    return above - below

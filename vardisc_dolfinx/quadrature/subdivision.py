@@ -7,11 +7,15 @@ import numpy as np
 
 from ..arrays import Array
 
+# A coordinate may be negative by this much, from rounding, and still lie in the simplex.
+_TOLERANCE = 1e-14
+
 
 @cache
 def subdivision(tdim: int, simplex: bool, n: int) -> Array:
-    """The simplices with `n` to an edge, as coordinates of shape `(simplices, tdim + 1, tdim)`.
+    """Return simplices that fill the reference simplex or box, with `n` of them along an edge.
 
+    The result holds the coordinates of their vertices, with shape `(simplices, tdim + 1, tdim)`.
     Each small cube has one simplex for each order of the axes (Kuhn). Those with
     x_0 ≥ x_1 ≥ ... fill a simplex, which differences of coordinates map to the reference one.
     """
@@ -24,4 +28,4 @@ def subdivision(tdim: int, simplex: bool, n: int) -> Array:
     if not simplex:
         return simplices
     simplices[..., :-1] = simplices[..., :-1] - simplices[..., 1:]
-    return simplices[(simplices >= -1e-14).all(axis=(1, 2))]
+    return simplices[(simplices >= -_TOLERANCE).all(axis=(1, 2))]

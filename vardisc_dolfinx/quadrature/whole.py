@@ -1,33 +1,42 @@
-"""Cells on which the law is one polynomial. Mass matrices integrate it, with no quadrature.
+"""Find the cells on which the law is one polynomial, and integrate it there by mass matrices.
 
-The kernels take the cells in chunks, with the cells on the last axis, as vector instructions need.
+The kernels take the cells in *chunks*: work arrays of shape `(nodes, CHUNK)`, of which the first
+`count` columns are in use. The innermost loops run over these cells, as vector instructions need.
 """
 
 import numpy as np
 
 from ..arrays import Array, Indices, Mask
 from .compiler import kernel, summing_kernel
-from .pointwise import INACTIVE, LOWER, control, defect, label
+from .pointwise import INACTIVE, LOWER, SET_COUNT, control, defect, label
 
+# How many cells, or quadrature points, a kernel takes at once.
 CHUNK = 128
 # The label of a cell that is not whole.
 CUT = 3
-# What f is: the law's function, or its defect against `other`.
+# The *task* says what the integrand f is: the law's function, or its defect against `other`.
 VALUE, DEFECT = range(2)
-# The places of the totals: ∫ f², ∫ |f|, ∫ (f - other)², and the sizes of the four sets.
+# Indices into `totals`: ∫ f², ∫ |f|, ∫ (f - other)², and the first of the sets' sizes.
 SQUARE, ABSOLUTE, DISTANCE, SIZES = range(4)
+TOTAL_COUNT = SIZES + SET_COUNT
 
 
-def work_arrays(tensor: Array) -> tuple[Array, Array]:
-    """Room for the chunks of seven fields and of the density, for this mass tensor."""
+def sorting_work(nodes: int) -> tuple[Array, Indices]:
+    """Return the arguments `work` and `regions` of `sort_cells`, for this many nodes in a cell."""
+    return np.empty((5, nodes, CHUNK)), np.empty((nodes, CHUNK), np.int64)
+
+
+def mass_work(tensor: Array) -> tuple[Array, Array]:
+    """Return the arguments `work` and `densities` of the kernels that take this mass tensor."""
     return np.zeros((7, tensor.shape[1], CHUNK)), np.zeros((len(tensor), CHUNK))
 
 
 @kernel
-def take(field: Array, start: int, count: int, chunk: Array) -> None:
-    """Copy `count` cells of a field, either axis of which may have length 1."""
+def _load(nodal: Array, start: int, count: int, chunk: Array) -> None:
+    """Copy `count` cells of a nodal array into a chunk. An axis of length 1 is broadcast."""
     for i in range(len(chunk)):
-        row, target = field[i if len(field) > 1 else 0], chunk[i]
+        row = nodal[i if len(nodal) > 1 else 0]
+        target = chunk[i]
         if len(row) > 1:
             source = row[start : start + count]
             for e in range(count):
@@ -38,91 +47,123 @@ def take(field: Array, start: int, count: int, chunk: Array) -> None:
 
 
 @kernel
-def _take_bernstein(
-    field: Array, start: int, count: int, conversion: Array, nodal: Array, chunk: Array
+def _load_bernstein(
+    nodal: Array, start: int, count: int, conversion: Array, scratch: Array, chunk: Array
 ) -> None:
-    """As `take`, in the Bernstein basis. A constant stays exact."""
-    if len(conversion) == 0 or len(field) == 1:
-        take(field, start, count, chunk)
+    """Fill a chunk with the Bernstein coefficients of `count` cells of a nodal array.
+
+    The rows of `conversion` sum to 1, so it may be applied to the differences from the first node.
+    In that way a constant stays exact.
+    """
+    if len(conversion) == 0 or len(nodal) == 1:
+        _load(nodal, start, count, chunk)
         return
-    take(field, start, count, nodal)
+    _load(nodal, start, count, scratch)
     for i in range(len(chunk)):
         for e in range(count):
-            chunk[i, e] = nodal[0, e]
+            chunk[i, e] = scratch[0, e]
         for j in range(1, len(chunk)):
             factor = conversion[i, j]
-            for e in range(count if factor else 0):
-                chunk[i, e] += factor * (nodal[j, e] - nodal[0, e])
+            if factor:
+                for e in range(count):
+                    chunk[i, e] += factor * (scratch[j, e] - scratch[0, e])
 
 
 @kernel
 def sort_cells(
-    q: Array, lower: Array, upper: Array, other: Array, gamma: float, task: int, conversion: Array,
-    labels: Indices, work: Array, regions: Indices,
+    q: Array, lower: Array, upper: Array, other: Array, gamma: float, task: int,
+    conversion: Array, labels: Indices, work: Array, regions: Indices,
 ) -> None:  # fmt: skip
-    """Label each cell with its set, or with `CUT`.
+    """Fill `labels` with the set of each whole cell, and with `CUT` for the others.
 
-    The law is linear on convex regions of its arguments. If one of them holds all Bernstein
-    coefficients of a cell, it holds all values. `conversion` is empty for linear simplices.
+    The integrand is linear on convex regions of its arguments q, lower, upper and other. If one
+    region holds all Bernstein coefficients of a cell, it holds all values, and the cell is whole.
+    A region's number has these digits, of which the later ones are 0 where they do not matter:
+
+        weight         digit
+        1              the set, from 0 to 3
+        4              for the defect, outside the inactive set: the sign of ζ
+        12             for the defect, outside the inactive set: whether the bounds are equal
+        24 · (1, 3, 9) with sparsity: the signs of u, lower and upper
+
+    Args:
+        q, lower, upper, other: Nodal arrays.
+        gamma: The parameter of the `Law`.
+        task: `VALUE` or `DEFECT`.
+        conversion: The matrix from nodal values to Bernstein coefficients. It is empty for linear
+            simplices, where the two are the same.
+        labels: The result, with one entry for each cell.
+        work, regions: From `sorting_work`.
     """
-    Q, A, B, Z, nodal = work[0], work[1], work[2], work[3], work[4]
+    u = work[0]  # It holds q at first.
+    lowers, uppers, others = work[1], work[2], work[3]
+    scratch = work[4]
     for start in range(0, len(labels), CHUNK):
         count = min(CHUNK, len(labels) - start)
-        _take_bernstein(q, start, count, conversion, nodal, Q)
-        _take_bernstein(lower, start, count, conversion, nodal, A)
-        _take_bernstein(upper, start, count, conversion, nodal, B)
+        _load_bernstein(q, start, count, conversion, scratch, u)
+        _load_bernstein(lower, start, count, conversion, scratch, lowers)
+        _load_bernstein(upper, start, count, conversion, scratch, uppers)
         if task == DEFECT:
-            _take_bernstein(other, start, count, conversion, nodal, Z)
+            _load_bernstein(other, start, count, conversion, scratch, others)
         for i in range(len(q)):
             for e in range(count):
-                Q[i, e] = control(Q[i, e], A[i, e], B[i, e], gamma)
-                regions[i, e] = label(Q[i, e], A[i, e], B[i, e], gamma) - LOWER
-            for e in range(count if task == DEFECT else 0):
-                zeta = defect(Q[i, e], Z[i, e], A[i, e], B[i, e], gamma)
-                resting = regions[i, e] != INACTIVE - LOWER
-                regions[i, e] += resting * (4 * _side(zeta) + 12 * (A[i, e] == B[i, e]))
-            for e in range(count if gamma else 0):
-                regions[i, e] += 24 * (_side(Q[i, e]) + 3 * _side(A[i, e]) + 9 * _side(B[i, e]))
+                u[i, e] = control(u[i, e], lowers[i, e], uppers[i, e], gamma)
+                regions[i, e] = label(u[i, e], lowers[i, e], uppers[i, e], gamma) - LOWER
+            if task == DEFECT:
+                for e in range(count):
+                    zeta = defect(u[i, e], others[i, e], lowers[i, e], uppers[i, e], gamma)
+                    active = regions[i, e] != INACTIVE - LOWER
+                    equal_bounds = lowers[i, e] == uppers[i, e]
+                    regions[i, e] += active * (4 * _sign_digit(zeta) + 12 * equal_bounds)
+            if gamma:
+                for e in range(count):
+                    regions[i, e] += 24 * (
+                        _sign_digit(u[i, e])
+                        + 3 * _sign_digit(lowers[i, e])
+                        + 9 * _sign_digit(uppers[i, e])
+                    )
         for e in range(count):
-            same = True
+            whole = True
             for i in range(1, len(q)):
-                same &= regions[i, e] == regions[0, e]
-            labels[start + e] = regions[0, e] % 4 + LOWER if same else CUT
+                whole &= regions[i, e] == regions[0, e]
+            labels[start + e] = regions[0, e] % SET_COUNT + LOWER if whole else CUT
 
 
 @kernel
-def _side(x: float) -> int:
+def _sign_digit(x: float) -> int:
+    """Return 0 if x is zero, 1 if it is positive, and 2 if it is negative."""
     return (x > 0) + 2 * (x < 0)
 
 
 @kernel
 def integrand(
-    Q: Array,
-    A: Array,
-    B: Array,
-    Z: Array,
-    count: int,
-    gamma: float,
-    excess: bool,
-    task: int,
-    f: Array,
-) -> None:
-    """What a task integrates, from values of q, the bounds and `other`. Q becomes the control."""
-    for e in range(count):
-        u = control(Q[e], A[e], B[e], gamma)
-        f[e], Q[e] = Q[e] - u if excess else u, u
-    for e in range(count if task == DEFECT else 0):
-        f[e] = defect(Q[e], Z[e], A[e], B[e], gamma)
+    q: Array, lower: Array, upper: Array, other: Array, count: int,
+    gamma: float, excess: bool, task: int, f: Array,
+) -> None:  # fmt: skip
+    """Fill `f` with the integrand of a task at `count` points, and overwrite `q` with the control.
+
+    All arrays have one value for each point. `gamma` and `excess` are those of the `Law`.
+    """
+    for p in range(count):
+        u = control(q[p], lower[p], upper[p], gamma)
+        f[p] = q[p] - u if excess else u
+        q[p] = u
+    if task == DEFECT:
+        for p in range(count):
+            f[p] = defect(q[p], other[p], lower[p], upper[p], gamma)
 
 
 @summing_kernel
 def _times_mass(
-    tensor: Array, density: Array, f: Array, count: int, result: Array, row: Array
+    tensor: Array, densities: Array, f: Array, count: int, moments: Array, row: Array
 ) -> None:
-    """∫ f φ_i on a chunk, from the nodal values of f and of the density."""
+    """Fill a chunk with the moments ∫ f φ_i = Σ_k densities[k] Σ_j tensor[k, i, j] f[j].
+
+    `f` and `densities` are chunks of nodal values. `row` is room for the inner sum.
+    """
     for i in range(len(f)):
         for e in range(count):
-            result[i, e] = 0.0
+            moments[i, e] = 0.0
         for k in range(len(tensor)):
             for e in range(count):
                 row[e] = 0.0
@@ -131,54 +172,78 @@ def _times_mass(
                 for e in range(count):
                     row[e] += entry * f[j, e]
             for e in range(count):
-                result[i, e] += density[k, e] * row[e]
+                moments[i, e] += densities[k, e] * row[e]
 
 
 @summing_kernel
 def integrate_whole(
     q: Array, lower: Array, upper: Array, other: Array, gamma: float, excess: bool, task: int,
-    labels: Indices, tensor: Array, density: Array, volumes: Array, moments: Array, totals: Array,
-    work: Array, weight: Array,
+    labels: Indices, tensor: Array, density: Array, volumes: Array,
+    moments: Array, totals: Array, work: Array, densities: Array,
 ) -> None:  # fmt: skip
-    """Set the moments ∫ f φ_i, which are zero on cut cells, and add to the totals."""
-    Q, A, B, Z, f, b, row = work[0], work[1], work[2], work[3], work[4], work[5], work[6, 0]
+    """Integrate the integrand f of a task over the whole cells, where it equals its interpolant.
+
+    Args:
+        q, lower, upper, other: Nodal arrays.
+        gamma, excess: The parameters of the `Law`.
+        task: `VALUE` or `DEFECT`.
+        labels: The result of `sort_cells` for this task.
+        tensor: The `mass_tensor` of the elements of q and of the density.
+        density: The nodal array of the density.
+        volumes: Each cell's contribution to the size of its set.
+        moments: Is set to ∫ f φ_i, with shape `(nodes, n)`, and to zero on cut cells.
+        totals: Is increased by the integrals over all whole cells.
+        work, densities: From `mass_work`.
+    """
+    u = work[0]  # It holds q at first.
+    lowers, uppers, others = work[1], work[2], work[3]
+    f = work[4]
+    f_moments = work[5]
+    row = work[6, 0]
     for start in range(0, len(labels), CHUNK):
         count = min(CHUNK, len(labels) - start)
-        sets, sizes = labels[start : start + count], volumes[start : start + count]
-        take(q, start, count, Q)
-        take(lower, start, count, A)
-        take(upper, start, count, B)
-        take(other, start, count, Z)
-        take(density, start, count, weight)
+        sets = labels[start : start + count]
+        sizes = volumes[start : start + count]
+        _load(q, start, count, u)
+        _load(lower, start, count, lowers)
+        _load(upper, start, count, uppers)
+        _load(other, start, count, others)
+        _load(density, start, count, densities)
         for i in range(len(q)):
-            integrand(Q[i], A[i], B[i], Z[i], count, gamma, excess, task, f[i])
+            integrand(u[i], lowers[i], uppers[i], others[i], count, gamma, excess, task, f[i])
             for e in range(count):
                 f[i, e] = 0.0 if sets[e] == CUT else f[i, e]
-        _times_mass(tensor, weight, f, count, b, row)
+        _times_mass(tensor, densities, f, count, f_moments, row)
+
+        # ∫ f² = Σ f_i ∫ f φ_i. `row` gathers ∫ f = Σ ∫ f φ_i on each cell, which gives ∫ |f|
+        # where f keeps its sign.
         square = absolute = 0.0
         for e in range(count):
             row[e] = 0.0
         for i in range(len(q)):
             target = moments[i, start : start + count]
             for e in range(count):
-                target[e] = b[i, e]
-                square += f[i, e] * b[i, e]
-                row[e] += b[i, e]
+                target[e] = f_moments[i, e]
+                square += f[i, e] * f_moments[i, e]
+                row[e] += f_moments[i, e]
         for e in range(count):
             absolute += abs(row[e])
         totals[SQUARE] += square
         totals[ABSOLUTE] += absolute
+
+        # The same for f - other. If `other` is zero, `square` is its integral already.
         if task == VALUE and (other.size > 1 or other[0, 0] != 0):
             for i in range(len(q)):
                 for e in range(count):
-                    f[i, e] = 0.0 if sets[e] == CUT else f[i, e] - Z[i, e]
-            _times_mass(tensor, weight, f, count, b, row)
+                    f[i, e] = 0.0 if sets[e] == CUT else f[i, e] - others[i, e]
+            _times_mass(tensor, densities, f, count, f_moments, row)
             square = 0.0
             for i in range(len(q)):
                 for e in range(count):
-                    square += f[i, e] * b[i, e]
+                    square += f[i, e] * f_moments[i, e]
         totals[DISTANCE] += square
-        for k in range(4):
+
+        for k in range(SET_COUNT):
             size = 0.0
             for e in range(count):
                 size += sizes[e] if sets[e] == k + LOWER else 0.0
@@ -187,29 +252,32 @@ def integrate_whole(
 
 @kernel
 def apply_masses(
-    inside: Mask,
-    tensor: Array,
-    density: Array,
-    cut: Indices,
-    blocks: Array,
-    x: Array,
-    work: Array,
-    weight: Array,
-) -> None:
-    """Multiply x by the mass matrix on cells `inside`, by a block on `cut` ones, or else by 0."""
-    f, b, row, next_cut = work[0], work[1], work[2, 0], 0
+    inside: Mask, tensor: Array, density: Array, cut: Indices, blocks: Array, x: Array,
+    work: Array, densities: Array,
+) -> None:  # fmt: skip
+    """Multiply the nodal array `x` in place by a matrix with one block for each cell.
+
+    On the cells `inside`, the block is the mass matrix that `tensor` and `density` give. On the
+    sorted cells `cut`, it is the one in `blocks`. On all others it is zero. `work` and `densities`
+    come from `mass_work`.
+    """
+    original = work[0]
+    product = work[1]
+    row = work[2, 0]
+    next_cut = 0
     for start in range(0, len(inside), CHUNK):
         count = min(CHUNK, len(inside) - start)
-        take(x, start, count, f)
-        take(density, start, count, weight)
-        _times_mass(tensor, weight, f, count, b, row)
+        _load(x, start, count, original)
+        _load(density, start, count, densities)
+        _times_mass(tensor, densities, original, count, product, row)
         kept = inside[start : start + count]
         for i in range(len(x)):
             target = x[i, start : start + count]
             for e in range(count):
-                target[e] = b[i, e] if kept[e] else 0.0
+                target[e] = product[i, e] if kept[e] else 0.0
         while next_cut < len(cut) and cut[next_cut] < start + count:
+            cell = cut[next_cut]
             for i in range(len(x)):
                 for j in range(len(x)):
-                    x[i, cut[next_cut]] += blocks[next_cut, i, j] * f[j, cut[next_cut] - start]
+                    x[i, cell] += blocks[next_cut, i, j] * original[j, cell - start]
             next_cut += 1
