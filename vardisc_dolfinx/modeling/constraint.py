@@ -1,11 +1,15 @@
 """Bounds on the state, and on integrals of the state and the controls."""
 
-from typing import Any
+from typing import Literal, TypeAlias
 
 import ufl
 
+from ..aliases import Expr, FieldData
 from ..errors import InputError
 from .attributes import Settable
+
+#: The times at which a constraint holds.
+When: TypeAlias = Literal["always", "end", "total"]
 
 
 class Constraint(Settable):
@@ -25,48 +29,52 @@ class Constraint(Settable):
 
     def __init__(
         self,
-        quantity: Any,
+        quantity: Expr | ufl.Form,
         *,
-        lower: Any = None,
-        upper: Any = None,
+        lower: FieldData = None,
+        upper: FieldData = None,
         measure: ufl.Measure | None = None,
-        when: str = "always",
+        when: When = "always",
     ) -> None:
-        integral = isinstance(quantity, ufl.Form)
-        if quantity.arguments() if integral else not isinstance(quantity, ufl.core.expr.Expr):
+        is_form = isinstance(quantity, ufl.Form)
+        is_functional = is_form and not quantity.arguments()
+        if not is_functional and not isinstance(quantity, ufl.core.expr.Expr):
             raise InputError(
                 "`quantity` must be the state, a component of it, or a form without test "
                 "functions, such as u*dx."
             )
-        if when not in ("always", "end", "total") or (when == "total" and not integral):
+        if when not in ("always", "end", "total") or (when == "total" and not is_form):
             raise InputError('`when` must be "always" or "end", or for a form "total".')
-        if measure is not None and (integral or not isinstance(measure, ufl.Measure)):
+        if measure is not None and (is_form or not isinstance(measure, ufl.Measure)):
             raise InputError(
                 "`measure` must be a ufl.Measure, and a form has its own: leave it out."
             )
         if lower is None and upper is None:
             raise InputError("A Constraint needs a bound: give `lower` or `upper`.")
-        self._quantity, self._measure, self._when = quantity, measure, when
-        self.lower, self.upper = lower, upper
+        self._quantity = quantity
+        self._measure = measure
+        self._when: When = when
+        self.lower: FieldData = lower
+        self.upper: FieldData = upper
 
     @property
-    def quantity(self) -> Any:
-        """What is bounded."""
+    def quantity(self) -> Expr | ufl.Form:
+        """The part of the state, or the form, that is bounded."""
         return self._quantity
 
     @property
     def measure(self) -> ufl.Measure | None:
-        """Where the state is bounded."""
+        """The region in which the state is bounded; `None` for everywhere, and for a form."""
         return self._measure
 
     @property
-    def when(self) -> str:
-        """At which times."""
+    def when(self) -> When:
+        """The times at which the bounds hold: "always", "end" or "total"."""
         return self._when
 
 
-def check_constraints(constraints: Any, in_time: bool) -> list[Constraint]:
-    """The argument `constraints` as a list."""
+def check_constraints(constraints: object, in_time: bool) -> list[Constraint]:
+    """Return the argument `constraints` as a new list, or raise an `InputError`."""
     listed = [constraints] if isinstance(constraints, Constraint) else constraints or []
     if not isinstance(listed, list | tuple) or not all(isinstance(c, Constraint) for c in listed):
         raise InputError("`constraints` must be a list of vd.Constraint.")

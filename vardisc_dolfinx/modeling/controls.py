@@ -1,13 +1,14 @@
 """The controls as the user declares them: UFL symbols without degrees of freedom."""
 
 import math
-from typing import Any
+from typing import ClassVar, Self
 
 import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
+from ..aliases import FieldData, NumberData, ScalarData
 from ..errors import InputError
 from .attributes import Settable
 from .data import real_array
@@ -17,9 +18,14 @@ MAX_COMPONENTS = 10_000
 
 
 class ControlSymbol(Settable, ufl.Coefficient):
-    """What all kinds of control share. The attributes are read anew by every solve."""
+    """The base of `Control` and `Amplitudes`. Every solve reads `alpha` and the bounds anew."""
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> "ControlSymbol":
+    # The argument that sets the number of components, for messages.
+    _size_argument: ClassVar[str]
+    # The degree of the symbol's element. Only UFL reads it: it does not discretize the control.
+    _symbol_degree: ClassVar[int]
+
+    def __new__(cls, *args: object, **kwargs: object) -> Self:
         # UFL's own __new__ takes the first argument for a function space.
         return object.__new__(cls)
 
@@ -27,9 +33,9 @@ class ControlSymbol(Settable, ufl.Coefficient):
         self,
         msh: mesh.Mesh,
         shape: tuple[int, ...],
-        alpha: Any,
-        lower: Any,
-        upper: Any,
+        alpha: ScalarData,
+        lower: FieldData,
+        upper: FieldData,
         stationary: bool,
     ) -> None:
         if not isinstance(msh, mesh.Mesh):
@@ -39,21 +45,23 @@ class ControlSymbol(Settable, ufl.Coefficient):
             )
         if math.prod(shape) > MAX_COMPONENTS:
             raise InputError(
-                f"`{'shape' if isinstance(self, Control) else 'm'}` gives {math.prod(shape):,} "
+                f"`{self._size_argument}` gives {math.prod(shape):,} "
                 f"components, and the limit is {MAX_COMPONENTS:,}: for a value at each node or "
                 "cell, use a scalar vd.Control."
             )
-        self._msh, self.alpha, self.lower, self.upper = msh, alpha, lower, upper
+        self._msh = msh
+        self.alpha: ScalarData = alpha
+        self.lower: FieldData = lower
+        self.upper: FieldData = upper
         self._stationary = bool(stationary)
         positive(alpha, "alpha")
-        # Only UFL reads the element. With degree 0, it would drop the gradient of a field.
-        degree = int(isinstance(self, Control))
-        element = basix.ufl.element("DG", msh.basix_cell(), degree, shape=shape or None)
+        cell = msh.basix_cell()
+        element = basix.ufl.element("DG", cell, self._symbol_degree, shape=shape or None)
         super().__init__(ufl.FunctionSpace(msh.ufl_domain(), element))
 
     @property
     def msh(self) -> mesh.Mesh:
-        """The mesh."""
+        """The mesh on which the control was declared."""
         return self._msh
 
     @property
@@ -83,24 +91,28 @@ class Control(ControlSymbol):
     """
 
     _settable = ("alpha", "lower", "upper", "reference", "sparsity", "cost_weight")
+    _size_argument = "shape"
+    _symbol_degree = 1  # With degree 0, UFL would drop the gradient of the field.
 
     def __init__(
         self,
         msh: mesh.Mesh,
         *,
-        alpha: Any,
-        lower: Any = None,
-        upper: Any = None,
+        alpha: ScalarData,
+        lower: FieldData = None,
+        upper: FieldData = None,
         shape: tuple[int, ...] = (),
-        reference: Any = 0.0,
-        sparsity: Any = 0.0,
-        cost_weight: Any = None,
+        reference: FieldData = 0.0,
+        sparsity: ScalarData = 0.0,
+        cost_weight: FieldData = None,
         stationary: bool = False,
     ) -> None:
         if not isinstance(shape, tuple | list) or not all(map(is_count, shape)):
             raise InputError(f"`shape` must be a tuple of positive integers, not {shape!r}.")
         super().__init__(msh, tuple(map(int, shape)), alpha, lower, upper, stationary)
-        self.reference, self.sparsity, self.cost_weight = reference, sparsity, cost_weight
+        self.reference: FieldData = reference
+        self.sparsity: ScalarData = sparsity
+        self.cost_weight: FieldData = cost_weight
         positive(sparsity, "sparsity", or_zero=True)
 
 
@@ -120,28 +132,34 @@ class Amplitudes(ControlSymbol):
     """
 
     _settable = ("alpha", "lower", "upper", "reference")
+    _size_argument = "m"
+    _symbol_degree = 0
+
+    lower: NumberData
+    upper: NumberData
 
     def __init__(
         self,
         msh: mesh.Mesh,
         m: int,
         *,
-        alpha: Any,
-        lower: Any = None,
-        upper: Any = None,
-        reference: Any = 0.0,
+        alpha: ScalarData,
+        lower: NumberData = None,
+        upper: NumberData = None,
+        reference: NumberData = 0.0,
         stationary: bool = False,
     ) -> None:
         if not is_count(m):
             raise InputError(f"`m` must be a positive integer, not {m!r}.")
         super().__init__(msh, (int(m),), alpha, lower, upper, stationary)
-        self.reference = reference
+        self.reference: NumberData = reference
 
 
-def check_controls(u: Any) -> list[ControlSymbol]:
-    """The argument `u` as a list."""
-    symbols = list(u) if isinstance(u, list | tuple) else [u]
-    if not symbols or not all(isinstance(symbol, ControlSymbol) for symbol in symbols):
+def check_controls(u: object) -> list[ControlSymbol]:
+    """Return the argument `u` as a new list of distinct controls, or raise an `InputError`."""
+    listed = list(u) if isinstance(u, list | tuple) else [u]
+    symbols = [entry for entry in listed if isinstance(entry, ControlSymbol)]
+    if not listed or len(symbols) < len(listed):
         raise InputError(
             "`u` must be a vd.Control, vd.Amplitudes or a list of them: a control is no Function."
         )
@@ -150,18 +168,18 @@ def check_controls(u: Any) -> list[ControlSymbol]:
     return symbols
 
 
-def is_count(value: Any) -> bool:
-    """Whether `value` is a positive integer."""
+def is_count(value: object) -> bool:
+    """Return whether `value` is a positive integer."""
     return isinstance(value, int | np.integer) and not isinstance(value, bool) and bool(value > 0)
 
 
-def positive(number: Any, name: str, or_zero: bool = False) -> float:
-    """The present value of a number or Constant that must be positive and finite."""
-    number = number.value if isinstance(number, fem.Constant) else number
+def positive(number: object, name: str, or_zero: bool = False) -> float:
+    """Return the present value of a number or Constant. Raise unless it is positive and finite."""
+    if isinstance(number, fem.Constant):
+        number = number.value
     if not isinstance(number, ufl.core.expr.Expr) and number is not None:
         value = real_array(number, name)
-        if not value.ndim and (0 < value < np.inf or (or_zero and value == 0)):
+        if value.ndim == 0 and (0 < value < np.inf or (or_zero and value == 0)):
             return float(value)
-    raise InputError(
-        f"`{name}` is {number}: give {'zero or ' * or_zero}a positive, finite number or Constant."
-    )
+    wanted = "zero or a positive" if or_zero else "a positive"
+    raise InputError(f"`{name}` is {number}: give {wanted}, finite number or Constant.")

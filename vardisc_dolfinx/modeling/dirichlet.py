@@ -1,29 +1,33 @@
 """Boundary values that depend on the controls."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import ufl
 from dolfinx import fem
 
+from ..aliases import Expr
 from ..errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
 class ControlledBoundary:
-    """What `dirichletbc` returns."""
+    """A Dirichlet condition whose value holds controls, with the arguments of `dirichletbc`."""
 
-    value: ufl.core.expr.Expr
+    value: Expr
     measure: ufl.Measure
     space: fem.FunctionSpace | None
 
 
 def dirichletbc(
-    value: Any, measure: ufl.Measure, space: fem.FunctionSpace | None = None
+    value: Expr | float | Sequence[Expr | float],
+    measure: ufl.Measure,
+    space: fem.FunctionSpace | None = None,
 ) -> ControlledBoundary:
-    """An entry of `bcs`: on these facets, the state is the L² projection of `value` onto its trace.
+    """Return an entry of `bcs` that sets the state to `value` on some facets.
 
-    At nodes that an ordinary `fem.DirichletBC` sets too, that one wins.
+    There, the state is the L² projection of `value` onto its trace. At nodes that an ordinary
+    `fem.DirichletBC` sets too, that one wins.
 
     Args:
         value: A UFL expression that is affine in the controls, such as `u` or `u[0] * profile + g`.

@@ -1,10 +1,12 @@
 """Readings of the state at points."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy.typing as npt
 import ufl
 
+from ..aliases import Expr, NumberData
 from ..arrays import Array
 from ..errors import InputError
 from .attributes import Settable
@@ -12,6 +14,9 @@ from .data import check_count, real_array
 
 # Every rank holds all points, and FFCx compiles them in batches.
 MAX_SENSORS = 1_000_000
+
+#: The readings of sensors: numbers, or in time also a callable that returns those of one time.
+Readings: TypeAlias = NumberData | Callable[[float], NumberData]
 
 
 class Sensors(Settable):
@@ -30,23 +35,24 @@ class Sensors(Settable):
     _settable = ("values", "weights")
 
     def __init__(
-        self, field: ufl.core.expr.Expr, points: npt.ArrayLike, values: Any, *, weights: Any = 1.0
+        self, field: Expr, points: npt.ArrayLike, values: Readings, *, weights: NumberData = 1.0
     ) -> None:
         if not isinstance(field, ufl.core.expr.Expr) or field.ufl_free_indices:
             raise InputError("`field` must be the state or a UFL expression of it, such as y[0].")
-        check_count(
-            points, "points", MAX_SENSORS, "fit a Function to the readings, and use a form as `J`"
-        )
-        real_array(points, "points")
-        self._field, self._points = field, points
-        self.values, self.weights = values, weights
+        cure = "fit a Function to the readings, and use a form as `J`"
+        check_count(points, "points", MAX_SENSORS, cure)
+        real_array(points, "points")  # Refuse bad points here, and not only in the first solve.
+        self._field = field
+        self._points = points
+        self.values: Readings = values
+        self.weights: NumberData = weights
 
     @property
-    def field(self) -> ufl.core.expr.Expr:
-        """What is measured."""
+    def field(self) -> Expr:
+        """The expression of the state that the sensors measure."""
         return self._field
 
     @property
     def points(self) -> Array:
-        """A copy of the points at which it is measured."""
+        """A copy of the sensors' present coordinates."""
         return real_array(self._points, "points")

@@ -3,11 +3,11 @@
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+import numpy.typing as npt
 from dolfinx import fem
 
 from ..arrays import EPS, Array
@@ -20,10 +20,12 @@ from .time_scheme import TimeScheme
 MAX_INTERVALS = 1_000_000
 # Steps are made equal only if that changes none by more than this share of its length.
 _SAME_STEP = 1e-10
+# The rounding error of a step, relative to the largest time.
+_ROUNDING = 16 * EPS
 
 
 class TimeGrid:
-    """Sets the user's data to a time.
+    """The intervals and their stages. It also sets the user's data to a time.
 
     Attributes:
         times: The ends of the intervals.
@@ -31,16 +33,18 @@ class TimeGrid:
         scheme: The method in time.
         stages: The times at which data is read, with a row for each interval.
         weights: Their weights in an integral over time.
+        now: The time to which the data was last set.
     """
 
     def __init__(
         self,
         comm: MPI.Comm,
-        times: Any,
-        time: Any,
-        update: Callable[[float], Any] | None,
-        order: Any,
+        times: npt.ArrayLike,
+        time: fem.Constant | None,
+        update: Callable[[float], object] | None,
+        order: int,
     ) -> None:
+        """Check the arguments `times`, `time`, `update` and `time_order` of a problem in time."""
         if time is not None and (not isinstance(time, fem.Constant) or time.ufl_shape):
             raise InputError(
                 "`time` must be the scalar fem.Constant that stands for time in your forms."
@@ -49,20 +53,26 @@ class TimeGrid:
             raise InputError("`update` must be a function of the time, or None.")
         if order not in (1, 2) or isinstance(order, bool):
             raise InputError(f"`time_order` must be 1 or 2, not {order!r}.")
-        self._comm, self._given, self._time, self._update = comm, times, time, update
+        self._comm = comm
+        self._given_times = times
+        self._time = time
+        self._update = update
         self.scheme = TimeScheme(int(order))
-        self._read()
+        self._read_times()
 
-    def _read(self) -> None:
-        """Take the times as they are now."""
+    def _read_times(self) -> None:
+        """Build the grid from the present values of the argument `times`."""
         cure = "take longer steps, perhaps with time_order=2"
-        check_count(self._given, "times", MAX_INTERVALS + 1, cure)
-        t, nodes = real_array(self._given, "times"), self.scheme.nodes
+        check_count(self._given_times, "times", MAX_INTERVALS + 1, cure)
+        t = real_array(self._given_times, "times")
         if t.ndim != 1 or len(t) < 2 or not np.isfinite(t).all() or (np.diff(t) <= 0).any():
             raise InputError(
                 "`times` must be two or more numbers that increase, as np.linspace(0, T, N + 1)."
             )
-        self.times, self.steps, self.now = t, _steps(t), float(t[0])
+        self.times = t
+        self.steps = _step_lengths(t)
+        self.now = float(t[0])
+        nodes = self.scheme.nodes
         self.stages = np.outer(t[:-1], 1 - nodes) + np.outer(t[1:], nodes)
         self.weights = np.outer(self.steps, self.scheme.weights)
 
@@ -73,11 +83,11 @@ class TimeGrid:
 
     @property
     def interval(self) -> int:
-        """The interval that the present time lies in."""
+        """The index of the interval that holds `now`."""
         return int(np.searchsorted(self.times[1:-1], self.now))
 
     def set(self, t: float) -> None:
-        """Make all data that of time t."""
+        """Set the Constant `time` to t, and call the user's `update(t)`. This is collective."""
         self.now = float(t)
         if self._time is not None:
             self._time.value = t
@@ -86,15 +96,15 @@ class TimeGrid:
                 self._update(float(t))
 
     def visits(self) -> Iterator[None]:
-        """Set the data to each stage in turn."""
+        """Yield once for each stage of each interval, with the data set to its time."""
         for t in self.stages.flat:
             self.set(t)
             yield
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        """Read the times for a solve or a load, and leave the data at the time that it had."""
-        self._read()
+        """Enclose a solve or a load: read `times` anew, and afterwards restore the data's time."""
+        self._read_times()
         before = None if self._time is None else float(self._time.value)
         try:
             yield
@@ -104,7 +114,10 @@ class TimeGrid:
                 self._time.value = before
 
     def _go_back(self, t: float) -> None:
-        """`update` may know nothing beyond `times`, and its failure here must cost no solution."""
+        """Set the data to the time of the grid that is nearest to t, and only warn if that fails.
+
+        `update` may know nothing beyond `times`, and its failure here must cost no solution.
+        """
         t = float(np.clip(t, self.times[0], self.times[-1]))
         try:
             self.set(t)
@@ -114,10 +127,11 @@ class TimeGrid:
             )
 
 
-def _steps(times: Array) -> Array:
+def _step_lengths(times: Array) -> Array:
     """Return the intervals' lengths. Each is the least of those that equal it but for rounding."""
     distinct, which = np.unique(np.diff(times), return_inverse=True)
-    rounding, least = 16 * EPS * np.abs(times).max(), distinct[0]
+    rounding = _ROUNDING * np.abs(times).max()
+    least = distinct[0]
     for k, length in enumerate(distinct):
         if length - least > min(rounding, _SAME_STEP * least):
             least = length

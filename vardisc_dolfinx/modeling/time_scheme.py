@@ -14,27 +14,40 @@ from ..arrays import Array
 
 
 class TimeScheme:
-    """The numbers of the method with `count` stages, on the interval from 0 to 1.
+    """The coefficients of the method with `count` stages, on the interval from 0 to 1.
+
+    Below, φ_i is the Lagrange polynomial that is 1 at node i and 0 at the others.
 
     Attributes:
-        first: The basis at the start of the interval.
-        last: The basis at its end.
-        matrix: A.
+        count: The number of stages.
+        nodes: The Gauss points.
+        weights: Their weights, which add up to 1.
+        first: φ_i(0).
+        last: φ_i(1).
+        matrix: A_ij = ∫ φ_i φ_j' + φ_i(0) φ_j(0).
     """
 
     def __init__(self, count: int) -> None:
         nodes, weights = np.polynomial.legendre.leggauss(count)
-        self.count, self.nodes, self.weights = count, (nodes + 1) / 2, weights / 2
-        self._powers = np.linalg.inv(np.vander(self.nodes, increasing=True))
-        self.first, self.last = self.basis(0.0), self.basis(1.0)
-        slopes = np.polynomial.polynomial.polyder(self._powers)
-        slopes = np.polynomial.polynomial.polyval(self.nodes, slopes).T
+        self.count = count
+        self.nodes = (nodes + 1) / 2
+        self.weights = weights / 2
+        # Column i has the coefficients of φ_i, by increasing power.
+        self._coefficients = np.linalg.inv(np.vander(self.nodes, increasing=True))
+        self.first = self.basis(0.0)
+        self.last = self.basis(1.0)
+        derivatives = np.polynomial.polynomial.polyder(self._coefficients)
+        slopes = np.polynomial.polynomial.polyval(self.nodes, derivatives).T  # φ_j' at node i.
         self.matrix: Array = self.weights[:, None] * slopes + np.outer(self.first, self.first)
 
     def basis(self, s: float) -> Array:
-        """The weights of the stages in the value at s."""
-        return s ** np.arange(self.count) @ self._powers
+        """Return φ_i(s) for all stages i: the state at s is Σ_i φ_i(s) y_i."""
+        return s ** np.arange(self.count) @ self._coefficients
 
     def jumps(self, y: Array, before: Array | float) -> Array:
-        """Σ_j A_ij y_j - first_i y⁻, with a row for each stage. A constant gives exactly zero."""
-        return self.matrix @ (y - before) if self.count > 1 else y - before
+        """Return Σ_j A_ij y_j - first_i y⁻, for y⁻ = `before`. Like y, it has a row for each stage.
+
+        Row i of A adds up to first_i, so this is A (y - y⁻), and exactly zero for a constant state.
+        """
+        change = y - before
+        return self.matrix @ change if self.count > 1 else change
