@@ -2,33 +2,35 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
+from ..aliases import EntityMaps, State
 from ..arrays import Array
 from ..errors import InputError
 from ..jit import Jit
 from ..linalg.matrices import multiply
+from ..linalg.scope import Scope
 from ..linalg.unknowns import Unknowns
 from ..parallel import anywhere, dot
 from ..spatial.layout import Layout, as_list
 from ..spatial.transfer import transferred
-from .blocks import ALL, TRACE, ArgumentPart, added, split
+from .blocks import ALL, TRACE, ArgumentPart, added, split_blocks
 from .compiled import CompiledForm, Piece
-from .rules import pieces, with_cheapest_rules
+from .rules import compilable_pieces, with_cheapest_rules
 
 
 class Assembler:
-    """The spaces, their boundary conditions and the compiler's options.
+    """Compiles forms on the spaces of a state, and knows its Dirichlet conditions.
 
     Attributes:
         fixed: The owned entries that a boundary condition sets.
         free: 0 at those entries, and 1 at the other owned ones.
         trace: 1 at the free entries that a Dirichlet control sets; `None` without one.
+        unknowns: These marks together, for the linear solvers.
     """
 
     def __init__(
@@ -36,25 +38,35 @@ class Assembler:
         layout: Layout,
         bcs: Sequence[fem.DirichletBC] = (),
         trace: Array | None = None,
-        entity_maps: Sequence[Any] = (),
+        entity_maps: EntityMaps = (),
         jit: Jit | None = None,
     ) -> None:
-        self.layout, self.comm, self._entity_maps = layout, layout.comm, list(entity_maps)
+        """`trace` is a local vector that is positive at the nodes of the Dirichlet controls."""
+        self.layout = layout
+        self.comm = layout.comm
+        self.jit = jit or Jit()
+        self._entity_maps = list(entity_maps)
+        self._scope = Scope()
+
         self._bcs = [(k, bc) for bc in bcs for k in self._blocks_of(bc)]
-        self._marks = layout.zeros()
-        for k, bc in self._bcs:  # The entries need not be sorted, nor the owned ones first.
-            layout.split(self._marks)[k][bc.dof_indices()[0]] = 1.0
-        self.free = (layout.to_owned(self._marks) == 0).astype(np.float64)
+        # A local vector that is 1 at the entries that this rank's conditions name.
+        self._bc_marks = layout.zeros()
+        for k, bc in self._bcs:
+            dofs, _ = bc.dof_indices()  # They need not be sorted, nor the owned ones first.
+            layout.split(self._bc_marks)[k][dofs] = 1.0
+        self.free = (layout.to_owned(self._bc_marks) == 0).astype(np.float64)
         self.trace = None
         if trace is not None and anywhere(self.comm, trace.any()):
             self.trace = self.free * (layout.to_owned(trace) > 0)
-        integrals = np.arange(layout.owned_size) >= layout.owned[layout.shown - 1].stop
-        hidden = 1.0 * integrals if layout.shown < len(layout.spaces) else None
-        self.unknowns = Unknowns(layout, self.free, self.trace, hidden)
+        self.unknowns = Unknowns(layout, self.free, self.trace, _integral_marks(layout))
         self.fixed = self.unknowns.fixed
-        self.jit = jit or Jit()
 
-    def _blocks_of(self, bc: Any) -> list[int]:
+    def destroy(self) -> None:
+        """Free the mass matrix, if `l2_norm_squared` has assembled it. This is collective."""
+        self._scope.destroy()
+
+    def _blocks_of(self, bc: fem.DirichletBC) -> list[int]:
+        """Return the blocks of the state that an entry of `bcs` applies to, or raise for none."""
         blocks = [
             k
             for k, V in enumerate(self.layout.spaces)
@@ -68,54 +80,72 @@ class Assembler:
         return blocks
 
     def on_rows(self, x: Array, rows: int) -> Array:
-        """x on these rows, and zero on the others."""
+        """Return the owned vector x on the rows `ALL`, `INTERIOR` or `TRACE`, and zero elsewhere.
+
+        If no row is left out, that is x itself and no copy.
+        """
         if rows == ALL or self.trace is None:
             return x
         return x * (self.trace if rows == TRACE else 1 - self.trace)
 
     def boundary_values(self) -> Array:
-        """The owned vector that holds the present boundary values, and zero elsewhere."""
-        layout, local = self.layout, self.layout.zeros()
+        """Return the owned vector that holds the present boundary values, and zero elsewhere."""
+        layout = self.layout
+        local = layout.zeros()
         for k, bc in self._bcs:
             bc.set(layout.split(local)[k])
         if anywhere(self.comm, not np.isfinite(local).all()):
             raise InputError("A value in `bcs` is NaN or infinite: give finite boundary values.")
-        # A condition may name a node only on ranks that have it as a ghost.
-        ghosts = layout.to_owned(local) / np.maximum(layout.to_owned(self._marks), 1)
-        marks, own = (layout.joined(layout.split(x)) for x in (self._marks, local))
-        return np.where(marks > 0, own, ghosts)
+        # A condition may name a node only on ranks that have it as a ghost. Take their mean then.
+        means = layout.to_owned(local) / np.maximum(layout.to_owned(self._bc_marks), 1)
+        named_here = layout.joined(layout.split(self._bc_marks)) > 0
+        return np.where(named_here, layout.joined(layout.split(local)), means)
 
-    def nearest(self, state: Any) -> Array:
-        """The owned vector nearest to a state or an adjoint of `initial`."""
-        functions, spaces = as_list(state), self.layout.spaces[: self.layout.shown]
+    def nearest(self, state: State) -> Array:
+        """Return the owned vector of a state or an adjoint of `initial`, moved to our spaces."""
+        functions = as_list(state)
+        spaces = self.layout.spaces[: self.layout.shown]
         if len(functions) != len(spaces):
             raise InputError("`initial` belongs to another kind of problem: its blocks differ.")
         pairs = zip(functions, spaces, strict=True)
         return self.layout.joined([transferred(f, V, "initial") for f, V in pairs])
 
-    def homogeneous(self, state: Any) -> Array:
-        """The same with zero boundary values."""
+    def homogeneous(self, state: State) -> Array:
+        """Return `nearest(state)` with zero at the entries that a boundary condition sets."""
         return self.free * self.nearest(state)
 
     @cached_property
     def _mass(self) -> PETSc.Mat:
+        """The mass matrix of the state, over all blocks."""
         forms = [
             ufl.inner(ArgumentPart(k).argument(V, 1), ArgumentPart(k).argument(V)) * ufl.dx(V.mesh)
             for k, V in enumerate(self.layout.spaces)
         ]
-        return self.compile(added(forms), "y").matrix()
+        return self._scope.own(self.compile(added(forms), "y").matrix())
 
     def l2_norm_squared(self, x: Array) -> float:
-        """‖x‖² in L²."""
+        """Return ‖x‖² in L², for the owned vector x of a state."""
         return dot(self.comm, x, multiply(self._mass, x))
 
-    def compile(self, form: ufl.Form, name: str, entity_maps: Sequence[Any] = ()) -> CompiledForm:
-        """Compile a form that derives from the argument `name`, perhaps with further maps."""
+    def compile(self, form: ufl.Form, name: str, entity_maps: EntityMaps = ()) -> CompiledForm:
+        """Return the compiled form. Errors name the user's argument `name`, which it derives from.
+
+        The `entity_maps` are added to those of the problem.
+        """
         maps = [*self._entity_maps, *entity_maps]
-        compiled = [
-            Piece(self.jit.form(piece, name, maps), places)
-            for places, block in split(form)
-            for piece in pieces(with_cheapest_rules(block))
+        pieces = [
+            Piece(self.jit.form(piece, name, maps), parts)
+            for parts, block in split_blocks(form)
+            for piece in compilable_pieces(with_cheapest_rules(block))
         ]
         data = [*form.coefficients(), *form.constants()]
-        return CompiledForm(self.layout, compiled, data, name, self.on_rows)
+        return CompiledForm(self.layout, pieces, data, name, self.on_rows)
+
+
+def _integral_marks(layout: Layout) -> Array | None:
+    """Return the owned vector that is 1 at the constraints' integrals; `None` without any."""
+    if layout.shown == len(layout.spaces):
+        return None
+    marks = np.zeros(layout.owned_size)
+    marks[layout.owned[layout.shown - 1].stop :] = 1.0
+    return marks

@@ -5,9 +5,9 @@ Under a Dirichlet control, the `TRACE` rows of the boundary nodes have an equati
 and `F` keeps the `INTERIOR` ones.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import groupby, product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import basix.ufl
 import ufl
@@ -16,38 +16,49 @@ from ufl.algorithms import expand_derivatives, extract_arguments
 from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
-ALL, INTERIOR, TRACE = range(3)
+from ..aliases import Expr
+
+# The sets of rows to which an argument can be confined.
+_ROW_SETS = 3
+ALL, INTERIOR, TRACE = range(_ROW_SETS)
 
 
 class ArgumentPart(NamedTuple):
-    """What an argument stands for."""
+    """The block of the state that a test or trial function belongs to, and its rows in there.
+
+    UFL gives an argument one integer, its `part`, which encodes both.
+    """
 
     block: int
     rows: int = ALL
 
     def argument(self, V: fem.FunctionSpace, number: int = 0) -> ufl.Argument:
-        """The test function, or for `number` 1 the trial function."""
-        return ufl.Argument(V, number, part=3 * self.block + self.rows)
+        """Return the test function of this part, or for `number` 1 its trial function."""
+        return ufl.Argument(V, number, part=_ROW_SETS * self.block + self.rows)
 
     @classmethod
     def of(cls, argument: ufl.Argument) -> "ArgumentPart":
-        """The inverse of `argument`."""
-        return cls(*divmod(argument.part() or 0, 3))
+        """Return the block and the rows of an argument. One without a part has all of block 0."""
+        block, rows = divmod(argument.part() or 0, _ROW_SETS)
+        return cls(block, rows)
 
 
 def arguments_of(form: ufl.Form) -> list[ufl.Argument]:
-    """The arguments in one order on all ranks. UFL leaves that of parts to their hashes."""
+    """Return the arguments, in one order on all ranks. UFL leaves that of parts to their hashes."""
     return sorted(form.arguments(), key=lambda a: (a.number(), a.part() or 0))
 
 
-def substituted(form: ufl.Form, mapping: dict[Any, Any]) -> ufl.Form:
-    """`ufl.replace`, where `None` stands for zero, without the integrals that then vanish."""
+def substituted(form: ufl.Form, mapping: Mapping[Expr, Expr | None]) -> ufl.Form:
+    """Return `ufl.replace(form, mapping)` without the integrals that vanish. `None` is zero."""
     zeroed = {f: ufl.zero(*f.ufl_shape) if new is None else new for f, new in mapping.items()}
     return form if form.empty() else expand_derivatives(ufl.replace(form, zeroed))
 
 
-def isolated(form: ufl.Form, kept: dict[ufl.Argument, Any]) -> ufl.Form:
-    """The terms that hold the `kept` arguments, with those replaced."""
+def isolated(form: ufl.Form, kept: dict[ufl.Argument, Expr]) -> ufl.Form:
+    """Return the terms that hold the arguments in `kept`, each replaced by its value there.
+
+    All other arguments are set to zero.
+    """
     part = substituted(form, dict.fromkeys(form.arguments()) | kept)
     rank = sum(isinstance(new, ufl.Argument) for new in kept.values())
     return ufl.Form([i for i in part.integrals() if len(extract_arguments(i)) == rank])
@@ -70,18 +81,24 @@ def is_linear(form: ufl.Form) -> bool:
     return True
 
 
-def split(form: ufl.Form) -> Iterator[tuple[tuple[ArgumentPart, ...], ufl.Form]]:
-    """The blocks of a form, with arguments as DOLFINx takes them."""
-    groups = groupby(arguments_of(form), key=lambda a: a.number())
-    for chosen in product(*(list(group) for _, group in groups)):
+def split_blocks(form: ufl.Form) -> Iterator[tuple[tuple[ArgumentPart, ...], ufl.Form]]:
+    """Yield each block of a form, as the parts of its arguments and the form of that block.
+
+    In that form the arguments have no part, which is how DOLFINx takes them. It may be empty.
+    """
+    by_number = [list(group) for _, group in groupby(arguments_of(form), key=lambda a: a.number())]
+    for chosen in product(*by_number):
         plain = {a: ufl.Argument(a.ufl_function_space(), a.number()) for a in chosen}
         yield tuple(map(ArgumentPart.of, chosen)), isolated(form, plain)
 
 
 def derivative(
-    form: ufl.Form, states: Sequence[fem.Function], directions: Sequence[Any] | None = None
+    form: ufl.Form, states: Sequence[fem.Function], directions: Sequence[Expr] | None = None
 ) -> ufl.Form:
-    """The derivative of `form` by the state, towards a new argument by default. It may be empty."""
+    """Return Σ_k ∂form/∂states[k] · directions[k], which may be empty.
+
+    By default the directions are new arguments, so the rank of the form rises by one.
+    """
     if directions is None:
         number = len({a.number() for a in form.arguments()})
         directions = [
@@ -96,5 +113,5 @@ def derivative(
 
 
 def added(forms: Sequence[ufl.Form]) -> ufl.Form:
-    """The sum of any number of forms."""
+    """Return the sum of any number of forms. That of none is the empty form."""
     return ufl.Form([integral for form in forms for integral in form.integrals()])

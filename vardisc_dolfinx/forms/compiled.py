@@ -3,7 +3,8 @@
 import hashlib
 from collections import defaultdict
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from itertools import chain
+from typing import NamedTuple
 
 import dolfinx
 import dolfinx.fem.petsc
@@ -15,59 +16,80 @@ from ..arrays import Array
 from ..errors import InputError
 from ..interrupts import poll
 from ..linalg.matrices import diagonal_matrix, joined, scaled, summed, zero_matrix
+from ..linalg.scope import Scope
 from ..parallel import anywhere, largest, total
 from ..spatial.layout import Layout
 from .blocks import ArgumentPart
 
 
 class Piece(NamedTuple):
-    """A form of DOLFINx, and what its arguments stand for."""
+    """A form that DOLFINx has compiled, and the parts of its test and its trial function."""
 
     form: fem.Form
-    places: tuple[ArgumentPart, ...]
+    parts: tuple[ArgumentPart, ...]
 
 
-def _array(f: fem.Function | fem.Constant | Array) -> Array:
+def _values_of(f: fem.Function | fem.Constant | Array) -> Array:
     if isinstance(f, np.ndarray):
         return f
     return f.x.array if isinstance(f, fem.Function) else f.value
 
 
-def fingerprint(meshes: Iterable[mesh.Mesh], data: Iterable[Any]) -> bytes:
-    """Names this rank's present values of some meshes, Functions, Constants and arrays."""
+def fingerprint(
+    meshes: Iterable[mesh.Mesh], data: Iterable[fem.Function | fem.Constant | Array]
+) -> bytes:
+    """Return a hash of the meshes' coordinates and of the data's present values, on this rank."""
     digest = hashlib.sha256()
-    for array in (*(msh.geometry.x for msh in meshes), *map(_array, data)):
+    for array in (*(msh.geometry.x for msh in meshes), *map(_values_of, data)):
         digest.update(np.ascontiguousarray(array).ravel())
     return digest.digest()
 
 
 class CompiledForm:
-    """A sum of forms of any one rank, perhaps of none. Assembly raises unless it is finite."""
+    """A functional, a linear form or a bilinear form, as a sum of pieces. The empty sum is zero.
+
+    Assembly is collective, and raises an `InputError` unless the data and the result are finite.
+    """
 
     def __init__(
         self,
         layout: Layout,
         pieces: list[Piece],
-        data: list[Any],
+        data: list[fem.Function | fem.Constant],
         name: str,
         on_rows: Callable[[Array, int], Array],
     ) -> None:
-        """`on_rows(x, rows)` is x on these rows and zero on the others, or x itself for all."""
-        self._layout, self._pieces, self._data, self._name = layout, pieces, data, name
-        self._on_rows, self._seen = on_rows, b""
+        """Keep the pieces of a form.
+
+        Args:
+            layout: The layout of the state.
+            pieces: The terms of the sum.
+            data: The Functions and Constants in them.
+            name: The user's argument that the form derives from, for messages.
+            on_rows: Returns x on some rows and zero on the others, or x itself for all rows.
+        """
+        self._layout = layout
+        self._pieces = pieces
+        self._data = data
+        self._name = name
+        self._on_rows = on_rows
         self._meshes = list({id(p.form.mesh): p.form.mesh for p in pieces}.values())
+        self._matrix_fingerprint = b""
 
     def stale(self) -> bool:
-        """Whether the data or the mesh have changed since the last call of `matrix`."""
-        return anywhere(self._layout.comm, fingerprint(self._meshes, self._data) != self._seen)
+        """Return whether the data or the mesh have changed since the last call of `matrix`."""
+        changed = fingerprint(self._meshes, self._data) != self._matrix_fingerprint
+        return anywhere(self._layout.comm, changed)
 
     def version(self) -> bytes:
-        """Names the data of the last call of `matrix`, alike on all ranks."""
-        return hashlib.sha256(b"".join(self._layout.comm.allgather(self._seen))).digest()
+        """Return a hash of the mesh and data at the last call of `matrix`, alike on all ranks."""
+        fingerprints = self._layout.comm.allgather(self._matrix_fingerprint)
+        return hashlib.sha256(b"".join(fingerprints)).digest()
 
-    def _check(self, size: float) -> None:
+    def _check_finite(self, size: float) -> None:
+        """Raise unless the data and the `size` of a result are finite. Also poll for interrupts."""
         poll(self._layout.comm)
-        bad = [not np.isfinite(_array(f)).all() for f in self._data]
+        bad = [not np.isfinite(_values_of(f)).all() for f in self._data]
         culprits = np.flatnonzero(total(self._layout.comm, bad))
         if len(culprits) or not np.isfinite(size):
             what = f"The coefficient {self._data[culprits[0]]} in " if len(culprits) else ""
@@ -76,73 +98,92 @@ class CompiledForm:
             )
 
     def scalar(self) -> float:
-        """The value of a functional."""
+        """Return the value of a functional."""
         local = sum(fem.assemble_scalar(piece.form) for piece in self._pieces)
         value = float(total(self._layout.comm, local))
-        self._check(value)
+        self._check_finite(value)
         return value
 
     def vector(self) -> Array:
-        """The owned entries of a linear form."""
-        layout, vectors = self._layout, defaultdict[int, Array](self._layout.zeros)
-        for form, ((block, rows),) in self._pieces:
-            fem.assemble_vector(layout.split(vectors[rows])[block], form)
-        parts = [self._on_rows(layout.to_owned(local), rows) for rows, local in vectors.items()]
-        owned = sum(parts[1:], parts[0]) if parts else np.zeros(layout.owned_size)
-        self._check(largest(layout.comm, owned))
+        """Return the owned entries of a linear form, without boundary conditions."""
+        layout = self._layout
+        by_rows: dict[int, Array] = defaultdict(layout.zeros)
+        for form, (test,) in self._pieces:
+            fem.assemble_vector(layout.split(by_rows[test.rows])[test.block], form)
+        terms = [self._on_rows(layout.to_owned(local), rows) for rows, local in by_rows.items()]
+        owned = sum(terms[1:], start=terms[0]) if terms else np.zeros(layout.owned_size)
+        self._check_finite(largest(layout.comm, owned))
         return owned
 
     def matrix(self, height: int | None = None) -> PETSc.Mat | None:
-        """The matrix of a bilinear form, without boundary conditions; `None` if it is zero.
+        """Return the new matrix of a bilinear form, without boundary conditions; `None` for zero.
 
         With a `height`, the test function is not the state's, and this rank owns so many rows.
         """
-        state = 0 if height is None else 1  # The argument that may be confined to some rows.
-        groups = defaultdict(list)
+        by_rows: dict[int, list[Piece]] = defaultdict(list)
         for piece in self._pieces:
-            groups[piece.places[state].rows].append(piece)
-        ones, terms = np.ones(self._layout.owned_size), []
-        for rows, pieces in groups.items():
-            terms.append(term := _blocks_joined(pieces, self._layout, height))
-            if (marks := self._on_rows(ones, rows)) is not ones:
-                sides = (marks, ones) if height is None else (np.ones(height), marks)
-                terms[-1] = scaled(term, *sides)
-                term.destroy()
-        matrix = summed(terms)
-        self._check(0.0 if matrix is None else matrix.norm(PETSc.NormType.FROBENIUS))
-        self._seen = fingerprint(self._meshes, self._data)
+            test, trial = piece.parts
+            # The first argument that belongs to the state may be confined to some of its rows.
+            confined = test if height is None else trial
+            by_rows[confined.rows].append(piece)
+        matrix = summed([self._confined(pieces, rows, height) for rows, pieces in by_rows.items()])
+        self._check_finite(0.0 if matrix is None else matrix.norm(PETSc.NormType.FROBENIUS))
+        self._matrix_fingerprint = fingerprint(self._meshes, self._data)
         return matrix
 
+    def _confined(self, pieces: list[Piece], rows: int, height: int | None) -> PETSc.Mat:
+        """Return the new matrix of some pieces, which is zero outside these `rows` of the state.
 
-def _blocks_joined(pieces: list[Piece], layout: Layout, height: int | None) -> PETSc.Mat:
-    terms = defaultdict(list)
+        With a `height`, the rows of the state are the columns of the matrix.
+        """
+        matrix = _block_matrix(pieces, self._layout, height)
+        ones = np.ones(self._layout.owned_size)
+        marks = self._on_rows(ones, rows)
+        if marks is ones:
+            return matrix
+        with Scope(matrix):
+            if height is None:
+                return scaled(matrix, marks, ones)
+            return scaled(matrix, np.ones(height), marks)
+
+
+def _block_matrix(pieces: list[Piece], layout: Layout, height: int | None) -> PETSc.Mat:
+    """Return the new matrix that has each piece in its block. A `height` gives one block row."""
+    terms: dict[tuple[int, int], list[PETSc.Mat]] = defaultdict(list)
     for form, (test, trial) in pieces:
-        square = height is None and test.block == trial.block
-        matrix = _assembled(form, layout, square)
-        # DOLFINx's binding never lets go of its matrix, so one that lives on must be a copy.
-        terms[test.block, trial.block].append(matrix.copy() if height is None else matrix)
         if height is None:
-            matrix.destroy()
+            # DOLFINx's binding never lets go of its matrix, so one that lives on must be a copy.
+            with Scope() as scope:
+                matrix = scope.own(_assembled(form, layout, test.block == trial.block)).copy()
+        else:
+            matrix = _assembled(form, layout, with_diagonal=False)
+        terms[test.block, trial.block].append(matrix)
+
+    # PETSc needs a matrix in each block row and each block column, to know their sizes.
+    # A square matrix thus also stores its whole diagonal.
     for k, place in enumerate(layout.owned):
         width = place.stop - place.start
         if height is None and not terms[k, k]:
             terms[k, k] = [diagonal_matrix(np.zeros(width), layout.comm)]
         elif height is not None and not terms[0, k]:
             terms[0, k] = [zero_matrix(height, width, layout.comm)]
-    count = range(len(layout.spaces))
-    blocks = [[summed(terms[i, j]) for j in count] for i in (count if height is None else [0])]
-    if len(count) == 1:
+
+    columns = len(layout.spaces)
+    rows = columns if height is None else 1
+    blocks = [[summed(terms[i, j]) for j in range(columns)] for i in range(rows)]
+    if columns == 1:
         return blocks[0][0]
-    matrix = joined(blocks, layout.comm)
-    for block in (block for row in blocks for block in row if block):
-        block.destroy()
-    return matrix
+    with Scope(*chain.from_iterable(blocks)):
+        return joined(blocks, layout.comm)
 
 
-def _assembled(form: fem.Form, layout: Layout, square: bool) -> PETSc.Mat:
-    """The matrix of a form on the lasting communicator. A `square` one has a whole diagonal."""
+def _assembled(form: fem.Form, layout: Layout, with_diagonal: bool) -> PETSc.Mat:
+    """Return the new matrix of a form, on the lasting communicator of the layout.
+
+    `with_diagonal`, it stores its whole diagonal, also where the form has no entry.
+    """
     dofmap = form.function_spaces[0].dofmap
-    nodes = np.arange(dofmap.index_map.size_local if square else 0, dtype=np.int32)
+    nodes = np.arange(dofmap.index_map.size_local if with_diagonal else 0, dtype=np.int32)
     pattern = fem.create_sparsity_pattern(form)
     pattern.insert_diagonal(nodes)
     pattern.finalize()

@@ -18,67 +18,76 @@ from .degree import degree
 from .rules import with_exact_rules, with_fixed_rules
 from .statement import Statement
 
-# What stands for a control in the forms: the Function with its moments, or its amplitudes.
+# What takes the place of a control in the compiled forms: for a field a Function of its moment
+# space, and for amplitudes a Constant.
 StandIn: TypeAlias = fem.Function | fem.Constant
 
 
 def action_of(residual: ufl.Form, u: ufl.Coefficient) -> ufl.Form:
-    """The form <B u, v>: minus the terms of the residual that hold `u`."""
+    """Return the form <B u, v>, which is minus the terms of the residual that hold `u`."""
     return residual if residual.empty() else expand_derivatives(-ufl.derivative(residual, u, u))
 
 
 class Equation:
-    """All forms are assembled at the point that `put` and `put_controls` have set.
+    """The compiled forms of F(y, u; v) = F₀(y; v) - Σ <B_i(y) u_i, v>, and of its derivatives.
+
+    All are assembled at the point that `put`, `put_rate` and `put_controls` have set.
 
     Attributes:
         actions: The form <B u, v> of each control, in terms of its stand-in.
         bilinear: Whether a control multiplies the state.
         uncontrolled: F₀.
         action: The sum of the actions.
-        operator: F_y.
+        operator: K = F_y, the derivative of F by the state.
         capacity: In time, the derivative of F by the rates.
-        curved: The part of F(y, u; p) that has a second derivative by the state.
+        curved: F(y, u; p) without the actions that are free of the state. It is empty if F has no
+            second derivative by the state and the rates.
     """
 
     def __init__(
         self, statement: Statement, stand_ins: Sequence[StandIn], assembler: Assembler
     ) -> None:
-        self.states, self.stand_ins, self.assembler = statement.states, stand_ins, assembler
-        self._layout, pairs = (
-            assembler.layout,
-            list(zip(statement.controls, stand_ins, strict=True)),
-        )
+        self.states = statement.states
+        self.stand_ins = stand_ins
+        self.assembler = assembler
+        self._layout = assembler.layout
+        self._rates = statement.rates
+
+        pairs = list(zip(statement.controls, stand_ins, strict=True))
         # With the Functions in place, the rules are those of the user's own forward solve.
         fields = {u: f for u, f in pairs if isinstance(f, fem.Function)}
-        whole = added([with_fixed_rules(substituted(F, fields)) for F in statement.equations])
-        self.actions = [
-            with_exact_rules(action_of(whole, f))
-            if u in fields
-            else substituted(action_of(whole, u), {u: f})
-            for u, f in pairs
-        ]
-        free = substituted(whole, {fields.get(u, u): None for u in statement.controls})
-        moving = [-action for action in self.actions if degree(action, self.states)]
-        self.bilinear, self._varying = bool(moving), added([free, *moving])
+        residual = added([with_fixed_rules(substituted(F, fields)) for F in statement.equations])
+        self.actions: list[ufl.Form] = []
+        for u, stand_in in pairs:
+            if u in fields:
+                self.actions.append(with_exact_rules(action_of(residual, stand_in)))
+            else:  # UFL does not differentiate by a Constant, so it comes in afterwards.
+                self.actions.append(substituted(action_of(residual, u), {u: stand_in}))
+        uncontrolled = substituted(residual, {fields.get(u, u): None for u in statement.controls})
+        bilinear_terms = [-action for action in self.actions if degree(action, self.states)]
+        self.bilinear = bool(bilinear_terms)
+        # This has the same derivatives by the state and the rates as F.
+        self._state_terms = added([uncontrolled, *bilinear_terms])
+
         tests = arguments_of(statement.residual)
         self._adjoints = {v: new_function(v.ufl_function_space(), "adjoint") for v in tests}
-        self.uncontrolled = assembler.compile(free, "F")
+        self.uncontrolled = assembler.compile(uncontrolled, "F")
         self.action = assembler.compile(added(self.actions), "F")
-        self.operator = assembler.compile(derivative(self._varying, self.states), "F")
-        self._rates = statement.rates
-        self.capacity = assembler.compile(derivative(self._varying, self._rates), "capacity")
-        nonlinear = degree(self._varying, [*self.states, *self._rates]) > 1
-        self.curved = self._tested(self._varying) if nonlinear else ufl.Form([])
+        self.operator = assembler.compile(derivative(self._state_terms, self.states), "F")
+        self.capacity = assembler.compile(derivative(self._state_terms, self._rates), "capacity")
+        nonlinear = degree(self._state_terms, [*self.states, *self._rates]) > 1
+        self.curved = self._at_adjoint(self._state_terms) if nonlinear else ufl.Form([])
 
-    def _tested(self, form: ufl.Form) -> ufl.Form:
+    def _at_adjoint(self, form: ufl.Form) -> ufl.Form:
+        """Return the functional that has the adjoint p in place of the test function."""
         return substituted(form, self._adjoints)
 
     def cross_action(self, k: int) -> ufl.Form:
-        """The derivative by the state of <B(y) u, p> for control `k`, a linear form."""
-        return derivative(self._tested(self.actions[k]), self.states)
+        """Return the derivative by the state of <B(y) u, p> for control `k`, a linear form."""
+        return derivative(self._at_adjoint(self.actions[k]), self.states)
 
     def put(self, state: Array, adjoint: Array | None = None) -> None:
-        """Set the state, with its boundary values, and the adjoint."""
+        """Set the state, with its boundary values, and the adjoint. Both are owned vectors."""
         self._layout.put(state, self.states)
         if adjoint is not None:
             self._put_adjoint(adjoint)
@@ -88,6 +97,7 @@ class Equation:
         self._layout.put(rate, self._rates)
 
     def _put_adjoint(self, adjoint: Array) -> None:
+        """Give the Function of each test function its block and its rows of the adjoint."""
         for v, function in self._adjoints.items():
             block, rows = ArgumentPart.of(v)
             local = self._layout.to_local(self.assembler.on_rows(adjoint, rows))
@@ -101,42 +111,45 @@ class Equation:
 
     @property
     def control_arrays(self) -> list[Array]:
-        """The coefficients of each stand-in."""
+        """The coefficients of each stand-in, as views that can be written to."""
         return [f.x.array if isinstance(f, fem.Function) else f.value for f in self.stand_ins]
 
     def operator_times(self, x: Array, transpose: bool = False) -> Array:
-        """F_y x or F_yᵀx, assembled without a matrix. The latter sets the adjoint to x."""
+        """Return K x or Kᵀx, assembled without a matrix. The latter sets the adjoint to x."""
         if transpose:
             self._put_adjoint(x)
-            return self._backwards.vector()
-        direction, form = self._forwards
+            return self._transpose_times_adjoint.vector()
+        direction, form = self._directional_derivative
         self._layout.put(x, direction)
         return form.vector()
 
     @cached_property
-    def _forwards(self) -> tuple[list[fem.Function], CompiledForm]:
+    def _directional_derivative(self) -> tuple[list[fem.Function], CompiledForm]:
+        """The Functions that hold a direction x, and the linear form K x."""
         direction = self._layout.functions("direction")
-        form = derivative(self._varying, self.states, direction)
+        form = derivative(self._state_terms, self.states, direction)
         return direction, self.assembler.compile(form, "F")
 
     @cached_property
-    def _backwards(self) -> CompiledForm:
-        return self.assembler.compile(derivative(self._tested(self._varying), self.states), "F")
+    def _transpose_times_adjoint(self) -> CompiledForm:
+        """The linear form Kᵀp."""
+        form = derivative(self._at_adjoint(self._state_terms), self.states)
+        return self.assembler.compile(form, "F")
 
     @cached_property
     def cross(self) -> CompiledForm:
-        """The sum of the cross actions."""
+        """The derivative by the state of Σ <B_i(y) u_i, p>: the sum of all `cross_action`."""
         forms = [self.cross_action(k) for k in range(len(self.actions))]
         return self.assembler.compile(added(forms), "F")
 
     @cached_property
     def stored(self) -> CompiledForm:
-        """The transposed capacity times the adjoint."""
-        form = derivative(self._tested(self._varying), self._rates)
+        """The derivative of F(y, u; p) by the rates: the transposed `capacity` times p."""
+        form = derivative(self._at_adjoint(self._state_terms), self._rates)
         return self.assembler.compile(form, "capacity")
 
     @cached_property
     def mixed(self) -> CompiledForm:
-        """The second derivative of F(y, u; p) by the state, for the rows, and by the rates."""
+        """The second derivative of F(y, u; p), by the state (rows) and by the rates (columns)."""
         form = derivative(derivative(self.curved, self.states), self._rates)
         return self.assembler.compile(form, "capacity")

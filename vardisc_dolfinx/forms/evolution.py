@@ -1,15 +1,14 @@
 """The term (capacity ∂y/∂t, v) and the initial state, as further terms of the state equation."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from ufl.algorithms import extract_coefficients
-from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from ..aliases import Expr, FieldData
 from ..arrays import Indices
 from ..errors import InputError
 from ..jit import Jit
@@ -22,12 +21,13 @@ from .blocks import INTERIOR, ArgumentPart, added
 
 
 class Evolution:
-    """The forms (capacity (rate - kick · initial state), v), one for each block of the state.
+    """The forms (capacity (rate - initial_jump_weight · y₀), v), for each block of the state.
 
     Attributes:
-        kick: What the first interval's rates take of the initial state. Later it is zero.
-        controls: Those in the initial state.
-        capacity: That argument. Whoever changes the time must `read` it again.
+        initial_jump_weight: The coefficient of the initial state y₀ in the dG jump term. At stage
+            i it is φᵢ(0)/(τ wᵢ) on the first interval, and 0 afterwards.
+        controls: The controls that occur in the initial state.
+        capacity: The argument `capacity`. Whoever changes the time must `read` it again.
     """
 
     def __init__(
@@ -35,87 +35,106 @@ class Evolution:
         y: Sequence[fem.Function],
         blocked: bool,
         controls: Sequence[ControlSymbol],
-        capacity: Any,
-        initial: Any,
+        capacity: FieldData,
+        initial: FieldData,
     ) -> None:
-        self._y, self.initial_jump_weight = y, fem.Constant(y[0].function_space.mesh, 0.0)
+        self._y = y
+        self.initial_jump_weight = fem.Constant(y[0].function_space.mesh, 0.0)
         spaces = [state.function_space for state in y]
         self.capacity = SymbolicArgument(capacity, "capacity", spaces, blocked)
         self._initial = SymbolicArgument(initial, "initial_state", spaces, blocked)
-        self._copies: dict[Any, Any] = {}
-        self._entries: dict[fem.Function, Indices | slice] = {}
-        self._starts = []
-        for state, heat, start in zip(y, self.capacity.blocks, self._initial.blocks, strict=True):
-            msh, shape = state.function_space.mesh, state.ufl_shape
-            check_field(heat, "capacity", msh, 2 * shape)
-            check_field(start, "initial_state", msh, shape)
-            if start is not state:  # A block that starts from itself can only mean its values.
-                check_data(start, "initial_state", y, controls)
-            if start.ufl_shape != shape:
-                start *= ufl.as_tensor(np.ones(shape).tolist())
-            self._starts.append(self._copied(start, state))
-        self.controls = [u for start in self._starts for u in _controls_in(start)]
-        if any(map(_controls_in, self.capacity.blocks)):
+        # Our copy of each Function and Constant in y₀, which stays while the data goes on in time.
+        self._copies: dict[Expr, fem.Function | fem.Constant] = {}
+        # The entries of a Function's vector that its copy takes. A view has only some of them.
+        self._copied_entries: dict[fem.Function, Indices | slice] = {}
+        # Each block of y₀, in terms of the copies.
+        self._initial_blocks: list[Expr] = []
+        for state, c, y0 in zip(y, self.capacity.blocks, self._initial.blocks, strict=True):
+            msh = state.function_space.mesh
+            shape = state.ufl_shape
+            check_field(c, "capacity", msh, (*shape, *shape))
+            check_field(y0, "initial_state", msh, shape)
+            if y0 is not state:  # A block that starts from itself can only mean its values.
+                check_data(y0, "initial_state", y, controls)
+            if y0.ufl_shape != shape:  # A scalar serves all components.
+                y0 *= ufl.as_tensor(np.ones(shape).tolist())
+            self._initial_blocks.append(self._on_copies(y0, msh))
+        self.controls = [u for y0 in self._initial_blocks for u in _controls_in(y0)]
+        if any(_controls_in(c) for c in self.capacity.blocks):
             raise InputError("`capacity` holds a control, which is not supported: move it to `F`.")
 
-    def _copied(self, expr: Expr, y: fem.Function) -> Expr:
-        """`expr` in terms of copies of its data, which `read` fills."""
+    def _on_copies(self, expr: Expr, msh: mesh.Mesh) -> Expr:
+        """Return `expr` in terms of copies of its Functions and Constants, which `read` fills."""
         for f in traverse_unique_terminals(expr):
             if isinstance(f, fem.Function) and f not in self._copies:
                 V = f.function_space
-                V, entries = V.collapse() if V.component() else (V, [slice(None)])
-                self._copies[f], self._entries[f] = new_function(V, f.name), entries[0]
+                if V.component():
+                    V, dof_maps = V.collapse()
+                    self._copied_entries[f] = dof_maps[0]
+                else:
+                    self._copied_entries[f] = slice(None)
+                self._copies[f] = new_function(V, f.name)
             elif isinstance(f, fem.Constant) and f not in self._copies:
-                self._copies[f] = fem.Constant(y.function_space.mesh, f.value.astype(np.float64))
+                self._copies[f] = fem.Constant(msh, f.value.astype(np.float64))
         return ufl.replace(expr, self._copies)
 
     def forms(self, rates: Sequence[fem.Function]) -> list[ufl.Form]:
-        """The terms, given a Function for each block's rate."""
+        """Return the form of each block, given the Functions that hold the blocks' rates."""
         forms = []
-        for k, (c, start) in enumerate(zip(self.capacity.blocks, self._starts, strict=True)):
+        for k, (c, y0) in enumerate(zip(self.capacity.blocks, self._initial_blocks, strict=True)):
             V = rates[k].function_space
-            stored = c * (rates[k] - self.initial_jump_weight * start)
-            forms.append(ufl.inner(stored, ArgumentPart(k, INTERIOR).argument(V)) * ufl.dx(V.mesh))
+            term = c * (rates[k] - self.initial_jump_weight * y0)
+            v = ArgumentPart(k, INTERIOR).argument(V)
+            forms.append(ufl.inner(term, v) * ufl.dx(V.mesh))
         return forms
 
     def size_of_start(self) -> ufl.Form:
-        """A functional that is finite if the initial state is."""
-        pairs = zip(map(_without_controls, self._starts), self._y, strict=True)
-        return added([ufl.inner(s, s) * ufl.dx(y.function_space.mesh, degree=2) for s, y in pairs])
+        """Return ∫ |y₀|² without the controls, by a rough rule. It tests that y₀ is finite."""
+        forms = []
+        for block, y in zip(self._initial_blocks, self._y, strict=True):
+            y0 = _without_controls(block)
+            forms.append(ufl.inner(y0, y0) * ufl.dx(y.function_space.mesh, degree=2))
+        return added(forms)
 
     def read(self) -> None:
-        """Read both arguments, and keep the initial state while the data goes on in time."""
+        """Read `capacity` and `initial_state`. The copies then keep y₀ until the next call."""
         self.capacity.read()
         self._initial.read()
         for f, copy in self._copies.items():
             if isinstance(f, fem.Function):
-                copy.x.array[:] = f.x.array[self._entries[f]]
+                copy.x.array[:] = f.x.array[self._copied_entries[f]]
             else:
                 copy.value = f.value
 
     def interpolants(self, jit: Jit) -> list[fem.Function]:
-        """The initial state without its controls, as a first guess."""
+        """Return the interpolant of each block of y₀ without its controls, as a first guess."""
         functions = [new_function(y.function_space) for y in self._y]
-        for function, start in zip(functions, self._starts, strict=True):
-            _interpolate(_without_controls(start), function, function, jit)
+        for function, y0 in zip(functions, self._initial_blocks, strict=True):
+            _interpolate(_without_controls(y0), function, function, jit)
         return functions
 
 
 def _interpolate(expr: Expr, whole: fem.Function, part: fem.Function, jit: Jit) -> None:
+    """Interpolate `expr`, shaped like `whole`, into a `part` of that zero Function."""
     V = part.function_space
     if V.ufl_element().is_mixed:
         for i in range(V.num_sub_spaces):
             _interpolate(expr, whole, part.sub(i), jit)
-    elif not isinstance(value := part_of(expr, whole.function_space, V), ufl.classes.Zero):
-        zero = part_of(new_function(whole.function_space), whole.function_space, V)
-        value = value + zero  # DOLFINx needs the mesh to show in the expression.
-        points = V.element.interpolation_points
-        part.interpolate(jit.expression(value, points, V.mesh.comm, "initial_state"))
+        return
+    value = part_of(expr, whole.function_space, V)
+    if isinstance(value, ufl.classes.Zero):
+        return
+    zero = part_of(new_function(whole.function_space), whole.function_space, V)
+    value = value + zero  # DOLFINx needs the mesh to show in the expression.
+    points = V.element.interpolation_points
+    part.interpolate(jit.expression(value, points, V.mesh.comm, "initial_state"))
 
 
 def _controls_in(expr: Expr) -> list[ControlSymbol]:
+    """Return the controls in the user's expression, whether or not `u` lists them."""
     return [u for u in extract_coefficients(expr) if isinstance(u, ControlSymbol)]
 
 
 def _without_controls(expr: Expr) -> Expr:
+    """Return `expr` with zero in place of each control."""
     return ufl.replace(expr, {u: ufl.zero(*u.ufl_shape) for u in _controls_in(expr)})

@@ -3,13 +3,14 @@
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
+from ..aliases import Expr, FieldData, State
 from ..errors import InputError
 from ..modeling.constraint import Constraint
 from ..modeling.controls import ControlSymbol
@@ -26,27 +27,38 @@ from .integrals import integral_equation, integral_space
 from .rules import with_fixed_rules
 from .trace import trace_equation
 
+FormOrExpr = TypeVar("FormOrExpr", bound=ufl.Form | Expr)
+
 
 @dataclass(frozen=True)
 class Cost:
-    """A sum of integrals and of sensors, each with the field that it reads."""
+    """A cost in terms of our own states: a sum of integrals and of sensors.
+
+    Attributes:
+        name: The argument that it came from, such as "J", for messages.
+        form: The sum of the integrals, with fixed rules.
+        sensors: Each set of sensors, with the field that it measures.
+    """
 
     name: str
     form: ufl.Form
-    sensors: list[tuple[Sensors, ufl.core.expr.Expr]]
+    sensors: list[tuple[Sensors, Expr]]
 
 
 class Statement:
-    """A state equation that we can solve, or an `InputError`.
+    """The user's state equation, checked, and restated on Functions of our own.
+
+    Making one raises an `InputError` unless we can solve that equation.
 
     Attributes:
         given: The user's Functions, which change only after a success.
         states: Our own in their place, and one for each integral that a constraint bounds.
         rates: In time, Functions for the derivatives of the states.
         equations: Forms that add up to the residual, and get their quadrature rules one by one.
-        physical: The sum of those that the user gave.
+        residual: Their sum.
+        physical: The sum of those from `F`, `bcs` and `capacity`.
         integrals: The sum of the others, which define the constraints' integrals.
-        integral_blocks: For the number of each such constraint, its block of the state.
+        integral_blocks: For the index of each such constraint, its block of the state.
         bcs: The ordinary boundary conditions.
         trace: A local vector that marks the nodes of the Dirichlet controls.
         evolution: In time, the capacity and the initial state.
@@ -54,65 +66,91 @@ class Statement:
 
     def __init__(
         self,
-        F: Any,
-        y: Any,
+        F: object,
+        y: object,
         controls: Sequence[ControlSymbol],
-        bcs: Any,
-        entity_maps: Any,
+        bcs: object,
+        entity_maps: object,
         constraints: Sequence[Constraint],
-        in_time: tuple[Any, Any] | None = None,
+        in_time: tuple[FieldData, FieldData] | None = None,
     ) -> None:
         """`in_time` has the arguments `capacity` and `initial_state`."""
-        self.given, self.controls, self.constraints = _checked_states(y), controls, constraints
-        integrals = [c for c in constraints if isinstance(c.quantity, ufl.Form)]
-        numbers = [k for k, c in enumerate(constraints) if isinstance(c.quantity, ufl.Form)]
-        self.integral_blocks = {k: block for block, k in enumerate(numbers, start=len(self.given))}
+        self.given = _checked_states(y)
+        self.controls = controls
+        self.constraints = constraints
+
+        integrals = [k for k, c in enumerate(constraints) if isinstance(c.quantity, ufl.Form)]
+        self.integral_blocks = {k: len(self.given) + i for i, k in enumerate(integrals)}
         spaces = [f.function_space for f in self.given]
-        spaces += [integral_space(c, spaces[0].mesh) for c in integrals]
-        self.layout = Layout(spaces, isinstance(y, list | tuple), len(integrals))
+        spaces += [integral_space(constraints[k], spaces[0].mesh) for k in integrals]
+        blocked = isinstance(y, list | tuple)
+        self.layout = Layout(spaces, blocked, len(integrals))
         self.states = self.layout.functions("y")
         self.rates = [] if in_time is None else self.layout.functions("rate")
         if not isinstance(entity_maps, list | tuple | None):
             raise InputError("`entity_maps` must be a list of the maps from create_submesh.")
         self.entity_maps = list(entity_maps or ())
+
         self.equations = [self._on_our_states(form) for form in self._rows_of(F)]
         if in_time is None and not degree(added(self.equations), self.states):
             raise InputError("`F` does not depend on `y`: pass the Function that stands in `F`.")
         self._add_boundary_conditions(bcs)
-        self.evolution = None
+        self.evolution: Evolution | None = None
         if in_time is not None:
-            self.evolution = Evolution(self.given, self.layout.blocked, controls, *in_time)
-            self.equations += [
-                self._restated(f, "capacity") for f in self.evolution.forms(self.rates)
-            ]
-        self.physical, count = added(self.equations), len(self.equations)
-        for k, constraint in enumerate(integrals, start=len(self.given)):
-            unknown = (self.rates if constraint.when == "total" else self.states)[k]
+            capacity, initial_state = in_time
+            self.evolution = Evolution(self.given, blocked, controls, capacity, initial_state)
+            for form in self.evolution.forms(self.rates):
+                self.equations.append(self._restated(form, "capacity"))
+        self.physical = added(self.equations)
+
+        integral_equations = self._integral_equations()
+        self.equations += integral_equations
+        self.residual = added(self.equations)
+        self.integrals = added(integral_equations)
+        self._check_controls()
+
+    def _integral_equations(self) -> list[ufl.Form]:
+        """Return the forms that define a further state for each integral of a constraint."""
+        equations = []
+        for k, block in self.integral_blocks.items():
+            constraint = self.constraints[k]
+            unknown = self.rates[block] if constraint.when == "total" else self.states[block]
             quantity = self._restated(constraint.quantity, "constraints")
-            self.equations += integral_equation(quantity, unknown, k)
-        self.residual, self.integrals = added(self.equations), added(self.equations[count:])
-        if degree(self.residual, controls) > 1:
+            equations += integral_equation(quantity, unknown, block)
+        return equations
+
+    def _check_controls(self) -> None:
+        """Raise unless the residual is linear in the controls, and each acts on the state."""
+        if degree(self.residual, self.controls) > 1:
             raise InputError(
                 "`F`, `bcs` and `constraints` must be linear in the control: make the nonlinear "
                 "function itself the control, such as w for exp(u) or u**2, with the bounds that "
                 "follow, and shape its cost by `reference` and `cost_weight`."
             )
-        if not all(degree(self.physical, [u]) for u in controls):
+        if not all(degree(self.physical, [u]) for u in self.controls):
             raise InputError("A control in `u` is absent from `F`: add a term such as -u*v*dx.")
 
-    def _add_boundary_conditions(self, bcs: Any) -> None:
-        listed = list(bcs) if isinstance(bcs, Iterable) else [] if bcs is None else [bcs]
+    def _add_boundary_conditions(self, bcs: object) -> None:
+        """Keep the ordinary conditions in `bcs`, and add an equation for each Dirichlet control."""
+        if bcs is None:
+            bcs = []
+        listed = list(bcs) if isinstance(bcs, Iterable) else [bcs]
+        controlled = [bc for bc in listed if isinstance(bc, ControlledBoundary)]
         self.bcs = [bc for bc in listed if not isinstance(bc, ControlledBoundary)]
-        for bc in (bc for bc in self.bcs if isinstance(bc, fem.DirichletBC)):
-            self._check_boundary_value(bc)
+        for bc in self.bcs:
+            if isinstance(bc, fem.DirichletBC):  # The Assembler refuses any other entry.
+                self._check_boundary_value(bc)
         self.trace = self.layout.zeros()
-        for bc in (bc for bc in listed if isinstance(bc, ControlledBoundary)):
+        for bc in controlled:
             check_data(bc.value, "bcs", self.given, [*self.given, *self.controls])
             form = trace_equation(bc, self.given, self.layout.split(self.trace))
             self.equations.append(self._restated(form, "bcs"))
 
     def _check_boundary_value(self, bc: fem.DirichletBC) -> None:
-        """A part of the state that is its own boundary value can only mean its present values."""
+        """Raise unless the value of a condition is float64, and independent of the state.
+
+        A part of the state may be its own boundary value, which can only mean its present values.
+        """
         values = bc.g.x.array if hasattr(bc.g, "x") else bc.g.value
         if values.dtype != np.float64:
             raise InputError(
@@ -131,17 +169,21 @@ class Statement:
         return [u.stationary or any(u is other for other in initial) for u in self.controls]
 
     def is_linear_quadratic(self, *costs: Cost) -> bool:
-        """Whether one run of Newton's method solves the problem with these costs."""
+        """Return whether the equation is linear, the costs quadratic, and `constraints` empty.
+
+        One run of Newton's method then solves the problem.
+        """
         linear = degree(self.residual, [*self.states, *self.rates, *self.controls]) <= 1
         quadratic = all(degree(cost.form, self.states) <= 2 for cost in costs)
         return linear and quadratic and not self.constraints
 
-    def cost(self, J: Any, name: str) -> Cost:
-        """The argument `name`, checked, with fixed rules."""
-        forms, sensors = [], []
+    def cost(self, J: object, name: str) -> Cost:
+        """Return the cost that the user gave as the argument `name`, checked and restated."""
+        forms: list[ufl.Form] = []
+        sensors: list[tuple[Sensors, Expr]] = []
         for term in [] if J is None else as_list(J):
             if isinstance(term, Sensors):
-                sensors.append((term, self._sensed(term.field, name)))
+                sensors.append((term, self._restated_field(term.field, name)))
             elif isinstance(term, ufl.Form) and not term.arguments():
                 forms.append(with_fixed_rules(self._restated(term, name)))
             else:
@@ -156,13 +198,13 @@ class Statement:
             )
         return Cost(name, added(forms), sensors)
 
-    def hand_over(self, state: Any) -> None:
+    def hand_over(self, state: State) -> None:
         """Write the state of a solution into the user's Functions."""
         for y, found in zip(self.given, as_list(state), strict=True):
             y.x.array[:] = found.x.array
 
     def warn_unless_observed(self, *costs: Cost) -> None:
-        """A cost without the state is legal, but far more often a slip."""
+        """Warn if no cost depends on the state. That is legal, but far more often a slip."""
         if self.constraints and all(cost.form.empty() for cost in costs):
             return  # The cheapest control that meets the constraints is asked for.
         if not any(cost.sensors or degree(cost.form, self.states) for cost in costs):
@@ -172,9 +214,9 @@ class Statement:
                 stacklevel=4,
             )
 
-    def _rows_of(self, F: Any) -> list[ufl.Form]:
-        """One form for each test function of `F`."""
-        rows, spaces = [], self.layout.spaces[: self.layout.shown]
+    def _rows_of(self, F: object) -> list[ufl.Form]:
+        """Return `F`, checked, as one form for each test function, on the `INTERIOR` rows."""
+        rows = []
         for position, form in enumerate(as_list(F)):
             if self.layout.blocked and (form is None or isinstance(form, ufl.ZeroBaseForm)):
                 continue
@@ -183,27 +225,31 @@ class Statement:
                     "`F` must be a UFL form with a test function, or a list of them: write "
                     "a(y, v) - L(v) - u*v*dx, not an equation."
                 )
-            places = {}
-            for v in arguments_of(form):
-                if v.number() > 0:
-                    raise InputError("`F` contains a TrialFunction: put `y` in its place.")
-                k = position if v.part() is None else v.part()
-                if k >= len(spaces) or v.ufl_function_space() != spaces[k]:
-                    raise InputError(
-                        "`F` must have one test function for each Function in `y`, on its space "
-                        "and in its order: use ufl.TestFunction(y.function_space)."
-                    )
-                places[v] = ArgumentPart(k, INTERIOR).argument(spaces[k])
+            our_tests = {v: self._our_test_function(v, position) for v in arguments_of(form)}
             self._check(form, "F")
             if not is_linear(form):
                 raise InputError(
                     "`F` has a term that lacks its test function, or is not linear in it: write "
                     "f*v*dx, not f*dx."
                 )
-            rows += [isolated(form, {v: ours}) for v, ours in places.items()]
+            rows += [isolated(form, {v: ours}) for v, ours in our_tests.items()]
         return rows
 
+    def _our_test_function(self, v: ufl.Argument, position: int) -> ufl.Argument:
+        """Return what replaces an argument of the form at this `position` in `F`, or raise."""
+        if v.number() > 0:
+            raise InputError("`F` contains a TrialFunction: put `y` in its place.")
+        spaces = self.layout.spaces[: self.layout.shown]
+        block = position if v.part() is None else v.part()
+        if block >= len(spaces) or v.ufl_function_space() != spaces[block]:
+            raise InputError(
+                "`F` must have one test function for each Function in `y`, on its space "
+                "and in its order: use ufl.TestFunction(y.function_space)."
+            )
+        return ArgumentPart(block, INTERIOR).argument(spaces[block])
+
     def _restated(self, form: ufl.Form, name: str) -> ufl.Form:
+        """Return a form of the argument `name`, checked, in terms of our own states."""
         self._check(form, name)
         return self._on_our_states(form)
 
@@ -219,17 +265,19 @@ class Statement:
                 )
             tagged = not isinstance(integral.subdomain_id(), str)
             if tagged or integral.integral_type() == "interior_facet":
-                covered(integral, name)
+                covered(integral, name)  # This raises for bad tags, or missing ghost cells.
             check_data(integral.integrand(), name, self.given, unknowns)
         for f in (*form.coefficients(), *form.constants()):
             if getattr(f, "dtype", np.float64) != np.float64:
                 raise InputError(f"`{name}` holds {f} of type {f.dtype}: create it with float64.")
 
-    def _on_our_states(self, form: Any) -> Any:
+    def _on_our_states(self, form: FormOrExpr) -> FormOrExpr:
+        """Return `form` with our Functions in place of the user's, and derivatives expanded."""
         ours = dict(zip(self.given, self.states, strict=False))
         return expand_derivatives(ufl.replace(form, ours))
 
-    def _sensed(self, field: ufl.core.expr.Expr, name: str) -> ufl.core.expr.Expr:
+    def _restated_field(self, field: Expr, name: str) -> Expr:
+        """Return the field of some Sensors, checked, in terms of our own states."""
         check_data(field, name, self.given, [*self.given, *self.controls])
         field = self._on_our_states(field)
         if degree(field, self.states) != 1 or degree(field, self.controls):
@@ -240,10 +288,12 @@ class Statement:
         return field
 
 
-def _checked_states(y: Any) -> list[fem.Function]:
+def _checked_states(y: object) -> list[fem.Function]:
+    """Return the argument `y` as a list of its blocks, or raise an `InputError`."""
     states = as_list(y)
     whole = all(isinstance(f, fem.Function) and not f.function_space.component() for f in states)
-    if not states or not whole or any(block_of(f, states) != k for k, f in enumerate(states)):
+    distinct = whole and all(block_of(f, states) == k for k, f in enumerate(states))
+    if not states or not whole or not distinct:
         raise InputError(
             "`y` must be a whole fem.Function, or a list of different ones: pass the state as it "
             "stands in `F`."
