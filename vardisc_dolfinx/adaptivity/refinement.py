@@ -14,6 +14,11 @@ from ..spatial.measures import links
 # The marked cells carry this share of the squared error. With less, the meshes grow so slowly
 # that the early rounds cost more than the last.
 BULK = 0.75
+# The histogram of the squared indicators, relative to the largest. It has so many bins for each
+# factor of two, and enough of them to reach the smallest square that it tells apart.
+_BINS_PER_OCTAVE = 16
+_BINS = 1600
+_SMALLEST_SQUARE = 1e-30
 
 
 def check_refinable(msh: mesh.Mesh, tags: Sequence[mesh.MeshTags]) -> None:
@@ -27,11 +32,7 @@ def check_refinable(msh: mesh.Mesh, tags: Sequence[mesh.MeshTags]) -> None:
         )
     tdim = msh.topology.dim
     for each in tags:
-        known = isinstance(each, mesh.MeshTags)
-        if (
-            not known
-            or getattr(each.topology, "_cpp_object", each.topology) is not msh.topology._cpp_object
-        ):
+        if not isinstance(each, mesh.MeshTags) or not _belong_to(each, msh):
             raise InputError("`tags` must be a list of MeshTags of `msh`.")
         if each.dim < tdim - 1:
             raise InputError(
@@ -40,15 +41,25 @@ def check_refinable(msh: mesh.Mesh, tags: Sequence[mesh.MeshTags]) -> None:
             )
 
 
+def _belong_to(tags: mesh.MeshTags, msh: mesh.Mesh) -> bool:
+    """Return whether the tags are those of `msh`. Their topology may be a bare C++ object."""
+    return getattr(tags.topology, "_cpp_object", tags.topology) is msh.topology._cpp_object
+
+
 def marked(indicators: fem.Function) -> Indices:
-    """The fewest owned cells that carry the `BULK` of the error. Near ties are all marked."""
+    """Return this rank's share of the fewest cells that carry the `BULK` of the squared error.
+
+    This is Dörfler's marking. Near ties are all marked, and so are all cells if the error is zero.
+    """
     V = indicators.function_space
-    comm, owned = V.mesh.comm, V.mesh.topology.index_map(V.mesh.topology.dim).size_local
+    comm = V.mesh.comm
+    owned = V.mesh.topology.index_map(V.mesh.topology.dim).size_local
     values = indicators.x.array[V.dofmap.list[:owned, 0]]
     squares = (values / (largest(comm, values) or 1.0)) ** 2
-    # A histogram with 16 bins for each factor of two needs one reduction, and no gather.
-    bins = np.minimum(np.rint(-16 * np.log2(np.maximum(squares, 1e-30))), 1599).astype(int)
-    sums = total(comm, np.bincount(bins, squares, 1600)).cumsum()
+    # A histogram needs one reduction, and no gather. Its first bin has the largest squares.
+    depths = -_BINS_PER_OCTAVE * np.log2(np.maximum(squares, _SMALLEST_SQUARE))
+    bins = np.minimum(np.rint(depths), _BINS - 1).astype(int)
+    sums = total(comm, np.bincount(bins, squares, _BINS)).cumsum()
     last = np.searchsorted(sums, BULK * sums[-1]) if sums[-1] else len(sums)
     return np.flatnonzero(bins <= last).astype(np.int32)
 
@@ -56,12 +67,19 @@ def marked(indicators: fem.Function) -> Indices:
 def refined(
     msh: mesh.Mesh, tags: Sequence[mesh.MeshTags], cells: Indices
 ) -> tuple[mesh.Mesh, list[mesh.MeshTags]]:
-    """The mesh with all edges of these cells halved, spread evenly over the ranks, and its tags."""
-    topology, tdim = msh.topology, msh.topology.dim
+    """Return the mesh with all edges of these cells halved, and its tags.
+
+    The new mesh is spread evenly over the ranks.
+    """
+    topology = msh.topology
+    tdim = topology.dim
     for pair in ((tdim, 1), (tdim, tdim - 1), (tdim - 1, tdim)):
         topology.create_connectivity(*pair)
     edges = mesh.compute_incident_entities(topology, cells, tdim, 1)
-    option = getattr(mesh.RefinementOption, "parent_cell" + "_and_facet" * (tdim > 1))
+    if tdim == 1:
+        option = mesh.RefinementOption.parent_cell
+    else:
+        option = mesh.RefinementOption.parent_cell_and_facet
     fine, parents, facets = mesh.refine(msh, edges, partitioner=None, option=option)
     fine.topology.create_connectivity(tdim, tdim - 1)
     fine.topology.create_connectivity(tdim - 1, tdim)
@@ -77,32 +95,39 @@ def refined(
 
 
 def _parent_ends(msh: mesh.Mesh, fine: mesh.Mesh, parents: Indices) -> Indices:
-    """For both ends of each new interval, which end of its parent that is; else -1."""
+    """Return for both ends of each new interval which end of its parent that is; else -1."""
     old = msh.geometry.x[msh.geometry.dofmaps[0][parents]]
-    same = (fine.geometry.x[fine.geometry.dofmaps[0]][:, :, None] == old[:, None]).all(axis=3)
+    new = fine.geometry.x[fine.geometry.dofmaps[0]]
+    same = (new[:, :, None] == old[:, None]).all(axis=3)
     return np.where(same.any(axis=2), same.argmax(axis=2), -1)
 
 
 def _inherited(
     msh: mesh.Mesh, fine: mesh.Mesh, tags: mesh.MeshTags, parents: Indices, facets: Indices
 ) -> mesh.MeshTags:
-    """Unlike DOLFINx's transfer, this keeps any type of values, and serves intervals too."""
+    """Return the tags of cells or facets on the refined mesh, which each takes from its parent.
+
+    `parents` has the parent of each new cell. For each of that cell's facets, `facets` has the
+    local facet of the parent that it lies in, or -1. Unlike DOLFINx's transfer, this keeps any type
+    of values, and serves intervals too.
+    """
     index_map = msh.topology.index_map(tags.dim)
+    # For each old entity, its place in `tags`, or -1. `inherited` is that of each new one's parent.
     places = np.full(index_map.size_local + index_map.num_ghosts, -1)
     places[tags.indices] = np.arange(len(tags.indices))
     entities: Indices
     if tags.dim == msh.topology.dim:
-        entities, found = np.arange(len(parents)), places[parents]
+        entities = np.arange(len(parents))
+        inherited = places[parents]
     else:
         old = np.take_along_axis(links(msh, tags.dim)[parents], np.maximum(facets, 0), axis=1)
-        entities, found = (
-            links(fine, tags.dim).ravel(),
-            np.where(facets < 0, -1, places[old]).ravel(),
-        )
-    entities, first = np.unique(entities[found >= 0], return_index=True)
-    result = mesh.meshtags(
-        fine, tags.dim, entities.astype(np.int32), tags.values[found[found >= 0][first]]
-    )
+        entities = links(fine, tags.dim).ravel()
+        inherited = np.where(facets < 0, -1, places[old]).ravel()
+    tagged = inherited >= 0
+    # A facet is listed once for each of its cells.
+    entities, first = np.unique(entities[tagged], return_index=True)
+    values = tags.values[inherited[tagged][first]]
+    result = mesh.meshtags(fine, tags.dim, entities.astype(np.int32), values)
     result.name = tags.name
     return result
 
@@ -110,15 +135,17 @@ def _inherited(
 def _rebalanced(
     msh: mesh.Mesh, tags: Sequence[mesh.MeshTags]
 ) -> tuple[mesh.Mesh, list[mesh.MeshTags]]:
-    """Partition a mesh without ghosts anew. The result has the ghosts that `dS` needs."""
-    geometry, nodes = msh.geometry, msh.geometry.index_map()
+    """Return a mesh without ghosts and its tags, partitioned anew with the ghosts of `dS`."""
+    geometry = msh.geometry
+    nodes = geometry.index_map()
+    cells_per_facet = 2
     numbers = nodes.local_to_global(np.arange(len(geometry.x), dtype=np.int32))
     new = mesh.create_mesh(
         msh.comm,
         numbers[geometry.dofmaps[0]],
         ufl.Mesh(msh.ufl_domain().ufl_coordinate_element()),
         geometry.x[: nodes.size_local, : geometry.dim].copy(),
-        mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2),
+        mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, cells_per_facet),
     )
     moved = []
     for each in tags:
@@ -126,8 +153,7 @@ def _rebalanced(
         corners = numbers[mesh.entities_to_geometry(msh, each.dim, each.indices)]
         new.topology.create_connectivity(each.dim, new.topology.dim)
         entities, values = io.distribute_entity_data(new, each.dim, corners, each.values)
-        moved.append(
-            mesh.meshtags_from_entities(new, each.dim, graph.adjacencylist(entities), values)
-        )
-        moved[-1].name = each.name
+        new_tags = mesh.meshtags_from_entities(new, each.dim, graph.adjacencylist(entities), values)
+        new_tags.name = each.name
+        moved.append(new_tags)
     return new, moved
