@@ -1,6 +1,7 @@
 """The cost of `Sensors`, as ½ |√W (O y + offset - values)|² with a sparse matrix O."""
 
 from collections.abc import Sequence
+from typing import TypeGuard
 
 import numpy as np
 import ufl
@@ -9,11 +10,13 @@ from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from ..aliases import Expr
 from ..arrays import Array
 from ..errors import InputError
 from ..forms.assembly import Assembler
 from ..forms.compiled import fingerprint
 from ..linalg.matrices import diagonal_matrix, from_rows, multiply, summed
+from ..linalg.scope import Scope
 from ..modeling.data import is_callable, on_mesh, real_array
 from ..modeling.sensors import Sensors
 from ..modeling.time_grid import TimeGrid
@@ -23,23 +26,30 @@ from .probes import Probes
 
 
 class Observation:
-    """Each sensor belongs to one rank, which holds its rows of O."""
+    """The cost of one `Sensors` and its derivatives, at the present values of the states.
+
+    O y + offset is the field at the points, and W the diagonal matrix of the weights. Each sensor
+    belongs to one rank, which holds its rows of O. All methods are collective.
+    """
 
     def __init__(
         self,
         sensors: Sensors,
-        field: ufl.core.expr.Expr,
+        field: Expr,
         states: Sequence[fem.Function],
         assembler: Assembler,
         time_grid: TimeGrid | None,
     ) -> None:
-        self._sensors, self._field, self._states, self._time_grid = (
-            sensors,
-            field,
-            states,
-            time_grid,
-        )
-        self._assembler, self._layout, self._comm = assembler, assembler.layout, assembler.comm
+        """`field` is that of the sensors, in terms of the `states`."""
+        self._sensors = sensors
+        self._field = field
+        self._states = states
+        self._time_grid = time_grid
+        self._jit = assembler.jit
+        self._layout = assembler.layout
+        self._comm = assembler.comm
+        self._scope = Scope()
+
         terminals = list(traverse_unique_terminals(field))
         self._blocks = [k for k, y in enumerate(states) if any(t is y for t in terminals)]
         self._msh = states[self._blocks[0]].function_space.mesh
@@ -50,45 +60,70 @@ class Observation:
             for t in terminals
             if isinstance(t, fem.Function | fem.Constant) and not any(t is y for y in states)
         ]
-        self._located = self._built = self._seen = b""
+        # Fingerprints of the data from which the probes, O and the Hessian were last made.
+        self._probes_fingerprint = b""
+        self._matrix_fingerprint = b""
+        self._hessian_fingerprint = b""
         self._refresh()
 
+    def destroy(self) -> None:
+        """Free O."""
+        self._scope.destroy()
+
     def _refresh(self) -> None:
-        """Bring O up to date with the mesh, the points and the data in the field."""
+        """Bring O and the offset up to date with the mesh, the points and the data in the field."""
         points = self._sensors.points
-        place = fingerprint([self._msh], [points])
-        data = place + fingerprint([], self._data)
-        if anywhere(self._comm, place != self._located):
-            self._probes = Probes(self._msh, points, self._assembler.jit)
-            self._shape, self._located = (self._probes.count, *self._field.ufl_shape), place
-        if anywhere(self._comm, data != self._built):
-            self._matrix, self._built = summed(map(self._columns_of, self._blocks)), data
-            zeros = {y: ufl.zero(*y.ufl_shape) for y in self._states}
-            offset = expand_derivatives(ufl.replace(self._field, zeros))
-            if not isinstance(offset, ufl.classes.Zero):  # DOLFINx needs the mesh to show.
-                offset = ufl.replace(
-                    self._field, {y: new_function(y.function_space) for y in zeros}
-                )
-            self._offset = self._probes.values(offset)
+        geometry = fingerprint([self._msh], [points])
+        geometry_and_data = geometry + fingerprint([], self._data)
+        if anywhere(self._comm, geometry != self._probes_fingerprint):
+            self._probes = Probes(self._msh, points, self._jit)
+            self._shape = (self._probes.count, *self._field.ufl_shape)
+            self._probes_fingerprint = geometry
+        if anywhere(self._comm, geometry_and_data != self._matrix_fingerprint):
+            matrix = summed(self._columns_of(block) for block in self._blocks)
+            self._scope.destroy()  # Only now, so that a failure above leaves the old O intact.
+            self._matrix = self._scope.own(matrix)
+            self._matrix_fingerprint = geometry_and_data
+            self._offset = self._probes.values(self._field_at_zero())
+
+    def _field_at_zero(self) -> Expr:
+        """Return the field for the state y = 0."""
+        zeros = {y: ufl.zero(*y.ufl_shape) for y in self._states}
+        offset = expand_derivatives(ufl.replace(self._field, zeros))
+        if isinstance(offset, ufl.classes.Zero):
+            return offset
+        # DOLFINx needs the mesh to show in the expression, so these zeros are Functions.
+        return ufl.replace(self._field, {y: new_function(y.function_space) for y in zeros})
 
     def _columns_of(self, block: int) -> PETSc.Mat:
-        y, size = self._states[block], int(np.prod(self._field.ufl_shape))
+        """Return a new matrix that is O in the columns of one block of the state, and else zero.
+
+        It has a row for each component of each sensor, with an entry for each dof of its cell.
+        """
+        y = self._states[block]
         V = y.function_space
-        basis = expand_derivatives(ufl.derivative(self._field, y, ufl.TestFunction(V)))
-        nodes, bs = V.dofmap.list[self._probes.cells], V.dofmap.bs
-        dofs = (nodes[..., None] * bs + np.arange(bs)).reshape(len(nodes), nodes.shape[1] * bs)
-        columns = self._layout.global_indices[block][dofs].repeat(size, axis=0)
-        counts, values = np.full(len(columns), dofs.shape[1]), self._probes.values(basis)
-        order = (columns.argsort(axis=1) + dofs.shape[1] * np.arange(len(columns))[:, None]).ravel()
+        components = int(np.prod(self._field.ufl_shape))
+        field_of_basis = expand_derivatives(ufl.derivative(self._field, y, ufl.TestFunction(V)))
+        nodes = V.dofmap.list[self._probes.cells]
+        bs = V.dofmap.bs
+        row_length = nodes.shape[1] * bs
+        dofs = (nodes[..., None] * bs + np.arange(bs)).reshape(len(nodes), row_length)
+        columns = self._layout.global_indices[block][dofs].repeat(components, axis=0)
+        values = self._probes.values(field_of_basis)
+        # PETSc takes the entries of each row in the order of their columns.
+        row_starts = row_length * np.arange(len(columns))
+        order = (columns.argsort(axis=1) + row_starts[:, None]).ravel()
+        counts = np.full(len(columns), row_length)
         return from_rows(
             counts, columns.ravel()[order], values[order], self._layout.owned_size, self._comm
         )
 
     def _readings(self) -> tuple[Array, Array]:
-        """This rank's values and weights. A missing reading has the weight zero."""
+        """Return this rank's values and weights, flat. A missing reading has the weight zero."""
         self._refresh()
         with collectively(self._comm):
-            values, weights = self._given_values(), real_array(self._sensors.weights, "weights")
+            values = self._given_values()
+            weights = real_array(self._sensors.weights, "weights")
             if weights.shape not in ((), self._shape[:1], self._shape):
                 raise InputError(
                     f"`weights` has shape {weights.shape}: give one number, or {self._shape[0]}."
@@ -97,52 +132,67 @@ class Observation:
                 raise InputError(
                     "`weights` must be finite and not negative, and `values` finite or NaN."
                 )
-        weights = np.where(np.isnan(values), 0.0, np.broadcast_to(weights.T, values.T.shape).T)
+        # Transposed, a weight for each point spreads over the components of its reading.
+        weights = np.broadcast_to(weights.T, values.T.shape).T
+        weights = np.where(np.isnan(values), 0.0, weights)
         mine = self._probes.rows
         return np.nan_to_num(values[mine]).ravel(), weights[mine].ravel()
 
     def _given_values(self) -> Array:
         """Return the readings of the present time. Of a long history, only their row is read."""
-        given, time_grid = self._sensors.values, self._time_grid
-        if time_grid and is_callable(given):
+        given: object = self._sensors.values
+        time_grid = self._time_grid
+        if time_grid is None:
+            return self._for_all_sensors(real_array(given, "values", masked=np.nan))
+        if is_callable(given):
             given = given(time_grid.now)
-        listed = isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim)
-        if time_grid and listed and len(given) == len(time_grid.steps):
+        history_shape = (len(time_grid.steps), *self._shape)
+        if _has_rows(given) and len(given) == len(time_grid.steps):
             row = real_array(given[time_grid.interval], "values", masked=np.nan)
             if row.shape == self._shape:
                 return row
         values = real_array(given, "values", masked=np.nan)
-        if time_grid and values.shape == (len(time_grid.steps), *self._shape):
+        if values.shape == history_shape:
             return values[time_grid.interval]
+        return self._for_all_sensors(values, alternative=f", or {history_shape}")
+
+    def _for_all_sensors(self, values: Array, alternative: str = "") -> Array:
+        """Return a reading for each sensor, given one number or those readings. Else raise."""
         if values.shape not in ((), self._shape):
-            history = f", or {(len(time_grid.steps), *self._shape)}" if time_grid else ""
-            raise InputError(f"`values` has shape {values.shape}: give {self._shape}{history}.")
+            raise InputError(f"`values` has shape {values.shape}: give {self._shape}{alternative}.")
         return np.broadcast_to(values, self._shape)
 
     def _misfit(self) -> tuple[Array, Array]:
+        """Return this rank's entries of the misfit r = O y + offset - values, and of W."""
         values, weights = self._readings()
         state = self._layout.joined([y.x.array for y in self._states])
         return multiply(self._matrix, state) + self._offset - values, weights
 
     def scalar(self) -> float:
-        """The cost."""
+        """Return the cost ½ rᵀW r of the misfit r."""
         misfit, weights = self._misfit()
         return 0.5 * dot(self._comm, misfit, weights * misfit)
 
     def vector(self) -> Array:
-        """Its gradient."""
+        """Return the owned entries of the cost's gradient, OᵀW r."""
         misfit, weights = self._misfit()
         return multiply(self._matrix, weights * misfit, transpose=True)
 
     def matrix(self) -> PETSc.Mat:
-        """Its Hessian, OᵀW O."""
-        weights = self._readings()[1]
-        self._seen, diagonal = self._built + weights.tobytes(), diagonal_matrix(weights, self._comm)
-        result = diagonal.ptap(self._matrix)
-        diagonal.destroy()
-        return result
+        """Return the cost's Hessian OᵀW O, as a new matrix."""
+        _, weights = self._readings()
+        self._hessian_fingerprint = self._matrix_fingerprint + weights.tobytes()
+        with Scope() as scope:
+            W = scope.own(diagonal_matrix(weights, self._comm))
+            return W.ptap(self._matrix)
 
     def stale(self) -> bool:
-        """Whether the Hessian has changed since the last call of `matrix`."""
-        weights = self._readings()[1]
-        return anywhere(self._comm, self._built + weights.tobytes() != self._seen)
+        """Return whether the Hessian has changed since the last call of `matrix`."""
+        _, weights = self._readings()
+        present = self._matrix_fingerprint + weights.tobytes()
+        return anywhere(self._comm, present != self._hessian_fingerprint)
+
+
+def _has_rows(value: object) -> TypeGuard[Sequence[object] | Array]:
+    """Return whether `value` is a list, a tuple, or an array with at least one axis."""
+    return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)

@@ -7,7 +7,8 @@ import numpy.typing as npt
 import ufl
 from dolfinx import mesh
 
-from ..arrays import Array
+from ..aliases import Expr
+from ..arrays import Array, Indices
 from ..errors import InputError
 from ..jit import Jit
 from ..modeling.data import read_points
@@ -17,60 +18,87 @@ from ..spatial.measures import owned_entities
 from ..spatial.patch import patches
 
 # A compiled expression takes all its points in every cell, so both come in batches.
-_POINTS, _CELLS = 1024, 32
+_POINTS_PER_BATCH = 1024
+_CELLS_PER_BATCH = 32
 # By default FFCx rounds basis values near 0 and 1, which would move a point near a node.
-_TABLES = {"table_rtol": 1e-14, "table_atol": 1e-14}
+_EXACT_TABLES = {"table_rtol": 1e-14, "table_atol": 1e-14}
 
 
 class Probes:
-    """Points that all ranks know. One on a border goes to the cell that is first by `_cell_order`.
+    """Points that all ranks know, each located in one cell of one rank. Making them is collective.
+
+    A point on a border goes to the cell that is first by `_cell_order`.
 
     Attributes:
         count: The number of all points.
-        rows: Which of them this rank has.
+        rows: The indices of the points that this rank has.
         cells: Their cells.
     """
 
     def __init__(self, msh: mesh.Mesh, points: npt.ArrayLike, jit: Jit) -> None:
-        comm, self._msh, self._jit = msh.comm, msh, jit
+        self._msh = msh
+        self._jit = jit
+        comm = msh.comm
         with collectively(comm):
             x = read_points(points, msh.geometry.dim)
         if anywhere(comm, not np.array_equal(x, comm.bcast(x))) or not len(x):
             raise InputError("`points` must be the same on all ranks, and not empty.")
-        self.count, order = len(x), _cell_order(msh)
-        where = patches(msh, owned_entities(msh, "cell", "everywhere", None, "points"))
-        found = list(zip(where, locate(msh, where, x), strict=True))
-        first = np.full(len(x), np.inf)
-        for patch, hits in found:
-            np.minimum.at(first, hits.rows, order[patch.cells[hits.entities]])
-        first = total(comm, first, MPI.MIN)
-        if len(outside := np.flatnonzero(np.isinf(first))):
-            raise InputError(
-                f"{len(outside)} of the `points` are not in the mesh, such as points[{outside[0]}] "
-                f"= {x[outside[0], : msh.geometry.dim].tolist()}: move them, or leave them out."
-            )
-        cells, reference = np.full(len(x), -1, dtype=np.int32), np.zeros((len(x), msh.topology.dim))
-        for patch, hits in found:
-            won = order[patch.cells[hits.entities]] == first[hits.rows]
-            cells[hits.rows[won]] = patch.cells[hits.entities[won]]
-            reference[hits.rows[won]] = hits.points[won]
-        mine = total(comm, np.where(cells >= 0, comm.rank, comm.size), MPI.MIN) == comm.rank
+        self.count = len(x)
+        cells, reference = _first_cells(msh, x)
+        # If cells on several ranks tie, the lowest rank takes the point.
+        owners = total(comm, np.where(cells >= 0, comm.rank, comm.size), MPI.MIN)
+        mine = owners == comm.rank
         self.rows = np.flatnonzero(mine)
-        self.cells, self._reference = cells[mine], total(comm, reference * mine[:, None])
+        self.cells = cells[mine]
+        # All ranks compile together, so each needs the reference coordinates of all points.
+        self._reference = total(comm, reference * mine[:, None])
 
-    def values(self, expr: ufl.core.expr.Expr) -> Array:
-        """The flat values at this rank's points. With a test function, each has a cell's basis."""
+    def values(self, expr: Expr) -> Array:
+        """Return the values of `expr` at this rank's points, flat. This is collective.
+
+        With a test function in `expr`, each component has a value for each dof of the cell.
+        """
         if isinstance(expr, ufl.classes.Zero):
             return np.zeros(len(self.rows) * int(np.prod(expr.ufl_shape)))
         found = [np.zeros(0)]
-        for start in range(0, self.count, _POINTS):
-            points = self._reference[start : start + _POINTS]
-            compiled = self._jit.expression(expr, points, self._msh.comm, "field", **_TABLES)
-            mine = np.flatnonzero((start <= self.rows) & (self.rows < start + _POINTS))
-            for some in (mine[k : k + _CELLS] for k in range(0, len(mine), _CELLS)):
-                values = compiled.eval(self._msh, self.cells[some])
-                found.append(values[np.arange(len(some)), self.rows[some] - start].ravel())
+        for start in range(0, self.count, _POINTS_PER_BATCH):
+            stop = start + _POINTS_PER_BATCH
+            points = self._reference[start:stop]
+            compiled = self._jit.expression(expr, points, self._msh.comm, "field", **_EXACT_TABLES)
+            mine = np.flatnonzero((start <= self.rows) & (self.rows < stop))
+            for k in range(0, len(mine), _CELLS_PER_BATCH):
+                batch = mine[k : k + _CELLS_PER_BATCH]
+                values = compiled.eval(self._msh, self.cells[batch])
+                # Of all points in a cell, keep the one that lies there.
+                found.append(values[np.arange(len(batch)), self.rows[batch] - start].ravel())
         return np.concatenate(found)
+
+
+def _first_cells(msh: mesh.Mesh, x: Array) -> tuple[Indices, Array]:
+    """Return each point's first cell by `_cell_order`, and its reference coordinates in there.
+
+    The cell is -1 if another rank owns it. Raises if a point is in no cell. This is collective.
+    """
+    order = _cell_order(msh)
+    owned = patches(msh, owned_entities(msh, "cell", "everywhere", None, "points"))
+    found = list(zip(owned, locate(msh, owned, x), strict=True))
+    first = np.full(len(x), np.inf)
+    for patch, hits in found:
+        np.minimum.at(first, hits.rows, order[patch.cells[hits.entities]])
+    first = total(msh.comm, first, MPI.MIN)
+    outside = np.flatnonzero(np.isinf(first))
+    if len(outside):
+        raise InputError(
+            f"{len(outside)} of the `points` are not in the mesh, such as points[{outside[0]}] "
+            f"= {x[outside[0], : msh.geometry.dim].tolist()}: move them, or leave them out."
+        )
+    cells = np.full(len(x), -1, dtype=np.int32)
+    reference = np.zeros((len(x), msh.topology.dim))
+    for patch, hits in found:
+        is_first = order[patch.cells[hits.entities]] == first[hits.rows]
+        cells[hits.rows[is_first]] = patch.cells[hits.entities[is_first]]
+        reference[hits.rows[is_first]] = hits.points[is_first]
+    return cells, reference
 
 
 def _cell_order(msh: mesh.Mesh) -> Array:
@@ -83,4 +111,5 @@ def _cell_order(msh: mesh.Mesh) -> Array:
         return msh.topology.original_cell_index.astype(np.float64)
     except RuntimeError:
         centres = msh.geometry.x[msh.geometry.dofmaps[0]].mean(axis=1)
-        return (centres * [1.0, 1 / np.pi, np.exp(-2)]).sum(axis=1)
+        direction = [1.0, 1 / np.pi, np.exp(-2)]
+        return (centres * direction).sum(axis=1)
