@@ -1,13 +1,13 @@
 """Read from the state equation where a control field acts, and which moments it sees."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.corealg.traversal import unique_pre_traversal
 
+from ..aliases import EntityMaps, Expr
 from ..arrays import Indices
 from ..errors import InputError
 from ..forms.degree import polynomial_degree
@@ -18,15 +18,14 @@ from ..spatial.measures import covered
 from ..spatial.patch import check_mesh
 from .moment_space import MomentSpace, moment_space
 
-# By cell: the highest degree for which we cut.
+# For each type of cell, the highest degree of a control whose cuts we integrate.
 MAX_DEGREE = {"interval": 5, "triangle": 5, "tetrahedron": 4, "quadrilateral": 4, "hexahedron": 2}
 
 
-def space_of_action(
-    u: Control, form: ufl.Form, entity_maps: Sequence[Any], jit: Jit
-) -> MomentSpace:
-    """The space for the form <B u, v>. It holds B*v, if that is a polynomial."""
-    integrals, msh = form.integrals(), u.msh
+def space_of_action(u: Control, form: ufl.Form, entity_maps: EntityMaps, jit: Jit) -> MomentSpace:
+    """Return the moment space Q for the form <B u, v>. It holds B*v, if that is a polynomial."""
+    integrals = form.integrals()
+    msh = u.msh
     check_mesh(msh, "u")
     for node in (node for i in integrals for node in unique_pre_traversal(i.integrand())):
         if isinstance(node, ufl.classes.Grad) and node.ufl_operands[0] is u:
@@ -34,31 +33,34 @@ def space_of_action(
                 "In `F`, a Control has no derivative, since it lies in L² only: integrate by "
                 "parts, so that the derivative falls on the test function."
             )
-    own = [i.ufl_domain() == msh.ufl_domain() for i in integrals]
+    on_own_mesh = [i.ufl_domain() == msh.ufl_domain() for i in integrals]
+    # Exterior and interior facets are one kind.
     kinds = {i.integral_type().split("_")[-1] for i in integrals}
     if kinds not in ({"cell"}, {"facet"}):
         raise InputError(
             "In `F`, a Control must stand under dx alone, or under ds and dS alone: declare one "
             "Control for the cells and another for the facets, and Amplitudes for points."
         )
-    on_cells = kinds == {"cell"} or not all(own)
+    # Under a measure of another mesh, the control lives on a submesh, and acts on its cells.
+    on_cells = kinds == {"cell"} or not all(on_own_mesh)
     regions = [
         covered(i, "F") if is_own else _cells_reached(u, i, entity_maps, jit)
-        for i, is_own in zip(integrals, own, strict=True)
+        for i, is_own in zip(integrals, on_own_mesh, strict=True)
     ]
     entities = regions[0] if len(regions) == 1 else np.unique(np.concatenate(regions))
     return moment_space(msh, on_cells, entities, moment_degree(u, form), u.ufl_shape)
 
 
 def check_inside(space: MomentSpace, form: ufl.Form) -> None:
-    """Raise unless the integrals of a control in `form`, from a constraint, can be assembled."""
+    """Raise if a constraint's `form` integrates a control where its `space` has no values."""
     for integral in form.integrals():
-        own = integral.ufl_domain() == space.msh.ufl_domain()
+        if integral.ufl_domain() != space.msh.ufl_domain():
+            continue
         fits = space.on_cells == (integral.integral_type() == "cell")
-        if own and fits and not space.on_cells:
+        if fits and not space.on_cells:  # On cells, Q spans the whole mesh; on facets it does not.
             outside = np.setdiff1d(covered(integral, "constraints"), space.entities)
             fits = not anywhere(space.msh.comm, len(outside))
-        if own and not fits:
+        if not fits:
             raise InputError(
                 "In `constraints`, a Control is integrated where it does not act: use the measure "
                 "that it has in `F`."
@@ -69,18 +71,19 @@ def moment_degree(u: Control, form: ufl.Form) -> int:
     """Return the degree of B*v / cost_weight for the form <B u, v>, within what can be cut."""
     integrals = form.integrals()
 
-    def highest(counts: Any) -> int:
+    def degree_of(counts: Callable[[Expr], bool]) -> int:
         return max(polynomial_degree(i.integrand(), i.ufl_domain(), counts) for i in integrals)
 
-    bare, full = highest(lambda t: isinstance(t, ufl.Argument)), highest(lambda t: t is not u)
+    of_test_function = degree_of(lambda terminal: isinstance(terminal, ufl.Argument))
+    with_weights = degree_of(lambda terminal: terminal is not u)
     if isinstance(u.cost_weight, ufl.core.expr.Expr):
-        full -= polynomial_degree(u.cost_weight, u.msh.ufl_domain())
-    most = highest_degree(u.msh.topology.cell_name(), bare, "y")
-    return min(max(1, bare, full), most)
+        with_weights -= polynomial_degree(u.cost_weight, u.msh.ufl_domain())
+    limit = highest_degree(u.msh.topology.cell_name(), of_test_function, "y")
+    return min(max(1, of_test_function, with_weights), limit)
 
 
 def highest_degree(cell: str, needed: int, name: str) -> int:
-    """The highest degree on this cell. The element of the argument `name` must not need more."""
+    """Return the highest degree on this cell. Raise if the element of `name` needs more."""
     if needed > MAX_DEGREE[cell]:
         raise InputError(
             f"The element of `{name}` has degree {needed}, which is not supported: on a {cell}, "
@@ -90,11 +93,16 @@ def highest_degree(cell: str, needed: int, name: str) -> int:
 
 
 def _cells_reached(
-    u: Control, integral: ufl.Integral, entity_maps: Sequence[Any], jit: Jit
+    u: Control, integral: ufl.Integral, entity_maps: EntityMaps, jit: Jit
 ) -> Indices:
-    """The cells of the control's mesh that an integral over another mesh covers."""
-    kind, host = integral.integral_type(), integral.ufl_domain().ufl_cargo()
-    if u.msh.topology.dim != host.topology.dim - (kind != "cell"):
+    """Return the owned cells of the control's mesh that an integral over another mesh covers.
+
+    They are the cells that get a volume when 1 is integrated with that measure.
+    """
+    kind = integral.integral_type()
+    host_dim = integral.ufl_domain().ufl_cargo().topology.dim
+    measure_dim = host_dim if kind == "cell" else host_dim - 1
+    if u.msh.topology.dim != measure_dim:
         raise InputError(
             "In `F`, a Control stands under a measure of another mesh and dimension: declare it "
             "on the mesh of that measure."

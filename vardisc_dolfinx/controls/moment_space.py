@@ -2,21 +2,32 @@
 
 import hashlib
 import weakref
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import basix
 import basix.ufl
 import numpy as np
 from dolfinx import fem, mesh
 
+from ..aliases import BasixElement, UflElement
 from ..arrays import Array, Indices
 from ..parallel import anywhere
 from ..quadrature.element import Element, lagrange
 from ..spatial.layout import new_function
 from ..spatial.measures import links, sides_of
 from ..spatial.patch import Patch, patches
+
+
+class _Submesh(NamedTuple):
+    """The mesh of some facets, and the maps from its cells, vertices and nodes to their parent."""
+
+    msh: mesh.Mesh
+    cell_map: mesh.EntityMap
+    vertex_map: mesh.EntityMap
+    geometry_nodes: Indices
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +37,7 @@ class MomentSpace:
     Attributes:
         msh: The mesh.
         on_cells: Whether the entities are cells.
-        entities: Those that this rank owns, sorted.
+        entities: The entities that this rank owns, sorted.
         degree: The polynomials' degree.
         shape: The shape of their values.
     """
@@ -48,7 +59,10 @@ class MomentSpace:
         return self.seen_from(0)
 
     def seen_from(self, side: int) -> list[Patch]:
-        """The entities that have a first or a second cell, in batches."""
+        """Return the entities in batches, with each facet seen from its cell on `side` 0 or 1.
+
+        A facet on the boundary has no second cell, and is left out for side 1.
+        """
         where = self.entities if self.on_cells else sides_of(self.msh, self.entities, side)
         return patches(self.msh, where)
 
@@ -63,24 +77,26 @@ class MomentSpace:
         return not self.on_cells and anywhere(self.msh.comm, len(self.seen_from(1)))
 
     @cached_property
-    def _submesh(self) -> Any:
-        return mesh.create_submesh(self.msh, self.msh.topology.dim - 1, self.entities)
+    def _submesh(self) -> _Submesh:
+        return _Submesh(*mesh.create_submesh(self.msh, self.msh.topology.dim - 1, self.entities))
 
     @property
-    def entity_maps(self) -> list[Any]:
-        """What a form on the mesh needs to hold a Function of Q."""
-        return [] if self.on_cells else [self._submesh[1]]
+    def entity_maps(self) -> list[mesh.EntityMap]:
+        """The maps that a form on `msh` needs in order to hold a Function of Q."""
+        return [] if self.on_cells else [self._submesh.cell_map]
 
     @cached_property
     def Q(self) -> fem.FunctionSpace:
         """The space, on the whole mesh or on a submesh of the facets."""
-        cell, degree = self.element.cell, self.element.degree
+        cell = self.element.cell
+        degree = self.element.degree
         variant = basix.LagrangeVariant.gll_warped if degree else basix.LagrangeVariant.unset
         element = basix.ufl.element("DG", cell, degree, lagrange_variant=variant)
         if self.two_sided and degree:
             element = _single_valued(element.basix_element)
-        element = basix.ufl.blocked_element(element, self.shape) if self.shape else element
-        return fem.functionspace(self.msh if self.on_cells else self._submesh[0], element)
+        if self.shape:
+            element = basix.ufl.blocked_element(element, self.shape)
+        return fem.functionspace(self.msh if self.on_cells else self._submesh.msh, element)
 
     @cached_property
     def scalars_on_cells(self) -> fem.FunctionSpace:
@@ -92,67 +108,90 @@ class MomentSpace:
         return fem.functionspace(self.msh, element)
 
     def function(self, coefficients: Array) -> fem.Function:
-        """A new Function of Q."""
+        """Return a new Function of Q with these flat coefficients, and its ghosts updated."""
         if not self.on_cells:  # The user may have moved the mesh.
-            self.Q.mesh.geometry.x[:] = self.msh.geometry.x[self._submesh[3]]
+            self.Q.mesh.geometry.x[:] = self.msh.geometry.x[self._submesh.geometry_nodes]
         function = new_function(self.Q, "control")
         function.x.array[:] = coefficients
         function.x.scatter_forward()
         return function
 
     def zeros(self) -> Array:
-        """Coefficients of Q, with a row for each node."""
+        """Return zero coefficients of Q, of shape `(owned and ghost nodes, size)`."""
         index_map = self.Q.dofmap.index_map
         return np.zeros((index_map.size_local + index_map.num_ghosts, self.size))
 
     @cached_property
     def nodes(self) -> list[Indices]:
-        """`nodes_of` each patch."""
+        """For each of the `patches`, the numbers of its nodes in Q, as `nodes_of` gives them."""
         dofmap = self.Q.dofmap.list  # This is collective, so a rank without patches asks too.
         return [self.nodes_of(patch, dofmap) for patch in self.patches]
 
     def nodes_of(self, patch: Patch, dofmap: Indices) -> Indices:
-        """Q's numbers of the nodes of a patch's entities, of shape `(nodes, n)`."""
+        """Return the numbers in `dofmap` of the nodes of a patch, of shape `(nodes, entities)`."""
         if patch.facet is None:
             return np.ascontiguousarray(dofmap[patch.cells].T)
-        tdim, (submesh, cell_map, vertex_map, _) = self.msh.topology.dim, self._submesh
-        cells = cell_map.sub_topology_to_topology(
-            links(self.msh, tdim - 1)[patch.cells, patch.facet], inverse=True
-        )
-        if not self.element.degree:
+        facets = links(self.msh, self.msh.topology.dim - 1)[patch.cells, patch.facet]
+        cells = self._submesh.cell_map.sub_topology_to_topology(facets, inverse=True)
+        if self.element.degree == 0:
             return dofmap[cells].T
-        # The submesh lists a facet's vertices in another order than its cell does.
-        corners = basix.topology(self.msh.basix_cell())[tdim - 1][patch.facet]
-        ours, theirs = links(self.msh, 0)[patch.cells][:, corners], links(submesh, 0)[cells]
-        theirs = vertex_map.sub_topology_to_topology(theirs.ravel(), False).reshape(theirs.shape)
-        order = (ours[:, :, None] == theirs[:, None]).argmax(axis=2)
-        orders, which = np.unique(order, axis=0, return_inverse=True)
+        permutations = self._node_permutations(patch, cells)
+        return np.take_along_axis(dofmap[cells], permutations, axis=1).T.copy()
+
+    def _node_permutations(self, patch: Patch, cells: Indices) -> Indices:
+        """Return for each node of each facet its local number in the submesh, as `(facets, nodes)`.
+
+        The facets of the patch are these `cells` of the submesh. It lists a facet's vertices in
+        another order than the facet's cell does, and so its nodes too.
+        """
+        submesh = self._submesh
+        corners = basix.topology(self.msh.basix_cell())[self.msh.topology.dim - 1][patch.facet]
+        in_cell = links(self.msh, 0)[patch.cells][:, corners]
+        sub_vertices = links(submesh.msh, 0)[cells]
+        in_submesh = submesh.vertex_map.sub_topology_to_topology(sub_vertices.ravel(), False)
+        in_submesh = in_submesh.reshape(sub_vertices.shape)
+        vertex_orders = (in_cell[:, :, None] == in_submesh[:, None]).argmax(axis=2)
+        # Few orders occur. For each, move the nodes with the vertices, and see where they land.
+        distinct, which = np.unique(vertex_orders, axis=0, return_inverse=True)
         element = self.element
-        moved = lagrange(element.cell, 1).tabulate(element.nodes) @ element.vertices[orders]
+        moved = lagrange(element.cell, 1).tabulate(element.nodes) @ element.vertices[distinct]
         nearest = np.abs(moved[:, :, None] - element.nodes).sum(axis=3).argmin(axis=2)
-        return np.take_along_axis(dofmap[cells], nearest[which.ravel()], axis=1).T.copy()
+        return nearest[which.ravel()]
 
 
-def _single_valued(e: Any) -> Any:
-    """The same element, declared continuous: UFL then takes it under `dS` without a side."""
+def _single_valued(element: BasixElement) -> UflElement:
+    """Return the same element, declared continuous: UFL then takes it under `dS` without a side."""
     return basix.ufl.custom_element(
-        e.cell_type, [], e.wcoeffs, e.x, e.M, 0, e.map_type, basix.SobolevSpace.H1, False,
-        e.degree, e.degree,
-    )  # fmt: skip
+        cell_type=element.cell_type,
+        reference_value_shape=[],
+        wcoeffs=element.wcoeffs,
+        x=element.x,
+        M=element.M,
+        interpolation_nderivs=0,
+        map_type=element.map_type,
+        sobolev_space=basix.SobolevSpace.H1,
+        discontinuous=False,
+        embedded_subdegree=element.degree,
+        embedded_superdegree=element.degree,
+    )
 
 
-_known: weakref.WeakValueDictionary[Any, MomentSpace] = weakref.WeakValueDictionary()
+_spaces_in_use: weakref.WeakValueDictionary[Hashable, MomentSpace] = weakref.WeakValueDictionary()
 
 
 def moment_space(
     msh: mesh.Mesh, on_cells: bool, entities: Indices, degree: int, shape: tuple[int, ...]
 ) -> MomentSpace:
-    """The space, shared by all who need it: each holds communicators, and MPI has few."""
+    """Return the `MomentSpace` with these attributes. This is collective.
+
+    All who need it share one, since each holds communicators, and MPI has few.
+    """
     entities = entities.astype(np.int32)
     digests = msh.comm.allgather(hashlib.sha256(entities).digest())
     key = id(msh), on_cells, hashlib.sha256(b"".join(digests)).digest(), degree, shape
-    space = _known.get(key)
+    space = _spaces_in_use.get(key)
+    # The garbage collector may have taken the space on some ranks only.
     if anywhere(msh.comm, space is None):
-        space = _known[key] = MomentSpace(msh, on_cells, entities, degree, shape)
+        space = _spaces_in_use[key] = MomentSpace(msh, on_cells, entities, degree, shape)
     assert space is not None
     return space
