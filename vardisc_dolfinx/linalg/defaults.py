@@ -2,40 +2,63 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 from petsc4py import PETSc
 
 from ..errors import InputError
-from .options import Options
+from .options import Defaults, Options
 
 FACTORIZATIONS = ("cholesky", "lu")
-AGGREGATION = {"pc_type": "gamg", "mg_levels_ksp_type": "richardson"}
-_BOOMERAMG = {
+# The GAMG that is set up only for its interpolations.
+AGGREGATION: Defaults = {"pc_type": "gamg", "mg_levels_ksp_type": "richardson"}
+# MUMPS orders the unknowns of a planar problem by approximate minimum fill.
+MUMPS_AMF: Defaults = {"mat_mumps_icntl_7": 2}
+_GAMG: Defaults = {"pc_type": "gamg"}
+_BOOMERAMG: Defaults = {
     "pc_type": "hypre",
     "pc_hypre_boomeramg_strong_threshold": 0.5,
     "pc_hypre_boomeramg_coarsen_type": "HMIS",
     "pc_hypre_boomeramg_interp_type": "ext+i",
     "pc_hypre_boomeramg_P_max": 4,
 }
+_NATIVE: Defaults = {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
+# Pivoting may need more room than MUMPS has estimated. These percentages more are tried in turn.
+_MUMPS_EXTRA_ROOM = (100, 2000)
+
 # In 3D, multigrid wins from about these sizes on, though one factor serves dozens of solves.
-_LARGE = {True: 20_000, False: 50_000}
-# PETSc's own serial factorization is slower than that of MUMPS, but solves three times as fast.
-# It pays at once for a tiny problem, and up to the small sizes after so many solves.
-_TINY, _SMALL = 5_000, {True: 300_000, False: 100_000}
+_LARGE_SYMMETRIC = 20_000
+_LARGE_NONSYMMETRIC = 50_000
+# PETSc's own (native) serial factorization is slower than that of MUMPS, but solves three times as
+# fast. It pays at once for a tiny problem, and up to the small sizes after so many solves.
+_TINY = 5_000
+_SMALL_SYMMETRIC = 300_000
+_SMALL_NONSYMMETRIC = 100_000
 SOLVES_BEFORE_FASTER = 36
 # Up to this size, setting MUMPS up on several ranks costs more than factoring all on each of them.
 _REPLICATED = 1_000
-_OWN = {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
 # A 3D factorization beyond this size may not fit into memory, so only a failure leads to it.
 _FACTORABLE = 150_000
 # So many iterations of multigrid cost about as much as a solve with the factors.
 USUAL_ITERATIONS = 15
+# One solve by multigrid may take a quarter of the iterations that a factorization costs, within
+# these limits.
+_LOWEST_MAX_IT = 40
+_HIGHEST_MAX_IT = 200
 
 
 @dataclass(frozen=True)
 class Traits:
-    """What the choice depends on. An operator is `one_of_many` if its factors may not be kept."""
+    """The properties of an operator that the choice of its solver depends on.
+
+    Attributes:
+        tdim: The dimension of the mesh.
+        size: The number of unknowns on all ranks.
+        ranks: The number of ranks.
+        symmetric: Whether the matrix is symmetric.
+        elliptic: Whether multigrid has a chance: one nodal element, and a positive diagonal.
+        scalar: Whether the state has one component.
+        one_of_many: Whether there are so many operators that its factors may not be kept.
+    """
 
     tdim: int
     size: int
@@ -46,64 +69,111 @@ class Traits:
     one_of_many: bool = False
 
 
+@dataclass(frozen=True)
+class SolverPlan:
+    """The default solvers of an operator, and when to change between them.
+
+    Attributes:
+        candidates: The solvers to try in turn, until one works.
+        faster: A factorization that pays after `SOLVES_BEFORE_FASTER` solves, if there is one.
+        multigrid_budget: The iterations of multigrid that cost as much as a factorization.
+    """
+
+    candidates: tuple[Defaults, ...]
+    faster: Defaults | None = None
+    multigrid_budget: float = math.inf
+
+
 def has_package(name: str) -> bool:
-    """Whether PETSc was built with this external package."""
+    """Return whether PETSc was built with this external package."""
     return bool(PETSc.Sys.hasExternalPackage(name))
 
 
-def _direct(traits: Traits) -> dict[str, Any]:
-    return {"ksp_type": "preonly", "pc_type": "cholesky" if traits.symmetric else "lu"}
+def solver_plan(traits: Traits, options: Options) -> SolverPlan:
+    """Return the default solvers for such an operator. They fill in what `options` leaves open."""
+    candidates = _candidates(traits, options)
+    native_pays_later = _native_pays(traits, options) and _native(traits) not in candidates
+    faster = _native(traits) if native_pays_later else None
+    return SolverPlan(tuple(candidates), faster, _multigrid_budget(traits))
 
 
-def faster_solves(traits: Traits, options: Options) -> dict[str, Any] | None:
-    """The options of a factorization that pays after many solves, if the user has chosen none."""
-    small = traits.tdim < 3 and traits.size <= _SMALL[traits.symmetric] and traits.ranks == 1
-    small |= traits.one_of_many and traits.size <= _REPLICATED
-    chosen = any(map(options.get, ("pc_type", "pc_factor_mat_solver_type")))
-    if small and traits.elliptic and has_package("mumps") and not chosen:
-        return None if options.mention("mumps") else _direct(traits) | _OWN
-    return None
-
-
-def multigrid_budget(traits: Traits) -> float:
-    """The iterations of multigrid in 3D that cost as much as a factorization; a measured fit."""
-    if traits.size > _FACTORABLE:
-        return math.inf
-    return traits.size / (100 if traits.symmetric else 50)
-
-
-def default_solvers(traits: Traits, options: Options) -> list[dict[str, Any]]:
-    """Sets of options, to be tried in turn. They fill in what `options` leaves open."""
-    krylov = {"ksp_type": "cg" if traits.symmetric else "gmres", "ksp_rtol": 1e-5}
-    chosen = options.get("pc_type")
-    if chosen is not None and chosen not in FACTORIZATIONS:
-        return [krylov]
-    direct = _direct(traits)
+def _candidates(traits: Traits, options: Options) -> list[Defaults]:
+    """Return the solvers to try in turn: multigrid, PETSc's own factorization, and MUMPS."""
+    pc_type = options.get("pc_type")
+    if pc_type is not None and pc_type not in FACTORIZATIONS:
+        return [_krylov(traits)]
     if options.get("pc_factor_mat_solver_type") not in (None, "mumps"):
-        return [direct]
-    found: list[dict[str, Any]] = []
-    large = traits.tdim == 3 and traits.size > _LARGE[traits.symmetric]
-    factor = chosen is not None or options.get("ksp_type") == "preonly" or options.mention("mumps")
-    if large and traits.elliptic and not factor:
-        # GAMG knows the rigid motions of a vector problem.
-        limit = round(min(200, max(40, multigrid_budget(traits) / 4)))
-        hypre = traits.scalar and has_package("hypre")
-        found.append(
-            krylov | (_BOOMERAMG if hypre else {"pc_type": "gamg"}) | {"ksp_max_it": limit}
-        )
-    tiny = traits.size <= _TINY and faster_solves(traits, options)
-    if tiny or (traits.elliptic and traits.ranks == 1 and not has_package("mumps")):
-        found.append(direct | _OWN)
+        return [_direct(traits)]
+
+    candidates: list[Defaults] = []
+    large_size = _LARGE_SYMMETRIC if traits.symmetric else _LARGE_NONSYMMETRIC
+    large = traits.tdim == 3 and traits.size > large_size
+    wants_factorization = (
+        pc_type is not None or options.get("ksp_type") == "preonly" or options.mention("mumps")
+    )
+    if large and traits.elliptic and not wants_factorization:
+        candidates.append(_multigrid(traits))
+    native_pays_at_once = traits.size <= _TINY and _native_pays(traits, options)
+    native_replaces_mumps = traits.elliptic and traits.ranks == 1 and not has_package("mumps")
+    if native_pays_at_once or native_replaces_mumps:
+        candidates.append(_native(traits))
     if has_package("mumps"):
-        mumps: dict[str, Any] = direct | {"pc_factor_mat_solver_type": "mumps"}
-        if traits.tdim < 3:
-            mumps["mat_mumps_icntl_7"] = 2  # AMF
-        # Pivoting may need more room than MUMPS has estimated. These are percentages.
-        found += [mumps | {"mat_mumps_icntl_14": room} for room in (100, 2000)]
-    if not found:
+        candidates += [_mumps(traits, room) for room in _MUMPS_EXTRA_ROOM]
+    if not candidates:
         raise InputError(
             "This PETSc has no MUMPS, the default solver for this problem: install a PETSc that "
             'has it, or name another in `petsc_options`, such as {"pc_type": "lu", '
             '"pc_factor_mat_solver_type": "superlu_dist"}.'
         )
-    return found
+    return candidates
+
+
+def _native_pays(traits: Traits, options: Options) -> bool:
+    """Return whether PETSc's own factorization beats MUMPS in the long run, and is ours to pick."""
+    small_size = _SMALL_SYMMETRIC if traits.symmetric else _SMALL_NONSYMMETRIC
+    small_and_serial = traits.tdim < 3 and traits.size <= small_size and traits.ranks == 1
+    worth_replicating = traits.one_of_many and traits.size <= _REPLICATED
+    if not (small_and_serial or worth_replicating):
+        return False
+    user_has_chosen = (
+        options.get("pc_type")
+        or options.get("pc_factor_mat_solver_type")
+        or options.mention("mumps")
+    )
+    return traits.elliptic and has_package("mumps") and not user_has_chosen
+
+
+def _multigrid_budget(traits: Traits) -> float:
+    """Return the iterations of multigrid in 3D that cost as much as a factorization.
+
+    This is a fit to measured times.
+    """
+    if traits.size > _FACTORABLE:
+        return math.inf
+    return traits.size / (100 if traits.symmetric else 50)
+
+
+def _krylov(traits: Traits) -> Defaults:
+    return {"ksp_type": "cg" if traits.symmetric else "gmres", "ksp_rtol": 1e-5}
+
+
+def _multigrid(traits: Traits) -> Defaults:
+    # GAMG knows the rigid motions of a vector problem.
+    preconditioner = _BOOMERAMG if traits.scalar and has_package("hypre") else _GAMG
+    max_it = round(min(_HIGHEST_MAX_IT, max(_LOWEST_MAX_IT, _multigrid_budget(traits) / 4)))
+    return _krylov(traits) | preconditioner | {"ksp_max_it": max_it}
+
+
+def _direct(traits: Traits) -> Defaults:
+    return {"ksp_type": "preonly", "pc_type": "cholesky" if traits.symmetric else "lu"}
+
+
+def _native(traits: Traits) -> Defaults:
+    return _direct(traits) | _NATIVE
+
+
+def _mumps(traits: Traits, extra_room: int) -> Defaults:
+    defaults = _direct(traits) | {"pc_factor_mat_solver_type": "mumps"}
+    if traits.tdim < 3:
+        defaults |= MUMPS_AMF
+    return defaults | {"mat_mumps_icntl_14": extra_room}

@@ -1,7 +1,7 @@
-"""One of PETSc's solvers for a matrix and its transpose, taken on no trust."""
+"""PETSc's linear solvers, set up under the user's options, and with checks of their results."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
+from enum import Enum, auto
 
 from mpi4py import MPI
 
@@ -9,191 +9,287 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..arrays import Array
-from ..errors import Breakdown, ConvergenceError, InputError
-from ..parallel import anywhere, dot, largest
+from ..errors import ConvergenceError
+from ..parallel import anywhere, dot, largest, total
 from .defaults import FACTORIZATIONS
 from .matrices import solve_with
-from .options import Options
-from .pool import Held, pool_for
+from .options import Defaults, Options
+from .pool import Slot, pool_for
+from .scope import Scope
 
-_REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if isinstance(v, int)}
+_REASON_NAMES = {
+    reason: name
+    for name, reason in vars(PETSc.KSP.ConvergedReason).items()
+    if isinstance(reason, int)
+}
 # The values of INFOG(1) with which MUMPS reports a lack of memory or of workspace.
 _MUMPS_MEMORY = (-5, -7, -8, -9, -11, -13, -14, -15, -17, -19, -20)
 # The packages whose factors are known to solve with the transpose too.
 _TRANSPOSING = ("mumps", "petsc", "superlu", "umfpack")
 # A solve is a correction to an iterate, so this relative accuracy is enough.
 _ENOUGH = 1e-3
-# On a singular matrix, refinement changes a solution by as much as its size.
-_REGULAR = 1e-4
+# Iterative refinement goes on as long as each correction shrinks by this factor.
+_CONTRACTION = 0.7
+# On a singular matrix, refinement changes a solution by as much as its size. On a regular one, the
+# relative change is at most this, for a factorization and for an iterative solver.
+_REGULAR_DIRECT = 1e-4
+_REGULAR_ITERATIVE = 0.1
 # A stable factorization leaves far smaller residuals, relative to the terms of each row.
 _STABLE = 1e-7
 
 
-def singular(symptom: str) -> InputError:
-    """The error for an operator that shows this symptom."""
-    return InputError(
-        f"The state operator, the derivative of `F`, is singular, or its solver is far from exact "
-        f"({symptom}): add a Dirichlet condition to `bcs` or a term of order zero, or check "
-        "`petsc_options`."
-    )
+class Cause(Enum):
+    """Why a solve has failed."""
+
+    #: The matrix is singular, or its solver is far from exact.
+    SINGULAR = auto()
+    #: The factorization has run out of memory.
+    OUT_OF_MEMORY = auto()
+    #: The solver has not reached the accuracy that it was asked for.
+    NOT_CONVERGED = auto()
+    #: The right-hand side is not finite.
+    OVERFLOW = auto()
+
+
+class KSPFailure(ConvergenceError):
+    """A `CheckedKSP` has failed. Its owner knows what the matrix is, and words the user's message.
+
+    Attributes:
+        cause: The kind of failure.
+        symptom: What was observed, as a clause for that message.
+    """
+
+    def __init__(self, cause: Cause, symptom: str) -> None:
+        super().__init__(symptom)
+        self.cause = cause
+        self.symptom = symptom
 
 
 class CheckedKSP:
     """A⁻¹ and A⁻ᵀ, by the solver that the user's options name on top of some defaults.
 
-    The solver is set up when it is needed, and again whenever its `Pool` has taken it away.
+    The solver is set up when it is needed, and again whenever its `Pool` has taken it away. A check
+    that fails raises `KSPFailure` on all ranks. PETSc's own errors pass through.
 
     Attributes:
-        direct: Whether it is a factorization.
-        solves: Their number so far.
-        iterations: Those of all solves.
+        direct: Whether the solver is a factorization.
+        solves: The number of checked solves so far, counting each step of refinement.
+        iterations: The sum of their Krylov iterations.
     """
 
     def __init__(
         self,
         comm: MPI.Comm,
-        copy: Callable[[bool, bool], PETSc.Mat],
-        apply: Callable[[Array, bool], Array],
-        symmetric: bool,
         options: Options,
-        defaults: Mapping[str, Any],
+        defaults: Defaults,
+        *,
+        new_matrix: Callable[[bool, bool], PETSc.Mat],
+        product: Callable[[Array, bool], Array],
+        symmetric: bool,
+        pooled: bool,
     ) -> None:
-        """`apply(x, transpose)` is the product. `copy(transpose, for_multigrid)` gives a matrix.
+        """Describe the solver, without setting it up.
 
-        A KSP may scale or overwrite its matrix, so each gets a copy of its own.
+        Args:
+            comm: The ranks. If the solver is `pooled`, this must be their lasting communicator.
+            options: The user's options.
+            defaults: The options that apply where those leave a choice.
+            new_matrix: `new_matrix(transpose, for_multigrid)` returns A or Aᵀ for a KSP to own.
+                The KSP may scale or overwrite it.
+            product: `product(x, transpose)` returns A x or Aᵀx.
+            symmetric: Whether A = Aᵀ.
+            pooled: Whether the solver counts towards the bound of `pool.py`, and may be evicted.
         """
-        chosen = {**defaults, **options.present()}
-        pc_type, package = chosen.get("pc_type"), chosen.get("pc_factor_mat_solver_type")
-        if pc_type == "cholesky" and not symmetric:
-            raise InputError('The operator in `F` is not symmetric: set "pc_type" to "lu".')
-        self.direct = pc_type in FACTORIZATIONS
-        self.solves = self.iterations = 0
-        self._comm, self._copy, self._apply = comm, copy, apply
-        self._options, self._defaults = options, defaults
-        self._symmetric, self._trusted = symmetric, False
-        both = self.direct and chosen.get("ksp_type") == "preonly" and package in _TRANSPOSING
-        directions = (False,) if symmetric or both else (False, True)
-        self._ksps = {transpose: Held() for transpose in directions}
-        self._pool = pool_for(comm, native=self.direct and package == "petsc")
+        self._comm = comm
+        self._options = options
+        self._defaults = defaults
+        self._new_matrix = new_matrix
+        self._product = product
+        self._symmetric = symmetric
+        self._needs_refinement = True
+        self.solves = 0
+        self.iterations = 0
+
+        chosen = options.on_top_of(defaults)
+        package = chosen.get("pc_factor_mat_solver_type")
+        self.direct = chosen.get("pc_type") in FACTORIZATIONS
         # PETSc's own factorization is serial, so where it is a default each rank gets all rows.
         self._replicated = comm.size > 1 and defaults.get("pc_factor_mat_solver_type") == "petsc"
+        factors_alone = self.direct and chosen.get("ksp_type") == "preonly"
+        self._transposes_factors = not symmetric and factors_alone and package in _TRANSPOSING
 
-    def _ksp(self, transpose: bool) -> PETSc.KSP:
-        """Return the solver for a direction, set up. It lasts until another one is asked for."""
-        transpose = transpose and len(self._ksps) == 2
-        held = self._ksps[transpose]
-        if held.ksp is not None:
-            self._pool.touch(held)
-            return held.ksp
-        self._pool.admit(held)
-        held.ksp = ksp = PETSc.KSP().create(MPI.COMM_SELF if self._replicated else self._comm)
-        try:
-            ksp.setOptionsPrefix(self._options.prefix)
-            matrix = self._copy(transpose, not self.direct)
-            if self._replicated:
-                spread, self._rows = matrix, matrix.getOwnershipRanges()
-                matrix = spread.getRedundantMatrix(self._comm.size, MPI.COMM_SELF)
-                spread.destroy()
-            ksp.setOperators(matrix)
-            matrix.destroy()
-            with self._options.defaults(self._defaults):
-                ksp.setFromOptions()
-                ksp.setErrorIfNotConverged(False)
-                ksp.setUp()
-        except BaseException:
-            self.destroy()
-            raise
-        return ksp
+        pool = pool_for(comm, native=self.direct and package == "petsc") if pooled else None
+        self._slot = Slot(pool)
+        self._transpose_slot = None if symmetric or self._transposes_factors else Slot(pool)
+        self._scope = Scope(self._slot, self._transpose_slot)
 
-    @property
     def preconditioner(self) -> PETSc.PC:
-        """That of A."""
-        return self._ksp(False).getPC()
+        """Return a new handle of the preconditioner of A, set up."""
+        return self._ksp(transpose=False).getPC()
 
-    def try_out(self, row_sums: Callable[[bool], Array]) -> None:
-        """Raise unless solves work in both directions. `row_sums(transpose)` are those of |A|.
+    def check_regularity(self, row_sums: Callable[[bool], Array]) -> None:
+        """Raise unless trial solves with A and Aᵀ hardly change in a step of iterative refinement.
 
-        A factorization may pass a zero pivot in rounding, or be told to skip it.
+        PETSc's verdict would not do: a factorization may pass a zero pivot in rounding, or be told
+        to skip it. Once a factorization has passed here, `solve` no longer computes its residuals.
+
+        Args:
+            row_sums: `row_sums(transpose)` returns the row sums of |A| or |Aᵀ|.
         """
-        for transpose in (False,) if self._symmetric else (False, True):
-            sums = row_sums(transpose)
-            if anywhere(self._comm, (sums == 0).any()):
-                raise singular("an unknown has no equation")
-            probe = sums * np.random.default_rng(self._comm.rank).uniform(0.5, 1.5, len(sums))
-            solve = self._once if self.direct else self
-            x = solve(probe, transpose)
-            residual, size = probe - self._apply(x, transpose), largest(self._comm, x)
-            off = largest(self._comm, solve(residual, transpose)) / (size or 1.0)
-            if self.direct:
-                off = max(
-                    off, _REGULAR / _STABLE * largest(self._comm, residual / sums) / (1 + size)
-                )
-            if not off <= (_REGULAR if self.direct else 0.1):
-                raise singular(f"a solve is off by {off:.0e}")
-        self._trusted = self.direct
+        self._check_direction(row_sums(False), transpose=False)
+        if not self._symmetric:
+            self._check_direction(row_sums(True), transpose=True)
+        self._needs_refinement = not self.direct
 
-    def __call__(self, b: Array, transpose: bool) -> Array:
-        """The solution. A positive reason promises no small residual, so that is computed."""
-        x, last = self._once(b, transpose), np.inf
-        while not self._trusted:
-            residual = b - self._apply(x, transpose)
-            if dot(self._comm, residual, residual) <= _ENOUGH**2 * dot(self._comm, b, b):
-                break
+    def _check_direction(self, row_sums: Array, transpose: bool) -> None:
+        """Do the test of `check_regularity` for A alone, or for Aᵀ alone."""
+        comm = self._comm
+        if anywhere(comm, (row_sums == 0).any()):
+            raise KSPFailure(Cause.SINGULAR, "an unknown has no equation")
+        b = row_sums * np.random.default_rng(comm.rank).uniform(0.5, 1.5, len(row_sums))
+        solve = self._solve_once if self.direct else self.solve
+        x = solve(b, transpose)
+        residual = b - self._product(x, transpose)
+        size = largest(comm, x)
+        error = largest(comm, solve(residual, transpose)) / (size or 1.0)
+        if self.direct:
+            # The backward error is weighted so that it fails the one test where it exceeds _STABLE.
+            weight = _REGULAR_DIRECT / _STABLE
+            error = max(error, weight * largest(comm, residual / row_sums) / (1 + size))
+        if not error <= (_REGULAR_DIRECT if self.direct else _REGULAR_ITERATIVE):
+            raise KSPFailure(Cause.SINGULAR, f"a solve is off by {error:.0e}")
+
+    def check_residual(self, b: Array, tolerance: float) -> None:
+        """Raise unless one trial solve, with no refinement, has ‖b - A x‖ ≤ tolerance ‖b‖."""
+        with np.errstate(all="ignore"):
+            residual = b - self._product(self.solve_unchecked(b), False)
+            squared_residual, squared_b = total(self._comm, [residual @ residual, b @ b])
+        reason = self._ksp(transpose=False).getConvergedReason()
+        if anywhere(self._comm, reason < 0) or not squared_residual <= tolerance**2 * squared_b:
+            relative = np.sqrt(squared_residual / squared_b)
+            symptom = f"PETSc reason {reason}, relative residual {relative:.0e}"
+            raise KSPFailure(Cause.NOT_CONVERGED, symptom)
+
+    def solve(self, b: Array, transpose: bool = False) -> Array:
+        """Return A⁻¹b or A⁻ᵀb, refined until the residual or the correction is small.
+
+        A positive reason from PETSc promises no small residual, so that is computed.
+        """
+        x = self._solve_once(b, transpose)
+        if not self._needs_refinement:
+            return x
+        comm = self._comm
+        last_change = np.inf
+        while True:
+            residual = b - self._product(x, transpose)
+            if dot(comm, residual, residual) <= _ENOUGH**2 * dot(comm, b, b):
+                return x
             # With large jumps in a coefficient, a good solution can have a large residual.
-            correction = self._once(residual, transpose)
-            x, change = x + correction, largest(self._comm, correction)
-            if 0 < change <= _ENOUGH * largest(self._comm, x) and last < np.inf:
-                break
-            if not 0 < change <= 0.7 * last:
+            correction = self._solve_once(residual, transpose)
+            x = x + correction
+            change = largest(comm, correction)
+            is_small = 0 < change <= _ENOUGH * largest(comm, x)
+            if is_small and last_change < np.inf:
+                return x
+            if not 0 < change <= _CONTRACTION * last_change:
                 raise self._failure("its residual stays large")
-            last = change
-        return x
+            last_change = change
 
-    def _once(self, b: Array, transpose: bool) -> Array:
+    def solve_unchecked(self, b: Array) -> Array:
+        """Return what one solve with A gives, as a preconditioner needs it: with no refinement."""
+        return self._run(self._ksp(transpose=False), b, transpose=False)
+
+    def _solve_once(self, b: Array, transpose: bool) -> Array:
+        """Return the result of one solve. Raise if PETSc reports a failure, or it is not finite."""
         size = largest(self._comm, b)
         if not size:
             return np.zeros_like(b)
         if not np.isfinite(size):
-            raise Breakdown("The iteration has overflowed", "raise `alpha`", of_method=True)
+            raise KSPFailure(Cause.OVERFLOW, "the right-hand side is not finite")
         # With a right-hand side of size 1, absolute tolerances mean the same in all units.
         exponent = np.frexp(size)[1]
-        backwards = transpose and not self._symmetric and len(self._ksps) == 1
         ksp = self._ksp(transpose)
-        x = self._solved(ksp, np.ldexp(b, -exponent), backwards)
+        x = self._run(ksp, np.ldexp(b, -exponent), transpose and self._transposes_factors)
         reason = ksp.getConvergedReason()
+        iterations = ksp.getIterationNumber()
         self.solves += 1
-        self.iterations += ksp.getIterationNumber()
+        self.iterations += iterations
         if anywhere(self._comm, reason < 0 or not np.isfinite(x).all()):
-            raise self._failure(f"{_REASONS[reason]} after {ksp.getIterationNumber()} iterations")
+            raise self._failure(f"{_REASON_NAMES[reason]} after {iterations} iterations")
         return np.ldexp(x, exponent)
 
-    def _solved(self, ksp: PETSc.KSP, b: Array, backwards: bool) -> Array:
+    def _run(self, ksp: PETSc.KSP, b: Array, transpose: bool) -> Array:
+        """Return the owned entries of the solution with the KSP's matrix, or its transpose."""
         if not self._replicated:
-            return solve_with(ksp, b, backwards)
-        whole, rank = np.empty(self._rows[-1]), self._comm.rank
-        self._comm.Allgatherv(b, [whole, np.diff(self._rows)])
-        return solve_with(ksp, whole, backwards)[self._rows[rank] : self._rows[rank + 1]]
+            return solve_with(ksp, b, transpose)
+        first_rows, rank = self._first_rows, self._comm.rank
+        whole = np.empty(first_rows[-1])
+        self._comm.Allgatherv(b, [whole, np.diff(first_rows)])
+        return solve_with(ksp, whole, transpose)[first_rows[rank] : first_rows[rank + 1]]
 
-    def _failure(self, symptom: str) -> Exception:
+    def _ksp(self, transpose: bool) -> PETSc.KSP:
+        """Return the KSP that serves A or Aᵀ, set up. It lasts until another one is asked for."""
+        if transpose and self._transpose_slot is not None:
+            return self._filled(self._transpose_slot, transpose=True)
+        return self._filled(self._slot, transpose=False)
+
+    def _filled(self, slot: Slot, transpose: bool) -> PETSc.KSP:
+        """Return the KSP of a slot. An empty slot first gets one that is set up for A or Aᵀ."""
+        if slot.ksp is not None:
+            slot.touch()
+            return slot.ksp
+        ksp = slot.create(MPI.COMM_SELF if self._replicated else self._comm)
+        with Scope(self._slot, self._transpose_slot) as on_failure:
+            ksp.setOptionsPrefix(self._options.prefix)
+            self._set_matrix(ksp, transpose)
+            with self._options.defaults(self._defaults):
+                ksp.setFromOptions()
+                ksp.setErrorIfNotConverged(False)
+                ksp.setUp()
+            on_failure.release()
+        return ksp
+
+    def _set_matrix(self, ksp: PETSc.KSP, transpose: bool) -> None:
+        """Give the KSP a new A or Aᵀ: all rows of it, if the solver is replicated."""
+        with Scope() as scope:
+            matrix = scope.own(self._new_matrix(transpose, not self.direct))
+            if self._replicated:
+                self._first_rows = matrix.getOwnershipRanges()
+                matrix = scope.own(matrix.getRedundantMatrix(self._comm.size, MPI.COMM_SELF))
+            ksp.setOperators(matrix)
+
+    def _failure(self, symptom: str) -> KSPFailure:
+        """Return the error for a solve that has shown this symptom. This is collective."""
         if anywhere(self._comm, self.direct and self._out_of_memory()):
-            return ConvergenceError(
-                "The factorization of the state operator ran out of memory: in `petsc_options`, "
-                'raise "mat_mumps_icntl_14" or "mat_mumps_icntl_23", or use "pc_type": "gamg".'
-            )
+            return KSPFailure(Cause.OUT_OF_MEMORY, "the factorization ran out of memory")
         if self.direct:
-            return singular("the factorization failed")
-        return ConvergenceError(
-            f"A linear solve with the state operator failed ({symptom}): change `petsc_options`. "
-            "The state operator may also be singular."
-        )
+            return KSPFailure(Cause.SINGULAR, "the factorization failed")
+        return KSPFailure(Cause.NOT_CONVERGED, symptom)
 
     def _out_of_memory(self) -> bool:
-        pc = self.preconditioner
-        if pc.getFactorSolverType() == "mumps":
-            return pc.getFactorMatrix().getMumpsInfog(1) in _MUMPS_MEMORY
-        return bool(pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY)
+        """Return whether the factorization of A reports a lack of memory on this rank."""
+        with Scope() as scope:
+            pc = scope.own(self.preconditioner())
+            if pc.getFactorSolverType() == "mumps":
+                return scope.own(pc.getFactorMatrix()).getMumpsInfog(1) in _MUMPS_MEMORY
+            return bool(pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY)
 
     def destroy(self) -> None:
-        """Free the factors."""
-        for held in self._ksps.values():
-            self._pool.remove(held)
+        """Free the KSPs, with their matrices and factors."""
+        self._scope.destroy()
+
+
+def new_pc(matrix: PETSc.Mat, options: Options, defaults: Defaults) -> PETSc.PC:
+    """Return a new PC for the matrix, set up under the user's options on top of the defaults.
+
+    It serves where only the result of the set-up is wanted, such as the pivots of a factorization.
+    """
+    with Scope() as on_failure:
+        pc = on_failure.own(PETSc.PC().create(matrix.comm))
+        pc.setOptionsPrefix(options.prefix)
+        pc.setOperators(matrix)
+        with options.defaults(defaults):
+            pc.setFromOptions()
+            pc.setUp()
+        on_failure.release()
+    return pc

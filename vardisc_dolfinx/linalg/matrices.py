@@ -1,7 +1,12 @@
-"""PETSc's matrices and solvers, applied to NumPy vectors of owned entries."""
+"""PETSc's matrices and solvers, applied to NumPy vectors of owned entries.
+
+Whoever gets a *new* matrix from a function here must destroy it.
+"""
 
 from collections.abc import Iterable, Sequence
+from copy import copy
 from itertools import chain, pairwise
+from typing import TypeAlias
 
 from mpi4py import MPI
 
@@ -10,183 +15,237 @@ from petsc4py import PETSc
 
 from ..arrays import Array, Indices
 from ..parallel import first_index
+from .scope import Scope
+
+#: A communicator of mpi4py, or that of one of PETSc's objects.
+Comm: TypeAlias = MPI.Comm | PETSc.Comm
+
+_ANY_PATTERN = PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
 
 
-def wrap(array: Array, size: int, comm: PETSc.Comm) -> PETSc.Vec:
-    """A PETSc vector of global length `size` that shares the memory of `array`."""
+def wrap(array: Array, size: int, comm: Comm) -> PETSc.Vec:
+    """Return a new PETSc vector of global length `size` that shares the memory of `array`."""
     return PETSc.Vec().createWithArray(array, size=(len(array), size), bsize=1, comm=comm)
 
 
 def multiply(matrix: PETSc.Mat, x: Array, transpose: bool = False) -> Array:
-    """`matrix @ x`, or `matrix.T @ x`."""
-    rows, columns = matrix.getSizes()[:: -1 if transpose else 1]
-    result = np.empty(rows[0])
-    source, target = wrap(x, columns[1], matrix.comm), wrap(result, rows[1], matrix.comm)
-    (matrix.multTranspose if transpose else matrix.mult)(source, target)
-    source.destroy()
-    target.destroy()
+    """Return `matrix @ x`, or `matrix.T @ x`."""
+    rows, columns = matrix.getSizes()
+    owned_size, global_size = columns if transpose else rows
+    _, global_size_of_x = rows if transpose else columns
+    result = np.empty(owned_size)
+    comm = matrix.comm
+    source = wrap(x, global_size_of_x, comm)
+    target = wrap(result, global_size, comm)
+    with Scope(source, target):
+        if transpose:
+            matrix.multTranspose(source, target)
+        else:
+            matrix.mult(source, target)
     return result
+
+
+def solve_with(ksp: PETSc.KSP, b: Array, transpose: bool = False) -> Array:
+    """Return what one solve of the KSP gives for A x = b, or Aᵀx = b. Nothing is checked."""
+    x = np.zeros(len(b))
+    matrix, preconditioning_matrix = ksp.getOperators()
+    size, comm = matrix.size[0], matrix.comm
+    source, target = wrap(b, size, comm), wrap(x, size, comm)
+    with Scope(matrix, preconditioning_matrix, source, target):
+        if transpose:
+            ksp.solveTranspose(source, target)
+        else:
+            ksp.solve(source, target)
+    return x
 
 
 def diagonal(matrix: PETSc.Mat) -> Array:
-    """The owned entries of the diagonal."""
-    vector = matrix.getDiagonal()
-    result = vector.array.copy()
-    vector.destroy()
-    return result
+    """Return the owned entries of the diagonal."""
+    with Scope() as scope:
+        return scope.own(matrix.getDiagonal()).array.copy()
+
+
+def new_reference(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Return a new handle of the same matrix, which lives until all its handles are destroyed."""
+    return copy(matrix)
 
 
 def from_rows(
-    counts: Indices, columns: Indices, values: Array, width: int, comm: MPI.Comm
+    counts: Indices, columns: Indices, values: Array, width: int, comm: Comm
 ) -> PETSc.Mat:
-    """The sparse matrix whose owned rows have so many entries, in the order of their columns.
+    """Return a new sparse matrix from its owned rows. It may keep the arrays.
 
-    This rank owns `width` columns. The matrix may keep the arrays.
+    Args:
+        counts: The number of entries in each owned row.
+        columns: The global columns of all entries, row after row, and increasing in each row.
+        values: Their values.
+        width: The number of columns that this rank owns.
+        comm: The ranks.
     """
     starts = np.zeros(len(counts) + 1, dtype=PETSc.IntType)
     np.cumsum(counts, out=starts[1:])
-    return _from_csr((starts, columns.astype(PETSc.IntType, copy=False), values), width, comm)
+    return _from_csr(starts, columns.astype(PETSc.IntType, copy=False), values, width, comm)
 
 
-def _from_csr(csr: tuple[Indices, Indices, Array], width: int, comm: MPI.Comm) -> PETSc.Mat:
-    sizes = (len(csr[0]) - 1, None), (width, None)
-    if comm.size == 1 and len(csr[1]):  # This copies nothing.
+def _from_csr(
+    starts: Indices, columns: Indices, values: Array, width: int, comm: Comm
+) -> PETSc.Mat:
+    """Return a new matrix from the CSR arrays of its owned rows; see `from_rows`."""
+    sizes = (len(starts) - 1, None), (width, None)
+    csr = starts, columns, values
+    if comm.size == 1 and len(columns):  # This copies nothing.
         return PETSc.Mat().createAIJWithArrays(sizes, csr, comm=comm)
     return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
 
 
-def zero_matrix(height: int, width: int, comm: MPI.Comm) -> PETSc.Mat:
-    """The matrix without entries."""
+def zero_matrix(height: int, width: int, comm: Comm) -> PETSc.Mat:
+    """Return a new matrix without entries. This rank owns `height` rows and `width` columns."""
     return from_rows(np.zeros(height, dtype=int), np.zeros(0, dtype=int), np.zeros(0), width, comm)
 
 
-def diagonal_matrix(entries: Array, comm: PETSc.Comm) -> PETSc.Mat:
-    """The sparse matrix with this diagonal."""
-    n, mpi = len(entries), comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
-    return from_rows(
-        np.ones(n, dtype=int), first_index(mpi, n) + np.arange(n), entries.copy(), n, mpi
-    )
+def diagonal_matrix(entries: Array, comm: Comm) -> PETSc.Mat:
+    """Return the new sparse matrix diag(entries)."""
+    mpi_comm = comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
+    size = len(entries)
+    columns = first_index(mpi_comm, size) + np.arange(size)
+    return from_rows(np.ones(size, dtype=int), columns, entries.copy(), size, mpi_comm)
 
 
-def joined(blocks: list[list[PETSc.Mat | None]], comm: MPI.Comm) -> PETSc.Mat:
-    """The new matrix of these blocks. Each rank's rows and columns run through all blocks."""
-    nest = PETSc.Mat().createNest(blocks, comm=comm)
-    result = nest.convert("aij", PETSc.Mat())
-    nest.destroy()
-    return result
+def joined(blocks: list[list[PETSc.Mat | None]], comm: Comm) -> PETSc.Mat:
+    """Return the new matrix that has these rows of blocks. `None` stands for zero.
+
+    A rank owns its rows of the first block row, then those of the second, and so on. The same
+    holds for the columns.
+    """
+    with Scope() as scope:
+        nest = scope.own(PETSc.Mat().createNest(blocks, comm=comm))
+        return nest.convert("aij", PETSc.Mat())
 
 
 def stacked(
     blocks: Sequence[PETSc.Mat | None], like: PETSc.Mat, offset: int = 0, parts: int = 1
 ) -> PETSc.Mat:
-    """The new matrix with block k in block row k and block column k + `offset`.
+    """Return the new matrix with block k in block row k and block column k + `offset`.
 
-    The blocks have the shape of `like`, and `None` stands for zero. Each rank's rows and columns
-    run through all blocks. If a block's have several `parts`, they run through the parts first.
+    The blocks have the shape of `like`, and `None` stands for zero. A rank's rows and columns are
+    ordered by block, as in `joined`. If its rows and columns of a block consist of several equal
+    `parts`, they are ordered by part, and within a part by block.
     """
-    (height, width), count = like.getLocalSize(), len(blocks)
-    firsts = like.getOwnershipRangesColumn().astype(np.int64)
-    widths = np.maximum(np.diff(firsts) // parts, 1)
-    counts = np.zeros((parts, count, height // parts), dtype=int)
-    columns: list[list[Indices]] = [[np.zeros(0, PETSc.IntType)] for _ in range(parts)]
-    values: list[list[Array]] = [[np.zeros(0)] for _ in range(parts)]
-    for k, block in ((k, block) for k, block in enumerate(blocks) if block is not None):
-        starts, own, entries = block.getValuesCSR()
-        rank = np.searchsorted(firsts, own, side="right") - 1 if len(widths) > 1 else 0
-        part = (own - firsts[rank]) // widths[rank] if parts > 1 else 0
-        own = own + (
-            (count - 1) * (firsts[rank] + part * widths[rank]) + (k + offset) * widths[rank]
-        )
-        counts[:, k] = np.diff(starts).reshape(counts[:, k].shape)
-        for i, (a, b) in enumerate(pairwise(starts[height // parts * np.arange(parts + 1)])):
-            columns[i].append(own[a:b].astype(PETSc.IntType))
-            values[i].append(entries[a:b])
-    csr = counts.ravel(), np.concatenate([*chain(*columns)]), np.concatenate([*chain(*values)])
-    return from_rows(*csr, count * width, like.comm.tompi4py())
+    height, width = like.getLocalSize()
+    count = len(blocks)
+    part_height = height // parts
+    first_columns = like.getOwnershipRangesColumn().astype(np.int64)
+    part_widths = np.maximum(np.diff(first_columns) // parts, 1)
+
+    def moved(columns: Indices, block_column: int) -> Indices:
+        """Return the columns in the whole matrix of these columns of a block."""
+        several_ranks = len(part_widths) > 1
+        owner = np.searchsorted(first_columns, columns, side="right") - 1 if several_ranks else 0
+        part = (columns - first_columns[owner]) // part_widths[owner] if parts > 1 else 0
+        # The columns before this part occur once in each block, and this part in those before.
+        before_part = first_columns[owner] + part * part_widths[owner]
+        return columns + ((count - 1) * before_part + block_column * part_widths[owner])
+
+    row_counts = np.zeros((parts, count, part_height), dtype=int)
+    part_columns: list[list[Indices]] = [[np.zeros(0, PETSc.IntType)] for _ in range(parts)]
+    part_values: list[list[Array]] = [[np.zeros(0)] for _ in range(parts)]
+    for k, block in enumerate(blocks):
+        if block is None:
+            continue
+        starts, columns, values = block.getValuesCSR()
+        columns = moved(columns, k + offset)
+        row_counts[:, k] = np.diff(starts).reshape(parts, part_height)
+        part_starts = starts[part_height * np.arange(parts + 1)]
+        for part, (start, stop) in enumerate(pairwise(part_starts)):
+            part_columns[part].append(columns[start:stop].astype(PETSc.IntType))
+            part_values[part].append(values[start:stop])
+    return from_rows(
+        row_counts.ravel(),
+        np.concatenate(list(chain.from_iterable(part_columns))),
+        np.concatenate(list(chain.from_iterable(part_values))),
+        count * width,
+        like.comm.tompi4py(),
+    )
 
 
 def diagonal_block(matrix: PETSc.Mat, size: int, k: int = 0) -> PETSc.Mat:
-    """The new square matrix of the k-th `size` rows and columns of each rank."""
+    """Return the new square submatrix of each rank's k-th group of `size` rows and columns."""
     start = matrix.getOwnershipRange()[0] + k * size
-    kept = PETSc.IS().createStride(size, start, 1, comm=matrix.comm)
-    result = matrix.createSubMatrix(kept, kept)
-    kept.destroy()
-    if result == matrix:  # For all rows, PETSc hands out the matrix itself.
-        result.destroy()
-        return matrix.copy()
-    return result
+    with Scope() as scope:
+        kept = scope.own(PETSc.IS().createStride(size, start, 1, comm=matrix.comm))
+        result = matrix.createSubMatrix(kept, kept)
+        if result == matrix:  # For all rows, PETSc hands out the matrix itself.
+            return scope.own(result).copy()
+        return result
 
 
 def congruent(matrix: PETSc.Mat, P: PETSc.Mat) -> PETSc.Mat:
-    """The new matrix Pᵀ · matrix · P, without the work arrays that PETSc keeps with a product."""
-    product = matrix.ptap(P)
-    result = product.copy()
-    product.destroy()
-    return result
+    """Return the new matrix Pᵀ · matrix · P, for any P."""
+    with Scope() as scope:
+        # A copy is rid of the work arrays that PETSc keeps with a product.
+        return scope.own(matrix.ptap(P)).copy()
 
 
 def restricted(matrix: PETSc.Mat, marks: Array) -> PETSc.Mat:
-    """A new matrix that stores the marked rows and columns, and the diagonal."""
-    kept, start = marks > 0, matrix.getOwnershipRange()[0]
-    columns = start + np.flatnonzero(kept)
+    """Return the new matrix diag(marks) · matrix · diag(marks), for marks ≥ 0.
+
+    It stores the whole diagonal, but nothing else of the rows and columns whose mark is zero.
+    """
+    kept = marks > 0
+    columns = matrix.getOwnershipRange()[0] + np.flatnonzero(kept)
     selection = from_rows(kept.astype(int), columns, marks[kept], len(marks), matrix.comm)
-    result = congruent(matrix, selection)
-    add_diagonal(result, 0 * marks)
-    selection.destroy()
+    with Scope(selection):
+        result = congruent(matrix, selection)
+    add_diagonal(result, np.zeros(len(marks)))
     return result
 
 
 def summed(matrices: Iterable[PETSc.Mat | None]) -> PETSc.Mat | None:
-    """The sum, which uses up its terms. `None` stands for zero."""
-    first, *others = [matrix for matrix in matrices if matrix is not None] or [None]
-    for other in others:
-        assert first is not None and other is not None
-        first.axpy(1.0, other, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-        other.destroy()
-    return first
+    """Return the sum, in the memory of the first term, and destroy the others.
 
-
-def add_diagonal(matrix: PETSc.Mat, entries: Array) -> None:
-    """Add to the diagonal, whether or not the matrix stores all of it."""
-    addend = diagonal_matrix(entries, matrix.comm)
-    matrix.axpy(1.0, addend, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-    addend.destroy()
-
-
-def absolute(matrix: PETSc.Mat) -> PETSc.Mat:
-    """The matrix of the entries' absolute values."""
-    starts, columns, values = matrix.getValuesCSR()
-    csr = starts, columns, np.abs(values, out=values)
-    return _from_csr(csr, matrix.getLocalSize()[1], matrix.comm)
-
-
-def scaled(matrix: PETSc.Mat, left: Array, right: Array) -> PETSc.Mat:
-    """The new matrix diag(left) · matrix · diag(right)."""
-    result = matrix.copy()
-    sides = [wrap(x, n, matrix.comm) for x, n in zip((left, right), matrix.size, strict=True)]
-    result.diagonalScale(*sides)
-    for side in sides:
-        side.destroy()
+    `None` stands for zero, also as the result.
+    """
+    terms = [matrix for matrix in matrices if matrix is not None]
+    if not terms:
+        return None
+    result = terms[0]
+    for term in terms[1:]:
+        with Scope(term):
+            result.axpy(1.0, term, _ANY_PATTERN)
     return result
 
 
 def combination(terms: list[tuple[float, PETSc.Mat | None]]) -> PETSc.Mat:
-    """The new matrix Σ factor · matrix. `None` stands for zero."""
-    (factor, first), *others = [(f, matrix) for f, matrix in terms if matrix is not None]
-    result = first.copy()
-    result.scale(factor)
-    for factor, matrix in others:
-        result.axpy(factor, matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    """Return the new matrix Σ factor · matrix. `None` stands for zero, but not in all terms."""
+    present = [(factor, matrix) for factor, matrix in terms if matrix is not None]
+    first_factor, first_matrix = present[0]
+    result = first_matrix.copy()
+    result.scale(first_factor)
+    for factor, matrix in present[1:]:
+        result.axpy(factor, matrix, _ANY_PATTERN)
     return result
 
 
-def solve_with(ksp: PETSc.KSP, b: Array, transpose: bool = False) -> Array:
-    """The solution for the right-hand side `b`."""
-    x, (matrix, _) = np.zeros(len(b)), ksp.getOperators()
-    source, target = (wrap(array, matrix.size[0], matrix.comm) for array in (b, x))
-    try:
-        (ksp.solveTranspose if transpose else ksp.solve)(source, target)
-    finally:
-        for petsc_object in (source, target, matrix, _):
-            petsc_object.destroy()
-    return x
+def add_diagonal(matrix: PETSc.Mat, entries: Array) -> None:
+    """Add diag(entries) in place, whether or not the matrix stores all of its diagonal."""
+    addend = diagonal_matrix(entries, matrix.comm)
+    with Scope(addend):
+        matrix.axpy(1.0, addend, _ANY_PATTERN)
+
+
+def absolute(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Return the new matrix of the entries' absolute values."""
+    starts, columns, values = matrix.getValuesCSR()
+    np.abs(values, out=values)
+    return _from_csr(starts, columns, values, matrix.getLocalSize()[1], matrix.comm)
+
+
+def scaled(matrix: PETSc.Mat, left: Array, right: Array) -> PETSc.Mat:
+    """Return the new matrix diag(left) · matrix · diag(right)."""
+    result = matrix.copy()
+    height, width = matrix.size
+    with Scope() as scope:
+        row_factors = scope.own(wrap(left, height, matrix.comm))
+        column_factors = scope.own(wrap(right, width, matrix.comm))
+        result.diagonalScale(row_factors, column_factors)
+    return result

@@ -14,6 +14,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..parallel import total
+from .scope import Scope
 
 # The solvers that may hold communicators, on all of a process's groups of ranks together.
 MAX_EXTERNAL = 256
@@ -23,59 +24,93 @@ _LEAST = 16
 MAX_NATIVE = 8192
 
 
-class Held:
-    """The place in which an owner keeps one of PETSc's solvers, and which a `Pool` may empty."""
+class Slot:
+    """The place in which an owner keeps a KSP. If it belongs to a `Pool`, that may empty it.
 
-    ksp: PETSc.KSP | None = None
+    Attributes:
+        ksp: The solver, or `None` if it is not set up. Nobody else may keep a reference to it.
+    """
+
+    def __init__(self, pool: "Pool | None") -> None:
+        self.ksp: PETSc.KSP | None = None
+        self._pool = pool
+
+    def create(self, comm: MPI.Comm) -> PETSc.KSP:
+        """Fill the empty slot with a new KSP, and return that. This is collective."""
+        if self._pool is not None:
+            self._pool.admit(self)
+        self.ksp = PETSc.KSP().create(comm)
+        return self.ksp
+
+    def touch(self) -> None:
+        """Note that the KSP is being used."""
+        if self._pool is not None:
+            self._pool.touch(self)
+
+    def destroy(self) -> None:
+        """Free the KSP, if there is one. The slot can be filled again. This is collective."""
+        with Scope(self.ksp):
+            self.ksp = None
+        if self._pool is not None:
+            self._pool.remove(self)
 
 
 class Pool:
-    """The solvers of one kind that are set up on one communicator, the least recently used first.
+    """The filled slots of one kind on one communicator, the least recently used first.
 
     It keeps no solver alive. One that is gone keeps its place until its turn comes, since the ranks
     collect their garbage at different times.
+
+    Attributes:
+        comm: The lasting communicator of the solvers.
+        native: Whether they are PETSc's own factorizations, which hold no communicator.
     """
 
     def __init__(self, comm: MPI.Comm, native: bool) -> None:
-        self._comm, self._native = comm, native
-        self._members: OrderedDict[weakref.ref[Held], None] = OrderedDict()
+        self.comm = comm
+        self.native = native
+        self._members: OrderedDict[weakref.ref[Slot], None] = OrderedDict()
 
-    def admit(self, solver: Held) -> None:
-        """Make room for a solver that is about to be set up. This is collective."""
+    def admit(self, slot: Slot) -> None:
+        """Add a slot that is about to be filled, and empty others to make room. Collective."""
         excess = len(self._members) + 1 - self._capacity()
         for _ in range(excess):
-            if (oldest := self._members.popitem(last=False)[0]()) is not None:
+            reference, _ = self._members.popitem(last=False)
+            oldest = reference()
+            if oldest is not None:
+                # Another rank may have collected this slot, so a collective destroy could hang.
                 oldest.ksp = None
         if excess > 0:  # In parallel, petsc4py frees a dropped object only here.
-            PETSc.garbage_cleanup(self._comm)
-        self._members[weakref.ref(solver)] = None
+            PETSc.garbage_cleanup(self.comm)
+        self._members[weakref.ref(slot)] = None
 
-    def touch(self, solver: Held) -> None:
-        """Note that a member is being used."""
-        self._members.move_to_end(weakref.ref(solver))
+    def touch(self, slot: Slot) -> None:
+        """Make a member the most recently used one."""
+        self._members.move_to_end(weakref.ref(slot))
 
-    def remove(self, solver: Held) -> None:
-        """Free a solver, if it is set up. This is collective."""
-        if solver.ksp is not None:
-            solver.ksp.destroy()
-        solver.ksp = None
-        self._members.pop(weakref.ref(solver), None)
+    def remove(self, slot: Slot) -> None:
+        """Forget a slot, if it is a member."""
+        self._members.pop(weakref.ref(slot), None)
 
     def _capacity(self) -> int:
-        if self._native:
+        """Return how many members there may be now. The number is the same on all ranks."""
+        if self.native:
             return MAX_NATIVE
-        others = [pool for pool in _pools if pool is not self and not pool._native]
+        others = [pool for pool in _pools if pool is not self and not pool.native]
         taken = sum(member() is not None for pool in others for member in pool._members)
-        return max(MAX_EXTERNAL - int(total(self._comm, taken, MPI.MAX)), _LEAST)
+        return max(MAX_EXTERNAL - int(total(self.comm, taken, MPI.MAX)), _LEAST)
 
 
 _pools: list[Pool] = []
 
 
 def pool_for(comm: MPI.Comm, native: bool) -> Pool:
-    """Return the pool of a lasting communicator, for PETSc's own factorizations or for all else."""
+    """Return the pool for PETSc's own factorizations, or the one for all other solvers.
+
+    Pools are found by the identity of `comm`, so it must come from `lasting_comm`.
+    """
     for pool in _pools:
-        if pool._comm is comm and pool._native == native:
+        if pool.comm is comm and pool.native == native:
             return pool
     _pools.append(Pool(comm, native))
     return _pools[-1]

@@ -14,10 +14,10 @@ class Unknowns:
     """Each array is 1 at the owned entries that it marks, and 0 at the others.
 
     Attributes:
-        layout: That of the state.
+        layout: The layout of the state.
         free: The entries that no ordinary boundary condition sets.
-        trace: Those of them that a Dirichlet control sets; `None` without one.
-        integrals: Those that hold the integrals of constraints; `None` without any.
+        trace: The free entries that a Dirichlet control sets; `None` without one.
+        integrals: The entries that hold the integrals of constraints; `None` without any.
     """
 
     layout: Layout
@@ -31,16 +31,16 @@ class Unknowns:
 
     @cached_property
     def fixed(self) -> Indices:
-        """The entries that are not free."""
+        """The indices of the owned entries that are not free."""
         return np.flatnonzero(self.free == 0)
 
     def repeated(self, count: int) -> "Unknowns":
-        """Those of `count` states, one after another."""
+        """Return the unknowns of a vector that holds `count` states, one after another."""
         if count == 1:
             return self
-        trace, integrals = (
-            x if x is None else np.tile(x, count) for x in (self.trace, self.integrals)
-        )
         return Unknowns(
-            Layout(self.layout.spaces * count), np.tile(self.free, count), trace, integrals
+            layout=Layout(self.layout.spaces * count),
+            free=np.tile(self.free, count),
+            trace=None if self.trace is None else np.tile(self.trace, count),
+            integrals=None if self.integrals is None else np.tile(self.integrals, count),
         )
