@@ -67,8 +67,8 @@ def test_every_rung_gives_the_answer_of_plain_cg(kind, n, monkeypatch, caplog):
             levels = {"coarsest": 0, "exact": len(ladder._hierarchy.costs()) - 1}
             return [(levels.get(rung), 0.0)]
 
-        monkeypatch.setattr(PreconditionerChoice, "_rungs", property(rungs))
-        monkeypatch.setattr(PreconditionerChoice, "_rung", -1 if rung == "none" else 0)
+        monkeypatch.setattr(PreconditionerChoice, "_candidates", property(rungs))
+        monkeypatch.setattr(PreconditionerChoice, "_index", -1 if rung == "none" else 0)
         monkeypatch.setattr(PreconditionerChoice, "patience", lambda *_: np.inf)
         found[rung] = problem.solve()
         assert found[rung].objective == pytest.approx(found["none"].objective, rel=1e-10)

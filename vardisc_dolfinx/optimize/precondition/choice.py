@@ -1,16 +1,17 @@
-"""Choose the preconditioner of the Newton steps by what CG spends."""
+"""Choose the preconditioner of the Newton steps by the iterations that CG spends."""
 
 import logging
 import math
 from functools import cached_property
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from petsc4py import PETSc
 
 from ...errors import VardiscError
+from ...linalg.scope import Scope
 from ..model import Derivative, Model
 from ..stopping import Settings
-from .coarse import CoarsePreconditioner, Unusable
+from .coarse import CoarsePreconditioner
 from .hierarchy import Level
 from .pearson_wathen import PearsonWathen
 
@@ -20,87 +21,123 @@ Preconditioner: TypeAlias = CoarsePreconditioner | PearsonWathen
 _FEW = 8
 # In time, even the coarsest level assembles D at every stage, which costs so many iterations.
 _FEW_IN_TIME = 20
-# The matched preconditioner's factorization and its slower iterations cost so many plain ones.
+# The matching preconditioner of Pearson and Wathen costs so many plain iterations, for its
+# factorization and its slower iterations.
 _MATCHED = 20
+# It is a candidate only if the exact preconditioner costs more than this multiple of that.
+_LEAST_SAVING = 1.5
+# A plain CG iteration takes a state and an adjoint solve.
+_SOLVES_PER_ITERATION = 2
+# The index in the list of candidates that stands for no preconditioner.
+_PLAIN_CG = -1
+
 _log = logging.getLogger("vardisc_dolfinx")
 
 
-class PreconditionerChoice:
-    """The preconditioners of one run of Newton's method, from the cheapest to the exact one.
+class _Candidate(NamedTuple):
+    """A preconditioner that may be chosen.
 
-    A solve starts with none, and climbs whenever CG has spent as much as the next would cost. The
-    rungs are the coarse levels, or else the matched preconditioner, and then the mesh itself.
+    Attributes:
+        level: Its level in the `Hierarchy`, or `None` for that of Pearson and Wathen.
+        cost: What it costs in each Newton step, in plain CG iterations.
+    """
+
+    level: int | None
+    cost: float
+
+
+class PreconditionerChoice:
+    """Chooses the preconditioners of one run of Newton's method from a list, the cheapest first.
+
+    A solve starts with none, and takes the next candidate whenever CG has spent as much as that
+    would cost. The candidates are the coarse levels, or else the preconditioner of Pearson and
+    Wathen. The last one is exact: its level is the mesh itself.
     """
 
     def __init__(self, model: Model, settings: Settings) -> None:
-        self._model, self._options = model, settings.options.below("coupled_")
-        self._hierarchy, self._usable = model.hierarchy(), True
+        self._model = model
+        self._options = settings.options.below("coupled_")
         self._experience = settings.experience
+        self._failed = False
+        self._hierarchy = model.hierarchy()
+        # The level of the present candidate serves all Newton steps until the next is taken.
         self._level: Level | None = None
-
-    @property
-    def _rung(self) -> int:
-        rung = max(self._experience.rung, 0 if self._hierarchy.needed_at_once else -1)
-        return rung if rung < 0 else min(rung, len(self._rungs) - 1)
+        self._level_scope = Scope()
+        self._scope = Scope(self._hierarchy, self._level_scope)
 
     @cached_property
-    def _rungs(self) -> list[tuple[int | None, float]]:
-        """Each one's level, which is `None` for the matched one, and its cost in CG iterations."""
-        hierarchy = self._hierarchy
-        rungs: list[tuple[int | None, float]] = [
-            (k, cost / 2) for k, cost in enumerate(hierarchy.costs())
+    def _candidates(self) -> list[_Candidate]:
+        """The candidates, the cheapest first. Listing them builds the coarse spaces."""
+        levels = [
+            _Candidate(level, solves / _SOLVES_PER_ITERATION)
+            for level, solves in enumerate(self._hierarchy.costs())
         ]
-        if len(rungs) == 1 and hierarchy.operator.direct and rungs[0][1] > 1.5 * _MATCHED:
-            return [(None, _MATCHED), *rungs]
-        return rungs
+        mesh_alone = len(levels) == 1
+        exact_is_dear = levels[-1].cost > _LEAST_SAVING * _MATCHED
+        if mesh_alone and self._hierarchy.operator.direct and exact_is_dear:
+            return [_Candidate(None, _MATCHED), *levels]
+        return levels
+
+    @property
+    def _index(self) -> int:
+        """The index of the present candidate, or `_PLAIN_CG`. Earlier runs may have raised it."""
+        lowest = 0 if self._hierarchy.needed_at_once else _PLAIN_CG
+        index = max(self._experience.rung, lowest)
+        if index == _PLAIN_CG:
+            return index
+        return min(index, len(self._candidates) - 1)
 
     def patience(self, derivative: Derivative) -> float:
-        """The number of CG iterations after which to `climb`."""
+        """Return the number of CG iterations after which the next candidate pays; see `climb`."""
+        if self._failed or not derivative.explicit:
+            return math.inf
         operator = self._hierarchy.operator
         few = _FEW if operator.extent.intervals == 1 else _FEW_IN_TIME
-        if not self._usable or not derivative.explicit:
-            return math.inf
-        if self._rung < 0 and operator.elliptic:  # The costs would need the coarse spaces.
+        index = self._index
+        if index == _PLAIN_CG and operator.elliptic:  # The costs would need the coarse spaces.
             return few
-        higher = self._rungs[self._rung + 1 :]
-        if not higher:
+        if index + 1 == len(self._candidates):
             return math.inf
-        level, cost = self._rungs[self._rung] if self._rung >= 0 else (0, 0.0)
-        # An iteration with the matched preconditioner takes twice the solves.
-        return max(few, (higher[0][1] - cost / 2) / (2 if level is None else 1))
+        iterations = self._candidates[index + 1].cost
+        if index != _PLAIN_CG:
+            present = self._candidates[index]
+            iterations -= present.cost / 2
+            if present.level is None:  # Each iteration then takes twice the solves.
+                iterations /= 2
+        return max(few, iterations)
 
     def climb(self) -> None:
-        """Go to the next rung, and past those that cost next to nothing."""
-        cheap = sum(cost <= _FEW / 4 for _, cost in self._rungs)
-        self._experience.rung = max(cheap - 1, self._rung + 1)
-        self._drop_level()
+        """Take the next candidate, or the last of those that cost next to nothing, if later."""
+        nearly_free = sum(candidate.cost <= _FEW / 4 for candidate in self._candidates)
+        self._experience.rung = max(nearly_free - 1, self._index + 1)
+        self._level_scope.destroy()
+        self._level = None
 
     def preconditioner(self, derivative: Derivative) -> Preconditioner | None:
-        """A new one on the present rung, if there is one."""
-        if not self._usable or not derivative.explicit or self._rung < 0:
+        """Return the present candidate, newly set up for this D; `None` for plain CG.
+
+        The caller destroys it. After one has failed, the rest of the run has none.
+        """
+        if self._failed or not derivative.explicit or self._index == _PLAIN_CG:
             return None
-        k = self._rungs[self._rung][0]
+        level, _ = self._candidates[self._index]
         try:
-            if k is None:
+            if level is None:
                 return PearsonWathen(self._model, self._hierarchy, derivative)
-            self._level = self._level or self._hierarchy.level(k)
+            if self._level is None:
+                self._level = self._level_scope.own(self._hierarchy.level(level))
             return CoarsePreconditioner(self._level, derivative, self._options)
-        except (Unusable, VardiscError, PETSc.Error) as error:
+        except (VardiscError, PETSc.Error) as error:
             if self._model.comm.rank == 0:
                 _log.warning(
                     "The preconditioner's coupled solver failed, so CG goes on without it and may "
                     "be slow. The keys `coupled_` of `petsc_options` reach it. (%s)",
                     error,
                 )
-        self._usable = False
-        return None
-
-    def _drop_level(self) -> None:
-        if self._level is not None:
-            self._level.destroy()
-        self._level = None
+            self._failed = True
+            return None
 
     def close(self) -> None:
         """Free all matrices."""
-        self._drop_level()
-        self._hierarchy.destroy()
+        self._scope.destroy()
+        self._level = None

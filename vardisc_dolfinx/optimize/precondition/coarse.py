@@ -1,91 +1,114 @@
 """The preconditioner (I + H_c D)⁻¹, where H_c is H on a coarse space. It is self-adjoint in D."""
 
 import math
+from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
 
 from ...arrays import Array
-from ...linalg.defaults import has_package
-from ...linalg.matrices import joined, multiply, solve_with
-from ...linalg.options import Options
-from ...parallel import anywhere, total
+from ...linalg.defaults import MUMPS_AMF, has_package
+from ...linalg.ksp import CheckedKSP
+from ...linalg.matrices import joined, multiply, new_reference
+from ...linalg.options import Defaults, Options
+from ...linalg.scope import Scope
+from ...parallel import total
 from ..model import Derivative
 from .hierarchy import Level
 
-_MUMPS = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
-
-
-class Unusable(Exception):
-    """The solver of the coupled system has failed."""
+_EXACT: Defaults = {"ksp_type": "preonly", "pc_type": "lu", "ksp_rtol": 1e-12}
+_MUMPS: Defaults = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
+# CG needs a fixed linear operator, so a trial solve must reach this relative residual.
+_TRIAL_TOLERANCE = 1e-6
 
 
 class CoarsePreconditioner:
-    """z = s - P c, where K_c a + D_c c = PᵀD s and K_cᵀc = M_c a."""
+    """The map s ↦ (I + H_c D)⁻¹s, with H_c = Z K_c⁻ᵀM_c K_c⁻¹Zᵀ in the notation of `Level`.
 
-    #: Whether z is near (I + H D)⁻¹s on the active set too.
+    It equals s - Z p, where the coarse state y and adjoint p solve the *coupled system*
+
+        K_c y + D_c p = ZᵀD s,
+        K_cᵀp - M_c y = 0.
+
+    That system is factored for the sparse part of D. The low-rank part RᵀR enters by Woodbury's
+    formula.
+    """
+
+    #: Whether the result is near (I + H D)⁻¹s on the active set too.
     extends = True
 
     def __init__(self, level: Level, derivative: Derivative, options: Options) -> None:
-        self._level, self._derivative = level, derivative
-        K, self._comm = level.operator, level.operator.comm.tompi4py()
-        D, M, transposed = (
-            level.project(derivative.matrix),
-            level.hessian.copy(),
-            K.copy().transpose(),
-        )
-        # With a in suitable units, both couplings have the same size.
-        sizes = [matrix.norm(PETSc.NormType.FROBENIUS) for matrix in (D, M)]
-        self._scale = math.sqrt(sizes[0] / sizes[1]) if all(sizes) else 1.0
-        D.scale(1 / self._scale)
-        M.scale(-self._scale)
-        coupled = joined([[K, D], [M, transposed]], K.comm)
-        self._ksp = PETSc.KSP().create(K.comm)
-        self._ksp.setOptionsPrefix(options.prefix)
-        self._ksp.setOperators(coupled)
-        try:
-            self._set_up(coupled, options)
-        except BaseException:
-            self.destroy()
-            raise
-        finally:
-            for petsc_object in (D, M, transposed, coupled):
-                petsc_object.destroy()
-        # The low-rank part RᵀR of D enters by Woodbury's formula.
-        rows = derivative.rows
-        self._responses = np.array([self._response(row) for row in rows]).reshape(rows.shape)
-        self._small = np.eye(len(rows)) + total(self._comm, rows @ self._responses.T)
+        """Factor the coupled system. Raise `KSPFailure` if its solver fails a trial solve."""
+        self._level = level
+        self._derivative = derivative
+        self._comm = level.operator.comm.tompi4py()
+        with Scope() as scope:
+            coupled, self._state_unit = _coupled_matrix(level, derivative)
+            scope.own(coupled)
+            self._ksp = CheckedKSP(
+                self._comm,
+                options,
+                _default_solver(options, level.planar),
+                # Only the KSP needs the matrix after the trial solve, so no copy is made.
+                new_matrix=lambda _transpose, _for_multigrid: new_reference(coupled),
+                product=partial(multiply, coupled),
+                symmetric=False,
+                # A sweep through many distinct time steps would evict it in each CG iteration.
+                pooled=False,
+            )
+            scope.own(self._ksp)
+            x = np.random.default_rng(self._comm.rank).uniform(1, 2, coupled.getLocalSize()[0])
+            self._ksp.check_residual(multiply(coupled, x), _TRIAL_TOLERANCE)
 
-    def _set_up(self, coupled: PETSc.Mat, options: Options) -> None:
-        """CG needs a fixed linear operator, so a trial solve must be accurate."""
-        named = options.get("pc_factor_mat_solver_type") not in (None, "mumps")
-        ordering = {"mat_mumps_icntl_7": 2} if self._level.planar else {}  # AMF
-        package = _MUMPS | ordering if has_package("mumps") and not named else {}
-        exact = {"ksp_type": "preonly", "pc_type": "lu", "ksp_rtol": 1e-12}
-        x = np.random.default_rng(self._comm.rank).uniform(1, 2, coupled.getLocalSize()[0])
-        b = multiply(coupled, x)
-        with options.defaults(exact | package):
-            self._ksp.setFromOptions()
-            self._ksp.setErrorIfNotConverged(False)
-            with np.errstate(all="ignore"):
-                residual = b - multiply(coupled, solve_with(self._ksp, b))
-                left, whole = total(self._comm, [residual @ residual, b @ b])
-        reason = self._ksp.getConvergedReason()
-        if anywhere(self._comm, reason < 0) or not left <= 1e-12 * whole:
-            raise Unusable(f"PETSc reason {reason}, relative residual {np.sqrt(left / whole):.0e}")
-
-    def _response(self, load: Array) -> Array:
-        coarse = self._level.restrict(load) / self._scale
-        both = solve_with(self._ksp, np.concatenate([coarse, np.zeros_like(coarse)]))
-        fine = self._level.prolong(both[len(coarse) :])
-        return np.pad(fine, (0, len(load) - len(fine))) if len(fine) < len(load) else fine
+            R = derivative.rows
+            self._row_responses = np.array([self._response(row) for row in R]).reshape(R.shape)
+            self._woodbury_matrix = np.eye(len(R)) + total(self._comm, R @ self._row_responses.T)
+            self._scope = scope.release()
 
     def __call__(self, s: Array) -> Array:
-        z, rows = s - self._response(multiply(self._derivative.matrix, s)), self._derivative.rows
-        if len(rows):
-            z -= np.linalg.solve(self._small, total(self._comm, rows @ z)) @ self._responses
+        """Return (I + H_c D)⁻¹s."""
+        z = s - self._response(multiply(self._derivative.matrix, s))
+        R = self._derivative.rows
+        if len(R):
+            weights = np.linalg.solve(self._woodbury_matrix, total(self._comm, R @ z))
+            z -= weights @ self._row_responses
         return z
 
+    def _response(self, load: Array) -> Array:
+        """Return Z p, where p solves the coupled system with the right-hand side Zᵀ load."""
+        coarse_load = self._level.restrict(load) / self._state_unit
+        right_hand_side = np.concatenate([coarse_load, np.zeros_like(coarse_load)])
+        coarse_adjoint = self._ksp.solve_unchecked(right_hand_side)[len(coarse_load) :]
+        adjoint = self._level.prolong(coarse_adjoint)
+        further_entries = len(load) - len(adjoint)
+        return np.pad(adjoint, (0, further_entries)) if further_entries > 0 else adjoint
+
     def destroy(self) -> None:
-        """Free the factors."""
-        self._ksp.destroy()
+        """Free the coupled matrix and its factors."""
+        self._scope.destroy()
+
+
+def _coupled_matrix(level: Level, derivative: Derivative) -> tuple[PETSc.Mat, float]:
+    """Return the new matrix [[K_c, D_c / c], [-c M_c, K_cᵀ]] for the unknowns y / c and p, and c.
+
+    The unit c of the state gives both couplings the same norm.
+    """
+    K = level.operator
+    with Scope() as scope:
+        D = scope.own(level.project(derivative.matrix))
+        M = scope.own(level.hessian.copy())
+        K_transposed = scope.own(K.copy().transpose())
+        norm_D = D.norm(PETSc.NormType.FROBENIUS)
+        norm_M = M.norm(PETSc.NormType.FROBENIUS)
+        unit = math.sqrt(norm_D / norm_M) if norm_D and norm_M else 1.0
+        D.scale(1 / unit)
+        M.scale(-unit)
+        return joined([[K, D], [M, K_transposed]], K.comm), unit
+
+
+def _default_solver(options: Options, planar: bool) -> Defaults:
+    """Return the options of an LU factorization: by MUMPS, unless the user names a package."""
+    other_package = options.get("pc_factor_mat_solver_type") not in (None, "mumps")
+    if other_package or not has_package("mumps"):
+        return _EXACT
+    return _EXACT | _MUMPS | (MUMPS_AMF if planar else {})

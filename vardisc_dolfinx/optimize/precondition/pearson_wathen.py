@@ -9,47 +9,57 @@ import numpy as np
 
 from ...arrays import Array
 from ...linalg.matrices import diagonal, diagonal_block
+from ...linalg.scope import Scope
 from ...parallel import total
 from ..model import Derivative, Model
 from .hierarchy import Hierarchy
 
 
 class PearsonWathen:
-    """z = (I - σ G D)(I - σ GᵀD) s, with G = (K + σ D)⁻¹."""
+    """The map s ↦ (I - σ (K + σ D)⁻¹D)(I - σ (K + σ D)⁻ᵀD) s.
 
+    Here σ takes the sign of K's diagonal. Where vectors have more entries than K has rows, as under
+    a `CrossTerm`, the further ones stay as they are.
+    """
+
+    #: Whether the result is near (I + H D)⁻¹s on the active set too.
     extends = False
 
     def __init__(self, model: Model, hierarchy: Hierarchy, derivative: Derivative) -> None:
+        """Factor K + σ D, for the sparse part of D."""
         operator = hierarchy.operator
-        self._derivative, self._size = derivative, len(operator.free)
-        D, sigma = diagonal_block(derivative.matrix, self._size), hierarchy.matching_factor()
-        sigma = _match(model, diagonal(D) * operator.free) if sigma is None else sigma
-        D.scale(sigma)
-        try:
+        self._derivative = derivative
+        self._size = len(operator.free)
+        D = diagonal_block(derivative.matrix, self._size)
+        with Scope(D):
+            sigma = hierarchy.matching_factor()
+            if sigma is None:
+                sigma = _estimate_matching_factor(model, diagonal(D) * operator.free)
+            D.scale(sigma)
             self._shifted = operator.plus(D)
-        finally:
-            D.destroy()
-        self._factors = sigma * np.sign(operator.sides[0])
+        self._scope = Scope(self._shifted)
+        left, _ = operator.sides
+        self._signed_sigma = sigma * np.sign(left)
 
     def __call__(self, s: Array) -> Array:
+        """Return the image of s. It takes one solve with K + σ D, and one with its transpose."""
         z = s.copy()
         for transpose in (True, False):
             load = self._derivative(z)[: self._size]
-            z[: self._size] -= self._factors * self._shifted.solve(load, transpose)
+            z[: self._size] -= self._signed_sigma * self._shifted.solve(load, transpose)
         return z
 
     def destroy(self) -> None:
-        """Free the factors."""
-        self._shifted.destroy()
+        """Free K + σ D and its factors."""
+        self._scope.destroy()
 
 
-def _match(model: Model, entries: Array) -> float:
-    """σ, for a D with this diagonal."""
+def _estimate_matching_factor(model: Model, diagonal_of_D: Array) -> float:
+    """Return σ = (trace M / trace D)^½, with both traces over the entries where D is positive."""
     # With random signs on the inactive set, xᵀM x is about the sum of M's diagonal there.
-    signs, probe = (
-        np.random.default_rng(model.comm.rank).choice([-1, 1], len(entries)),
-        model.zeros(),
-    )
-    probe[: len(entries)] = signs * (entries > 0)
-    cost, control = total(model.comm, [probe @ model.hessian(probe), entries.sum()])
-    return float(np.sqrt(abs(cost) / control)) if control else 0.0
+    size = len(diagonal_of_D)
+    signs = np.random.default_rng(model.comm.rank).choice([-1, 1], size)
+    probe = model.zeros()
+    probe[:size] = np.where(diagonal_of_D > 0, signs, 0)
+    trace_M, trace_D = total(model.comm, [probe @ model.hessian(probe), diagonal_of_D.sum()])
+    return float(np.sqrt(abs(trace_M) / trace_D)) if trace_D else 0.0
