@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from petsc4py import PETSc
@@ -11,7 +11,8 @@ from ..arrays import Array
 from ..errors import ConvergenceError, InputError, VardiscError
 from ..interrupts import unwrapped
 from ..linalg.matrices import wrap
-from ..linalg.options import Options
+from ..linalg.options import Defaults, Options
+from ..linalg.scope import Scope
 from ..linalg.state_operator import StateOperator
 from ..linalg.unknowns import Unknowns
 from ..parallel import anywhere, dot, largest
@@ -20,35 +21,47 @@ from ..parallel import anywhere, dot, largest
 _ROUNDING = 1e-14
 # A last correction of this relative size shows convergence. It is applied too.
 _CONVERGED = 1e-9
+# The correction that checks the result of SNES may be ten times larger.
+_ACCEPTED = 10 * _CONVERGED
+# The solution may be zero, and no correction is small beside that. So a state counts as at least
+# this share of the guess.
+_LEAST_SHARE_OF_GUESS = 1e-12
 # Old factors serve as long as each step shrinks the residual by this factor.
 _CONTRACTION = 0.1
-_DEFAULTS = {"snes_max_it": 100}
+_DEFAULTS: Defaults = {"snes_max_it": 100}
+
+_Reason = PETSc.SNES.ConvergedReason
 
 
 class StateEquation(Protocol):
-    """F(y) = load, for whole states, with boundary values."""
+    """The equation F(y) = load. Its states y include their boundary values.
+
+    Attributes:
+        unknowns: The entries of y.
+        options: The user's PETSc options.
+    """
 
     unknowns: Unknowns
     options: Options
 
     def residual_at(self, state: Array, lift: Array | None = None) -> Array:
-        """F(y), plus F_y(y) `lift`."""
+        """Return F(y) at this state, plus F_y(y) `lift` if there is a lift."""
 
     def solver_at(self, state: Array | None) -> StateOperator:
-        """F_y at this state; for `None`, at the state where it was last factored."""
+        """Return F_y at this state; for `None`, at the state where it was last factored."""
 
     def solve(self, load: Array) -> Array:
-        """A solve with that operator."""
+        """Return F_y⁻¹ load, with the operator that `solver_at` has last returned."""
 
 
 @dataclass(frozen=True)
-class Strategy:
+class _Strategy:
     """One way to run Newton's method.
 
     Attributes:
         scaled: Whether the line search weighs the equations alike, whatever their units.
         lagged: Whether the factors are kept while they give fast progress.
-        line_search: PETSc's name for it.
+        line_search: PETSc's name of the line search.
     """
 
     scaled: bool
@@ -59,21 +72,34 @@ class Strategy:
 def first_state(
     equation: StateEquation, load: Array, guess: Array, values: Array, origin: str = "y"
 ) -> Array:
-    """The state with the boundary `values`, from a guess that the argument `origin` has led to."""
-    errors, attempts = (
-        [],
-        (
-            (guess, Strategy(scaled=False)),  # This is what DOLFINx's NonlinearProblem does.
-            (guess, Strategy(scaled=True)),
-            (equation.unknowns.free * guess + values, Strategy(scaled=True, line_search="nleqerr")),
-        ),
+    """Return the solution of F(y) = load from a guess that may be poor, by several strategies.
+
+    Args:
+        equation: F.
+        load: The right-hand side.
+        guess: The first iterate.
+        values: The boundary values, with zeros at the free entries.
+        origin: The user's argument that the guess comes from, for the messages.
+
+    Raises:
+        InputError: No strategy could start, or PETSc rejects the options.
+        ConvergenceError: No strategy has converged.
+    """
+    guess_with_values = equation.unknowns.free * guess + values
+    attempts = (
+        (guess, _Strategy(scaled=False)),  # This is what DOLFINx's NonlinearProblem does.
+        (guess, _Strategy(scaled=True)),
+        (guess_with_values, _Strategy(scaled=True, line_search="nleqerr")),
     )
-    for first, strategy in attempts:
+    errors: list[InputError] = []
+    for start, strategy in attempts:
         try:
-            if (state := _solved(equation, load, first, values, strategy)) is not None:
-                return state
+            state = _try_newton(equation, load, start, values, strategy)
         except InputError as error:
             errors.append(error)
+            continue
+        if state is not None:
+            return state
     if len(errors) == len(attempts):
         raise InputError(f"{errors[0]} The first guess, from `{origin}`, may be the cause.")
     raise ConvergenceError(
@@ -83,27 +109,32 @@ def first_state(
 
 
 def next_state(equation: StateEquation, load: Array, guess: Array, values: Array) -> Array | None:
-    """The state from a good guess, with the old factors if they serve; `None` if Newton fails."""
+    """Return the solution of F(y) = load from a good guess; `None` if Newton's method fails.
+
+    The old factors are used if they serve. The arguments are those of `first_state`.
+    """
     for lagged in (True, False):
         with suppress(VardiscError):  # The guess is outside the domain of `F`.
-            state = _solved(equation, load, guess, values, Strategy(scaled=True, lagged=lagged))
+            strategy = _Strategy(scaled=True, lagged=lagged)
+            state = _try_newton(equation, load, guess, values, strategy)
             if state is not None:
                 return state
     return None
 
 
-def _solved(
-    equation: StateEquation, load: Array, guess: Array, values: Array, strategy: Strategy
+def _try_newton(
+    equation: StateEquation, load: Array, guess: Array, values: Array, strategy: _Strategy
 ) -> Array | None:
-    """The state with the boundary `values`; `None` if Newton's method does not find it.
+    """Return the solution with the boundary `values`; `None` if this strategy does not find it.
 
     Raises:
-        InputError: `F` is not finite at the guess, or its derivative is singular there.
+        InputError: `F` is not finite at the guess, its derivative is singular there, or PETSc
+            rejects the options.
     """
     newton = _Newton(equation, load, guess, values, strategy)
     try:
         with unwrapped(), np.errstate(all="ignore"):
-            return newton.finished(newton.run(guess.copy()))
+            return newton.accepted(newton.run(guess.copy()))
     except PETSc.Error as error:
         raise InputError(f"PETSc rejects `petsc_options`: check them.\n{error}") from None
     except VardiscError:  # An iterate has a singular derivative, or none that is finite.
@@ -111,116 +142,154 @@ def _solved(
 
 
 class _Newton:
-    """The callbacks. As in DOLFINx, a fixed entry has the equation y = g, which is lifted."""
+    """One run of SNES on W r(y) = 0, where r is the residual and W a diagonal matrix of weights.
+
+    As in DOLFINx, a fixed entry has the equation y = g, which is lifted into the other rows. This
+    object holds the callbacks of SNES. It is also the Python context of the Jacobian (`mult`) and
+    of the preconditioner (`apply`), which is the Jacobian's inverse.
+    """
 
     def __init__(
-        self, equation: StateEquation, load: Array, guess: Array, values: Array, strategy: Strategy
+        self, equation: StateEquation, load: Array, guess: Array, values: Array, strategy: _Strategy
     ) -> None:
-        self._equation, self._load, self._values, self._strategy = equation, load, values, strategy
-        self._layout, self._fixed = equation.unknowns.layout, equation.unknowns.fixed
-        self._last: tuple[Array, Array] | None = None
-        self._least = 1e-12 * np.abs(guess)
-        self._residual(guess)
-        self._solver = equation.solver_at(None if strategy.lagged else guess)
-        self._weights, self._norms = np.ones(len(guess)), [np.inf]
-        if strategy.scaled:
-            self._weights = np.abs(self._solver.scaling.left)
-            self._weights[self._fixed] = 1 / self._solver.scaling.right[self._fixed]
-            # Some of SNES's tests are absolute.
-            first = self._weights * self._residual(guess)
-            self._weights /= np.sqrt(dot(self._layout.comm, first, first)) or 1.0
-
-    def _residual(self, state: Array) -> Array:
-        comm = self._layout.comm
-        if self._last is None or anywhere(comm, (state != self._last[0]).any()):
-            lift = (self._values - state) * (1 - self._equation.unknowns.free)
-            residual = self._equation.residual_at(state, lift if largest(comm, lift) else None)
-            residual -= self._load
-            residual[self._fixed] = -lift[self._fixed]
-            self._last = state.copy(), residual
-        return self._last[1]
-
-    def _correction(self, residual: Array) -> Array:
-        correction = self._equation.solve(residual)
-        correction[self._fixed] = residual[self._fixed]
-        return correction
-
-    def _magnitudes(self, state: Array) -> Array:
-        """The solution may be zero, and no correction is small beside that."""
-        return self._solver.scaling.magnitudes(np.maximum(np.abs(state), self._least))
-
-    def _is_small(self, correction: Array, state: Array, limit: float) -> bool:
-        sizes = self._layout.field_maxima(correction)
-        return bool((sizes <= limit * self._magnitudes(state)).all())
-
-    def _at_rounding(self, state: Array) -> bool:
-        magnitudes = self._magnitudes(state)
-        sizes = self._solver.scaling.sizes(magnitudes) + np.abs(self._load)
-        sizes[self._fixed] = self._layout.spread(magnitudes)[self._fixed]
-        excess = np.abs(self._residual(state)) > _ROUNDING * sizes
-        return not anywhere(self._layout.comm, excess.any())
-
-    def function(self, _: PETSc.SNES, x: PETSc.Vec, result: PETSc.Vec) -> None:
-        try:
-            result.array_w[:] = self._weights * self._residual(x.array_r)
-        except InputError:  # `F` is not finite there, so the line search steps back.
-            result.array_w[:] = np.inf
-
-    def jacobian(self, _: PETSc.SNES, x: PETSc.Vec, *__: PETSc.Mat) -> None:
-        if not self._strategy.lagged or self._norms[-1] > _CONTRACTION * self._norms[-2]:
-            self._solver = self._equation.solver_at(x.array_r)
-
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, result: PETSc.Vec) -> None:
-        product = self._solver.apply(self._solver.free * x.array_r)
-        product[self._fixed] = x.array_r[self._fixed]
-        result.array_w[:] = self._weights * product
-
-    def apply(self, _: PETSc.PC, residual: PETSc.Vec, result: PETSc.Vec) -> None:
-        result.array_w[:] = self._step = self._correction(residual.array_r / self._weights)
-
-    def test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, ...]) -> Any:
-        """PETSc's own tolerances depend on the units, and a loose one would change the answer."""
-        reasons, state = PETSc.SNES.ConvergedReason, snes.getSolution().array_r.copy()
-        self._norms.append(norms[2])
-        if self._at_rounding(state):
-            return reasons.CONVERGED_FNORM_ABS
-        if hasattr(self, "_step") and self._is_small(self._step, state, _CONVERGED):
-            return reasons.CONVERGED_SNORM_RELATIVE
-        return reasons.DIVERGED_MAX_IT if iteration >= snes.max_it else reasons.ITERATING
+        self._equation = equation
+        self._load = load
+        self._boundary_values = values
+        self._strategy = strategy
+        self._layout = equation.unknowns.layout
+        self._fixed = equation.unknowns.fixed
+        self._least_state = _LEAST_SHARE_OF_GUESS * np.abs(guess)
+        self._residual_norms = [np.inf]
+        self._last_step: Array | None = None
+        self._cached_state: Array | None = None
+        self._residual(guess)  # An `F` that is not finite raises here, before its derivative does.
+        self._jacobian = equation.solver_at(None if strategy.lagged else guess)
+        self._weights = self._scaling_weights(guess) if strategy.scaled else np.ones(len(guess))
 
     def run(self, state: Array) -> Array:
-        """The last iterate of SNES."""
-        comm, options = self._layout.comm, self._equation.options
-        x = wrap(state, self._layout.global_size, comm)
-        result, snes = x.duplicate(), PETSc.SNES().create(comm)
-        operator = PETSc.Mat().createPython((x.getSizes(), x.getSizes()), self, comm=comm)
-        held: list[Any] = [snes, operator, result, x]
-        try:
+        """Run SNES from this state, in its memory, and return the last iterate."""
+        comm = self._layout.comm
+        options = self._equation.options
+        with Scope() as scope:
+            x = scope.own(wrap(state, self._layout.global_size, comm))
+            residual = scope.own(x.duplicate())
+            sizes = x.getSizes()
+            jacobian = scope.own(PETSc.Mat().createPython((sizes, sizes), self, comm=comm))
+            snes = scope.own(PETSc.SNES().create(comm))
             snes.setOptionsPrefix(options.prefix)
-            snes.setFunction(self.function, result)
-            snes.setJacobian(self.jacobian, operator)
-            held.append(ksp := snes.getKSP())
+            snes.setFunction(self._form_function, residual)
+            snes.setJacobian(self._form_jacobian, jacobian)
+            ksp = scope.own(snes.getKSP())
             # The user's options for the linear solver have reached the one inside `apply`.
             ksp.setOptionsPrefix(options.prefix + "newton_step_")
             ksp.setType("preonly")
-            held.append(pc := ksp.getPC())
+            pc = scope.own(ksp.getPC())
             pc.setType("python")
             pc.setPythonContext(self)
             with options.defaults(_DEFAULTS | {"snes_linesearch_type": self._strategy.line_search}):
                 snes.setFromOptions()
             snes.setErrorIfNotConverged(False)
-            snes.setConvergenceTest(self.test)
+            snes.setConvergenceTest(self._test_convergence)
             snes.solve(None, x)
-        finally:
-            for petsc_object in held:
-                petsc_object.destroy()
         return state
 
-    def finished(self, state: Array) -> Array | None:
-        """The state after one more correction, if that is tiny. SNES's reason does not count."""
+    def accepted(self, state: Array) -> Array | None:
+        """Return the state after one more correction; `None` if that shows no convergence.
+
+        The reason that SNES has given does not count.
+        """
         correction = self._correction(self._residual(state))
-        if not (self._at_rounding(state) or self._is_small(correction, state, 10 * _CONVERGED)):
+        if not (self._at_rounding(state) or self._is_small(correction, state, _ACCEPTED)):
             return None
         state -= correction
-        state[self._fixed] = self._values[self._fixed]
+        state[self._fixed] = self._boundary_values[self._fixed]
         return state
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, result: PETSc.Vec) -> None:
+        """Set `result` to W r'(y) x."""
+        product = self._jacobian.apply(self._jacobian.free * x.array_r)
+        product[self._fixed] = x.array_r[self._fixed]
+        result.array_w[:] = self._weights * product
+
+    def apply(self, _: PETSc.PC, residual: PETSc.Vec, result: PETSc.Vec) -> None:
+        """Set `result` to (W r'(y))⁻¹ residual."""
+        self._last_step = self._correction(residual.array_r / self._weights)
+        result.array_w[:] = self._last_step
+
+    def _form_function(self, _: PETSc.SNES, x: PETSc.Vec, result: PETSc.Vec) -> None:
+        """Set `result` to W r(x)."""
+        try:
+            result.array_w[:] = self._weights * self._residual(x.array_r)
+        except InputError:  # `F` is not finite there, so the line search steps back.
+            result.array_w[:] = np.inf
+
+    def _form_jacobian(self, _: PETSc.SNES, x: PETSc.Vec, *_matrices: PETSc.Mat) -> None:
+        """Linearize at x, unless lagged factors have given fast progress in the last step."""
+        norms = self._residual_norms
+        if not self._strategy.lagged or norms[-1] > _CONTRACTION * norms[-2]:
+            self._jacobian = self._equation.solver_at(x.array_r)
+
+    def _test_convergence(
+        self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]
+    ) -> int:
+        """Return the reason to stop, or to go on, by the sizes of the residual and the last step.
+
+        PETSc's own tolerances depend on the units, and a loose one would change the answer.
+        """
+        state = snes.getSolution().array_r.copy()
+        _, _, residual_norm = norms
+        self._residual_norms.append(residual_norm)
+        if self._at_rounding(state):
+            return _Reason.CONVERGED_FNORM_ABS
+        if self._last_step is not None and self._is_small(self._last_step, state, _CONVERGED):
+            return _Reason.CONVERGED_SNORM_RELATIVE
+        return _Reason.DIVERGED_MAX_IT if iteration >= snes.max_it else _Reason.ITERATING
+
+    def _scaling_weights(self, guess: Array) -> Array:
+        """Return the weights W that remove the units of the equations, with ‖W r(guess)‖ = 1."""
+        scaling = self._jacobian.scaling
+        weights = np.abs(scaling.left)
+        weights[self._fixed] = 1 / scaling.right[self._fixed]
+        # Some of SNES's tests are absolute.
+        first = weights * self._residual(guess)
+        weights /= np.sqrt(dot(self._layout.comm, first, first)) or 1.0
+        return weights
+
+    def _residual(self, state: Array) -> Array:
+        """Return r(y), which is kept until the state changes.
+
+        With the lift d, which is g - y at the fixed entries and zero elsewhere, r(y) is
+        F(y) + F_y(y) d - load in the free rows, and -d in the fixed ones.
+        """
+        comm = self._layout.comm
+        if self._cached_state is None or anywhere(comm, (state != self._cached_state).any()):
+            lift = (self._boundary_values - state) * (1 - self._equation.unknowns.free)
+            residual = self._equation.residual_at(state, lift if largest(comm, lift) else None)
+            residual -= self._load
+            residual[self._fixed] = -lift[self._fixed]
+            self._cached_state = state.copy()
+            self._cached_residual = residual
+        return self._cached_residual
+
+    def _correction(self, residual: Array) -> Array:
+        """Return r'(y)⁻¹ residual, which Newton's method subtracts from the state."""
+        correction = self._equation.solve(residual)
+        correction[self._fixed] = residual[self._fixed]
+        return correction
+
+    def _magnitudes(self, state: Array) -> Array:
+        """Return the size of each field of the state, to which errors are compared."""
+        return self._jacobian.scaling.magnitudes(np.maximum(np.abs(state), self._least_state))
+
+    def _is_small(self, correction: Array, state: Array, limit: float) -> bool:
+        """Return whether the correction is at most `limit` times the state, in each field."""
+        sizes = self._layout.field_maxima(correction)
+        return bool((sizes <= limit * self._magnitudes(state)).all())
+
+    def _at_rounding(self, state: Array) -> bool:
+        """Return whether the residual of each row is as small as rounding leaves its terms."""
+        magnitudes = self._magnitudes(state)
+        sizes = self._jacobian.scaling.sizes(magnitudes) + np.abs(self._load)
+        sizes[self._fixed] = self._layout.spread(magnitudes)[self._fixed]
+        excess = np.abs(self._residual(state)) > _ROUNDING * sizes
+        return not anywhere(self._layout.comm, excess.any())
