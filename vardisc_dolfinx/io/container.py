@@ -6,7 +6,7 @@ import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from mpi4py import MPI
 
@@ -15,8 +15,12 @@ from petsc4py import PETSc
 
 from ..arrays import Array
 from ..errors import InputError, VardiscError
+from ..linalg.scope import Scope
 from ..parallel import collectively
-from .paths import checked_path
+from .paths import PathLike, checked_path
+
+#: A JSON object as it was read from a file. docs/storage.md lists the keys of the header.
+JsonObject: TypeAlias = dict[str, Any]
 
 VERSION = 1
 # The one group of the file. Its name stands in the first bytes, so it marks even a damaged file.
@@ -24,10 +28,15 @@ GROUP = "vardisc_dolfinx_solution"
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # HDF5 needs some kilobytes for each dataset.
 _OVERHEAD = 8192
+# The byte of HDF5's superblock that holds its version, and for each version the first of the
+# eight bytes that say where the file ends.
+_SUPERBLOCK_VERSION = 8
+_END_ADDRESS = {0: 40, 1: 44}
+_END_ADDRESS_IN_LATER_VERSIONS = 28
 
 
 def _head(path: Path) -> bytes:
-    """The first bytes of a file of ours; else none."""
+    """Return the first bytes of a saved solution; for any other path, no bytes."""
     if not path.is_file():
         return b""
     with path.open("rb") as file:
@@ -37,7 +46,10 @@ def _head(path: Path) -> bytes:
 
 @contextmanager
 def _on_root(comm: MPI.Comm, action: str) -> Iterator[bool]:
-    """A block for rank 0, whose failure reaches all ranks."""
+    """Yield whether this is rank 0, to a block whose errors are raised on all ranks.
+
+    An `OSError` becomes an `InputError` that names the `action`.
+    """
     with collectively(comm):
         try:
             yield comm.rank == 0
@@ -47,21 +59,20 @@ def _on_root(comm: MPI.Comm, action: str) -> Iterator[bool]:
 
 @contextmanager
 def _opened(comm: MPI.Comm, path: Path, mode: str) -> Iterator[PETSc.Viewer]:
-    viewer = PETSc.ViewerHDF5().create(str(path), mode, comm=comm)
-    try:
+    """Yield PETSc's viewer of the file's one group. `mode` is "r" or "w"."""
+    with Scope() as scope:
+        viewer = scope.own(PETSc.ViewerHDF5().create(str(path), mode, comm=comm))
         viewer.pushGroup("/" + GROUP)
         yield viewer
-    finally:
-        viewer.destroy()
 
 
 def _checksum(comm: MPI.Comm, values: Array) -> int:
-    """The sum of the 64-bit patterns, which no split among ranks changes."""
+    """Return the sum of the 64-bit patterns modulo 2⁶⁴, which no split among ranks changes."""
     return int(comm.allreduce(int(values.view(np.uint64).sum(dtype=np.uint64))) % 2**64)
 
 
-def replaceable(comm: MPI.Comm, path: Any) -> Path:
-    """The path, with its folder made. Raises if something that is not ours is there."""
+def replaceable(comm: MPI.Comm, path: PathLike) -> Path:
+    """Return the real path, with its folder made. Raise if it holds anything but a solution."""
     if not PETSc.Sys.hasExternalPackage("hdf5"):
         raise VardiscError("Saving needs a PETSc that was built with HDF5: install one.")
     target = Path(os.path.realpath(checked_path(path)))
@@ -76,15 +87,21 @@ def replaceable(comm: MPI.Comm, path: Any) -> Path:
     return target
 
 
-def write(comm: MPI.Comm, path: Any, header: Mapping[str, Any], data: Mapping[str, Array]) -> None:
-    """Write each rank's share of the vectors to a file beside `path`, test it, and rename it."""
+def write(
+    comm: MPI.Comm, path: PathLike, header: Mapping[str, object], data: Mapping[str, Array]
+) -> None:
+    """Write a header for JSON and named vectors, of which `data` has this rank's shares.
+
+    They go to a hidden file beside `path`, which is read back and only then renamed.
+    """
     target = replaceable(comm, path)
     partial = target.with_name(f".{target.name}.vardisc-partial")
     data = {name: np.ascontiguousarray(x, dtype=np.float64) for name, x in data.items()}
     index = {name: [comm.allreduce(len(x)), _checksum(comm, x)] for name, x in data.items()}
     text = json.dumps({"version": VERSION, **header, "datasets": index}).encode()
     data["header"] = np.array([zlib.crc32(text), *text] if comm.rank == 0 else [], dtype=float)
-    size = sum(8 * n + _OVERHEAD for n, _ in [*index.values(), (len(text), 0), (0, 0)])
+    lengths = [length for length, _ in index.values()] + [len(text)]
+    size = _OVERHEAD + sum(8 * length + _OVERHEAD for length in lengths)
     try:
         # A full disk inside HDF5 might stop one rank alone, so the room is tested first.
         with _on_root(comm, f"write to {path}") as root:
@@ -92,13 +109,13 @@ def write(comm: MPI.Comm, path: Any, header: Mapping[str, Any], data: Mapping[st
                 _reserve(partial, size)
         with _opened(comm, partial, "w") as viewer:
             for name, x in data.items():
-                vector = PETSc.Vec().createWithArray(x, (len(x), None), 1, comm)
-                vector.setName(name)
-                viewer(vector)
-                vector.destroy()
+                with Scope() as scope:
+                    vector = scope.own(PETSc.Vec().createWithArray(x, (len(x), None), 1, comm))
+                    vector.setName(name)
+                    viewer(vector)
         with read(comm, partial) as written:
             for name in index:
-                written.vector(name)
+                written.vector(name)  # This tests the checksum.
         with _on_root(comm, f"write to {path}") as root:
             if root:
                 _commit(partial, target)
@@ -111,31 +128,37 @@ def write(comm: MPI.Comm, path: Any, header: Mapping[str, Any], data: Mapping[st
 
 
 def _reserve(path: Path, size: int) -> None:
+    """Create a file of `size` bytes where the system can, so that a full disk raises here."""
     with path.open("wb") as file:
         if hasattr(os, "posix_fallocate"):
             os.posix_fallocate(file.fileno(), 0, size)
 
 
 def _commit(partial: Path, target: Path) -> None:
+    """Flush a file to the disk, and let it replace `target` in one step."""
     with partial.open("rb") as file:
         os.fsync(file.fileno())
     partial.replace(target)
 
 
 class Reader:
-    """An open file.
+    """An open file, whose header has passed its checksum. Reading is collective.
 
     Attributes:
-        header: What `write` was given, with the version and the list of datasets.
+        path: Where the file is.
+        header: The header that `write` was given, with the version and the list of datasets.
     """
 
     def __init__(self, comm: MPI.Comm, viewer: PETSc.Viewer, path: Path) -> None:
-        self._comm, self._viewer, self.path = comm, viewer, path
+        self._comm = comm
+        self._viewer = viewer
+        self.path = path
+        # The dataset holds the CRC-32 of the text, and then one byte of the text in each entry.
         numbers = np.concatenate(comm.allgather(self._load("header", None, 1)))
         text = np.nan_to_num(numbers[1:]).clip(0, 255).astype(np.uint8).tobytes()
         if not text or zlib.crc32(text) != numbers[0]:
             raise _damaged(path, "its header has changed")
-        self.header: dict[str, Any] = json.loads(text)
+        self.header: JsonObject = json.loads(text)
         if self.header["version"] > VERSION:
             raise InputError(
                 f"`path` {path} has version {self.header['version']} of the format, and this "
@@ -143,19 +166,27 @@ class Reader:
             )
 
     def _load(self, name: str, size: int | None, width: int) -> Array:
-        comm, vector = self._comm, PETSc.Vec().create(self._comm)
-        try:
+        """Return this rank's share of a dataset of `size` entries, in whole rows of `width`.
+
+        If the size is not known, PETSc chooses the shares.
+        """
+        comm = self._comm
+        with Scope() as scope:
+            vector = scope.own(PETSc.Vec().create(comm))
             if size is not None:
-                first, last = (size // width * k // comm.size for k in (comm.rank, comm.rank + 1))
-                vector.setSizes(((last - first) * width, size))
+                rows = size // width
+                start = rows * comm.rank // comm.size
+                stop = rows * (comm.rank + 1) // comm.size
+                vector.setSizes(((stop - start) * width, size))
             vector.setName(name)
             vector.load(self._viewer)
             return vector.array.copy()
-        finally:
-            vector.destroy()
 
     def vector(self, name: str, width: int = 1) -> Array:
-        """This rank's share of a dataset, in whole rows of `width` entries."""
+        """Return this rank's share of a dataset, in whole rows of `width` entries.
+
+        An `InputError` is raised if the dataset fails its checksum.
+        """
         size, checksum = self.header["datasets"][name]
         values = self._load(name, size, width)
         if _checksum(self._comm, values) != checksum:
@@ -168,8 +199,8 @@ def _damaged(path: Path, how: str) -> InputError:
 
 
 @contextmanager
-def read(comm: MPI.Comm, path: Any) -> Iterator[Reader]:
-    """Open a file of ours."""
+def read(comm: MPI.Comm, path: PathLike) -> Iterator[Reader]:
+    """Open a saved solution. Any other file, or a damaged one, raises an `InputError`."""
     source = checked_path(path)
     with _on_root(comm, f"read {path}") as root:
         if root:
@@ -182,12 +213,13 @@ def read(comm: MPI.Comm, path: Any) -> Iterator[Reader]:
 
 
 def _check_whole(path: Path) -> None:
-    size, head = path.stat().st_size, _head(path)
+    """Raise unless the file is a saved solution, and as long as HDF5 has noted in it."""
+    size = path.stat().st_size
+    head = _head(path)
     if not head:
         raise InputError(
             f"`path` {path} is no saved solution, or is cut short: pass a file from solution.save."
         )
-    # HDF5's superblock says where the file ends. The place depends on its version.
-    place = {0: 40, 1: 44}.get(head[8], 28)
+    place = _END_ADDRESS.get(head[_SUPERBLOCK_VERSION], _END_ADDRESS_IN_LATER_VERSIONS)
     if size < int.from_bytes(head[place : place + 8], "little"):
         raise _damaged(path, "it is cut short")

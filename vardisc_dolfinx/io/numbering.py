@@ -4,125 +4,191 @@ A cell is known by a hash of its nodes' coordinates. So the match needs no commo
 holds for submeshes and refined meshes too.
 """
 
-from typing import Any
+from typing import TypeAlias, TypedDict, TypeVar
 
 from mpi4py import MPI
 
 import numpy as np
+import numpy.typing as npt
 from dolfinx import fem, mesh
 from petsc4py import PETSc
 
+from ..aliases import UflElement
 from ..arrays import Array, Indices
 from ..errors import InputError
+from ..linalg.scope import Scope
 from ..parallel import anywhere, total
 
-# A row of a table has the two halves of the hash and the cell's orientation before its entries.
-_LEADING = 3
+Hashes: TypeAlias = npt.NDArray[np.uint64]
+#: The lowest and the highest corner of a box around a mesh.
+Box: TypeAlias = list[list[float]]
+Scalar = TypeVar("Scalar", bound=np.generic)
+
+# The first columns of a cell table. The hash takes two, since a double cannot hold 64 bits.
+_HASH_HIGH, _HASH_LOW, _ORIENTATION, _FIRST_ENTRY = range(4)
+# Coordinates are rounded to this many parts of the box before they are hashed.
+_RESOLUTION = 2.0**36
+# 2⁶⁴ over the golden ratio, as in Fibonacci hashing.
+_HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 
 
-def describe(V: fem.FunctionSpace) -> dict[str, Any]:
-    """What two spaces must share to exchange coefficients."""
-    msh, owned = V.mesh, V.mesh.topology.index_map(V.mesh.topology.dim)
-    low, high = _box(msh)
+class SpaceDescription(TypedDict):
+    """A function space, as the header of a file describes it.
+
+    Attributes:
+        element: The name of its element.
+        cell: The type of the mesh's cells.
+        cells: Their number, on all ranks.
+        box: The box around the mesh, to which the hashes refer.
+        width: The number of columns of its `cell_table`.
+    """
+
+    element: str
+    cell: str
+    cells: int
+    box: Box
+    width: int
+
+
+def describe(V: fem.FunctionSpace) -> SpaceDescription:
+    """Return the description of V. Spaces exchange coefficients only if element and cells match."""
+    topology = V.mesh.topology
+    box = _bounding_box(V.mesh)
     return {
-        "element": _element(V.ufl_element()),
-        "cell": msh.topology.cell_name(),
-        "cells": owned.size_global,
-        "box": [low.tolist(), high.tolist()],
-        "width": _LEADING + V.element.space_dimension,
+        "element": _element_name(V.ufl_element()),
+        "cell": topology.cell_name(),
+        "cells": topology.index_map(topology.dim).size_global,
+        "box": box,
+        "width": _FIRST_ENTRY + V.element.space_dimension,
     }
 
 
-def _element(element: Any) -> str:
+def _element_name(element: UflElement) -> str:
+    """Return a name such as "[P2, P2]", which tells elements with different bases apart."""
     if element.sub_elements:
-        return f"[{', '.join(map(_element, element.sub_elements))}]"
-    if element.is_real or element.is_quadrature:
-        return "real" if element.is_real else f"quadrature {element.dim}"
-    variant = element.lagrange_variant.name
+        return f"[{', '.join(map(_element_name, element.sub_elements))}]"
+    if element.is_real:
+        return "real"
+    if element.is_quadrature:
+        return f"quadrature {element.dim}"
+    name = f"{element.family_name}{element.degree}"
+    if element.discontinuous:
+        name = f"discontinuous {name}"
     # Up to degree 2, all families of points give the same basis.
     pointwise = element.family_name == "P" and element.basix_element.interpolation_is_identity
-    variant = "" if pointwise and element.degree < 3 else " " + variant
-    return (
-        f"{'discontinuous ' * element.discontinuous}{element.family_name}{element.degree}{variant}"
-    )
+    if pointwise and element.degree < 3:
+        return name
+    return f"{name} {element.lagrange_variant.name}"
 
 
-def _box(msh: mesh.Mesh) -> tuple[Array, Array]:
+def _bounding_box(msh: mesh.Mesh) -> Box:
+    """Return the smallest box around the nodes of all ranks."""
     x = msh.geometry.x
-    low, high = total(msh.comm, np.array([-x, x]).max(axis=1, initial=-np.inf), MPI.MAX)
-    return -low, high
+    minus_low, high = total(msh.comm, np.array([-x, x]).max(axis=1, initial=-np.inf), MPI.MAX)
+    return [(-minus_low).tolist(), high.tolist()]
 
 
-def _hashes(msh: mesh.Mesh, box: Any) -> np.ndarray:
-    """One for each owned cell, from its nodes in their order, rounded to 2⁻³⁶ of the box."""
+def _owned_cell_count(msh: mesh.Mesh) -> int:
+    return msh.topology.index_map(msh.topology.dim).size_local
+
+
+def _cell_hashes(msh: mesh.Mesh, box: Box) -> Hashes:
+    """Return a hash for each owned cell, from the rounded coordinates of its nodes in their order.
+
+    Files hold these hashes, so any change here is a change of the format.
+    """
     low, high = np.array(box)
-    owned = msh.topology.index_map(msh.topology.dim).size_local
-    grid = np.rint((msh.geometry.x - low) / (high - low).max() * 2.0**36).astype(np.int64)
-    result = np.zeros(owned, dtype=np.uint64)
+    owned = _owned_cell_count(msh)
+    rounded = np.rint((msh.geometry.x - low) / (high - low).max() * _RESOLUTION).astype(np.int64)
+    hashes = np.zeros(owned, dtype=np.uint64)
     for nodes in msh.geometry.dofmaps[0][:owned].T:
-        for coordinate in grid[nodes].T:
-            result = (result ^ coordinate.astype(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
-            result ^= result >> np.uint64(29)
-    return result
+        for coordinate in rounded[nodes].T:
+            hashes = (hashes ^ coordinate.astype(np.uint64)) * _HASH_MULTIPLIER
+            hashes ^= hashes >> np.uint64(29)
+    return hashes
 
 
-def _entries(V: fem.FunctionSpace, nodes: Indices) -> Indices:
-    """Each owned cell's entries, if the local nodes have these numbers."""
-    owned, bs = V.mesh.topology.index_map(V.mesh.topology.dim).size_local, V.dofmap.bs
-    numbers = nodes[V.dofmap.list[:owned]]
+def _cell_entries(V: fem.FunctionSpace, node_numbers: Indices) -> Indices:
+    """Return a row of vector indices for each owned cell, if V's local nodes have these numbers."""
+    owned = _owned_cell_count(V.mesh)
+    bs = V.dofmap.bs
+    numbers = node_numbers[V.dofmap.list[:owned]]
     return (bs * numbers[..., None] + np.arange(bs)).reshape(owned, bs * numbers.shape[1])
 
 
-def _orientations(V: fem.FunctionSpace) -> np.ndarray:
-    topology = V.mesh.topology
-    owned = topology.index_map(topology.dim).size_local
+def _orientations(V: fem.FunctionSpace) -> npt.NDArray[np.uint32]:
+    """Return DOLFINx's permutation code of each owned cell; zeros if V's basis ignores them."""
+    owned = _owned_cell_count(V.mesh)
     if not V.element.needs_dof_transformations:
         return np.zeros(owned, dtype=np.uint32)
-    topology.create_entity_permutations()
-    return topology.get_cell_permutation_info()[:owned]
+    V.mesh.topology.create_entity_permutations()
+    return V.mesh.topology.get_cell_permutation_info()[:owned]
 
 
 def _local_nodes(V: fem.FunctionSpace) -> Indices:
     return np.arange(V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts, dtype=np.int32)
 
 
-def table(V: fem.FunctionSpace, box: Any) -> Array:
-    """For each owned cell, its hash, its orientation, and the global numbers of its entries."""
-    hashes, numbers = _hashes(V.mesh, box), V.dofmap.index_map.local_to_global(_local_nodes(V))
-    columns = [hashes >> np.uint64(32), hashes & np.uint64(2**32 - 1), _orientations(V)]
-    return np.column_stack([*columns, _entries(V, numbers)]).astype(np.float64).ravel()
+def cell_table(V: fem.FunctionSpace, box: Box) -> Array:
+    """Return a flat table with a row for each owned cell.
+
+    A row has the cell's hash, its orientation, and the global numbers of its entries.
+    """
+    hashes = _cell_hashes(V.mesh, box)
+    global_nodes = V.dofmap.index_map.local_to_global(_local_nodes(V))
+    high = hashes >> np.uint64(32)
+    low = hashes & np.uint64(2**32 - 1)
+    columns = [high, low, _orientations(V), _cell_entries(V, global_nodes)]
+    return np.column_stack(columns).astype(np.float64).ravel()
 
 
-class _Post:
-    """Sends each row of an array to one rank, and answers back."""
+def _stored_hashes(table: Array) -> Hashes:
+    """Return the hash in each row of a cell table."""
+    high = table[:, _HASH_HIGH].astype(np.uint64)
+    low = table[:, _HASH_LOW].astype(np.uint64)
+    return (high << np.uint64(32)) | low
 
-    def __init__(self, comm: MPI.Comm, hashes: np.ndarray) -> None:
+
+class _Rendezvous:
+    """Sends each row of an array to the rank that its hash names, and carries answers back.
+
+    Rows with equal hashes thus meet on one rank, wherever they come from.
+    """
+
+    def __init__(self, comm: MPI.Comm, hashes: Hashes) -> None:
         ranks = (hashes % np.uint64(comm.size)).astype(int)
-        self._comm, self._order = comm, np.argsort(ranks, kind="stable")
-        self._sent = np.bincount(ranks, minlength=comm.size)
-        self._got = np.array(comm.alltoall(self._sent.tolist()))
+        self._comm = comm
+        self._by_rank = np.argsort(ranks, kind="stable")
+        self._send_counts = np.bincount(ranks, minlength=comm.size)
+        self._receive_counts = np.array(comm.alltoall(self._send_counts.tolist()))
 
-    def _exchange(self, rows: np.ndarray, sent: Indices, got: Indices) -> np.ndarray:
+    def _exchange(
+        self, rows: npt.NDArray[Scalar], send_counts: Indices, receive_counts: Indices
+    ) -> npt.NDArray[Scalar]:
         width = int(np.prod(rows.shape[1:]))
-        result = np.empty((got.sum(), *rows.shape[1:]), rows.dtype)
-        self._comm.Alltoallv([rows, width * sent], [result, width * got])
-        return result
+        received = np.empty((receive_counts.sum(), *rows.shape[1:]), rows.dtype)
+        self._comm.Alltoallv([rows, width * send_counts], [received, width * receive_counts])
+        return received
 
-    def send(self, rows: np.ndarray) -> np.ndarray:
-        """The rows that are sent to this rank."""
-        return self._exchange(rows[self._order], self._sent, self._got)
+    def send(self, rows: npt.NDArray[Scalar]) -> npt.NDArray[Scalar]:
+        """Send a row for each hash, and return the rows that arrive at this rank."""
+        return self._exchange(rows[self._by_rank], self._send_counts, self._receive_counts)
 
-    def answer(self, rows: np.ndarray) -> np.ndarray:
-        """For each row that this rank has sent, the answer."""
-        return self._exchange(rows, self._got, self._sent)[np.argsort(self._order)]
+    def answer(self, rows: npt.NDArray[Scalar]) -> npt.NDArray[Scalar]:
+        """Send an answer to each row that arrived, and return the answer for each own hash."""
+        answers = self._exchange(rows, self._receive_counts, self._send_counts)
+        return answers[np.argsort(self._by_rank)]
 
 
 class Renumbering:
     """Takes the vectors of a file to the local coefficients of `V`."""
 
-    def __init__(self, V: fem.FunctionSpace, stored: dict[str, Any], rows: Array) -> None:
-        """`stored` is the description in the file, and `rows` any share of its table."""
-        self._V, self._comm, own = V, V.mesh.comm, describe(V)
+    def __init__(self, V: fem.FunctionSpace, stored: SpaceDescription, table: Array) -> None:
+        """Match the cells of V with those of a file, or raise an `InputError` on all ranks.
+
+        `stored` describes the file's space, and `table` is any share of its `cell_table`.
+        """
+        own = describe(V)
         if (own["cell"], own["cells"]) != (stored["cell"], stored["cells"]):
             raise _other_mesh(f"it has {stored['cells']} cells of type {stored['cell']}")
         if own["element"] != stored["element"]:
@@ -130,35 +196,51 @@ class Renumbering:
                 f"The file at `path` is for another element, {stored['element']} and not "
                 f"{own['element']}: load it there, and pass that solution as `initial`."
             )
-        rows = rows.reshape(-1, stored["width"])
-        keys = rows[:, 0].astype(np.uint64) << np.uint64(32) | rows[:, 1].astype(np.uint64)
-        wanted = _hashes(V.mesh, stored["box"])
-        offers, requests = _Post(self._comm, keys), _Post(self._comm, wanted)
-        keys, rows, wanted = offers.send(keys), offers.send(rows), requests.send(wanted)
-        order, rank = np.argsort(keys), np.argsort(wanted)
-        same = np.array_equal(keys[order], wanted[rank]) and np.diff(keys[order]).all()
-        if anywhere(self._comm, not same):
-            raise _other_mesh("its cells lie elsewhere, or list their vertices in another order")
-        rows = requests.answer(rows[order[np.argsort(rank)]])
-        self._orientations = rows[:, 2].astype(np.uint32)
-        self._sources = rows[:, _LEADING:].astype(PETSc.IntType).ravel()
+        rows = _rows_of_owned_cells(V.mesh, table.reshape(-1, stored["width"]), stored["box"])
+        self._V = V
+        self._stored_orientations = rows[:, _ORIENTATION].astype(np.uint32)
+        self._stored_entries = rows[:, _FIRST_ENTRY:].astype(PETSc.IntType).ravel()
 
-    def __call__(self, share: Array, comm: MPI.Comm) -> tuple[Indices, Array]:
-        """Local entries and their values, given any share of a stored vector."""
-        V, values = self._V, np.zeros(len(self._sources))
-        source = PETSc.Vec().createWithArray(share, (len(share), None), 1, comm)
-        target = PETSc.Vec().createWithArray(values, comm=MPI.COMM_SELF)
-        indices = PETSc.IS().createGeneral(self._sources, comm=MPI.COMM_SELF)
-        scatter = PETSc.Scatter().create(source, indices, target, None)
-        scatter.scatter(source, target)
-        for petsc_object in (scatter, indices, target, source):
-            petsc_object.destroy()
+    def local_values(self, share: Array, comm: MPI.Comm) -> tuple[Indices, Array]:
+        """Return the local indices of the owned cells' entries, and a stored vector's values there.
+
+        `share` is this rank's part of that vector, in any split among the ranks.
+        """
+        V = self._V
+        values = np.zeros(len(self._stored_entries))
+        with Scope() as scope:
+            source = scope.own(PETSc.Vec().createWithArray(share, (len(share), None), 1, comm))
+            target = scope.own(PETSc.Vec().createWithArray(values, comm=MPI.COMM_SELF))
+            indices = scope.own(PETSc.IS().createGeneral(self._stored_entries, comm=MPI.COMM_SELF))
+            scatter = scope.own(PETSc.Scatter().create(source, indices, target, None))
+            scatter.scatter(source, target)
         if V.element.needs_dof_transformations:
+            # From the basis of the stored orientation to the reference one, and on to ours.
             orientations = _orientations(V)
             if len(values):
-                V.element.Tt_apply(values, self._orientations, V.dofmap.bs)
+                V.element.Tt_apply(values, self._stored_orientations, V.dofmap.bs)
                 V.element.Tt_inv_apply(values, orientations, V.dofmap.bs)
-        return _entries(V, _local_nodes(V)).ravel(), values
+        return _cell_entries(V, _local_nodes(V)).ravel(), values
+
+
+def _rows_of_owned_cells(msh: mesh.Mesh, table: Array, box: Box) -> Array:
+    """Return for each owned cell its row of a stored table, of which each rank has some rows."""
+    offered = _stored_hashes(table)
+    wanted = _cell_hashes(msh, box)
+    offers = _Rendezvous(msh.comm, offered)
+    requests = _Rendezvous(msh.comm, wanted)
+    offered = offers.send(offered)
+    table = offers.send(table)
+    wanted = requests.send(wanted)
+
+    offer_order = np.argsort(offered)
+    request_order = np.argsort(wanted)
+    same_cells = np.array_equal(offered[offer_order], wanted[request_order])
+    distinct = np.diff(offered[offer_order]).all()
+    if anywhere(msh.comm, not (same_cells and distinct)):
+        raise _other_mesh("its cells lie elsewhere, or list their vertices in another order")
+    offer_of_request = offer_order[np.argsort(request_order)]
+    return requests.answer(table[offer_of_request])
 
 
 def _other_mesh(why: str) -> InputError:

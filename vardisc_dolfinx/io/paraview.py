@@ -1,89 +1,104 @@
 """ParaView files, through DOLFINx's VTK writer."""
 
 from collections.abc import Iterable, Sequence
-from functools import reduce
 from pathlib import Path
-from typing import Any
+
+from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, graph, io, mesh
 
-from ..arrays import Array
+from ..aliases import CppObject, State
+from ..arrays import Array, Indices
 from ..controls.field import FieldOperator
 from ..parallel import first_index
 from ..spatial.components import nodal_space
 from .refined import refine
 
+_CELL_NAMES = {2: "interval", 3: "triangle", 4: "tetrahedron"}
+
 
 def write_control(
-    path: Path, series: Iterable[tuple[float, FieldOperator, Array]], comm: object
+    path: Path, series: Iterable[tuple[float, FieldOperator, Array]], comm: MPI.Comm
 ) -> None:
-    """Write the control of each time, field and adjoint on its own refined mesh."""
+    """Write the control of each triple (time, field, adjoint), each on its own refined mesh."""
     with io.VTKFile(comm, path, "w") as file:
         for time, field, adjoint in series:
             file.write_function(_on_refined_mesh(field, adjoint), time)
 
 
 def _on_refined_mesh(field: FieldOperator, adjoint: Array) -> list[fem.Function]:
-    comm, refined = field.space.msh.comm, refine(field, adjoint)
+    """Return the control and the labels of its sets, on a mesh that follows the sets' borders."""
+    pieces = refine(field, adjoint)
     # DOLFINx has no mesh of points: they become intervals of length zero.
-    copies = 2 if refined.x.shape[1] == 1 else 1
-    x = refined.x.repeat(copies, axis=1)
-    n, vertices, gdim = x.shape
-    first = first_index(comm, n)
-    cells = np.arange(first * vertices, (first + n) * vertices).reshape(n, vertices)
-    cell = ["interval", "triangle", "tetrahedron"][vertices - 2]
-    domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(gdim,)))
+    copies = 2 if pieces.vertices == 1 else 1
+    msh, nodes = _mesh_of_simplices(field.space.msh.comm, pieces.x.repeat(copies, axis=1))
+    piece_of_cell = nodes[:, 0] // nodes.shape[1]
+    values, labels = pieces.named_fields(field.space.shape)
+    functions = []
+    for name, u in values.items():
+        at_vertices = u.repeat(copies, axis=1).reshape(-1, u.shape[2])
+        functions.append(_function(msh, name, at_vertices[nodes]))
+    for name, label in labels.items():
+        functions.append(_function(msh, name, label[piece_of_cell, None, None]))
+    return functions
 
-    def stay(comm: object, *_: object) -> object:
-        return graph.adjacencylist(
-            np.full((n, 1), field.space.msh.comm.rank, dtype=np.int32)
-        )._cpp_object
+
+def _mesh_of_simplices(comm: MPI.Comm, x: Array) -> tuple[mesh.Mesh, Indices]:
+    """Return a mesh of unconnected simplices, in which this rank keeps its own.
+
+    `x` has the shape `(n, vertices, gdim)`. DOLFINx reorders the cells, so the second result
+    gives, for each vertex of each cell of the mesh, its row in `x.reshape(-1, gdim)`.
+    """
+    n, vertices, gdim = x.shape
+    first_node = first_index(comm, n) * vertices
+    cells = np.arange(first_node, first_node + n * vertices).reshape(n, vertices)
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", _CELL_NAMES[vertices], 1, shape=(gdim,)))
+
+    def stay(*_: object) -> CppObject:
+        return graph.adjacencylist(np.full((n, 1), comm.rank, dtype=np.int32))._cpp_object
 
     msh = mesh.create_mesh(comm, cells, domain, x.reshape(-1, gdim).copy(), partitioner=stay)
-    nodes = msh.geometry.input_global_indices[msh.geometry.dofmaps[0]] - first * vertices
-    values, labels = refined.named(field.space.shape)
-    return [
-        _function(msh, name, u.repeat(copies, axis=1).reshape(-1, u.shape[2])[nodes])
-        for name, u in values.items()
-    ] + [_function(msh, name, k[nodes[:, :1, None] // vertices]) for name, k in labels.items()]
+    return msh, msh.geometry.input_global_indices[msh.geometry.dofmaps[0]] - first_node
 
 
-def _function(msh: mesh.Mesh, name: str, values: np.ndarray) -> fem.Function:
-    """The P1 or DG0 Function with values of shape `(cells, nodes, components)`."""
-    _, nodes, count = values.shape
+def _function(msh: mesh.Mesh, name: str, values: Array | Indices) -> fem.Function:
+    """Return the P1 or DG0 Function with `values` of shape `(cells, nodes, components)`."""
+    _, nodes, components = values.shape
     element = ("Lagrange", 1) if nodes > 1 else ("DG", 0)
-    V = fem.functionspace(msh, (*element, (count,)) if count > 1 else element)
+    V = fem.functionspace(msh, (*element, (components,)) if components > 1 else element)
     function = fem.Function(V, name=name)
-    function.x.array.reshape(-1, count)[V.dofmap.list] = values
+    function.x.array.reshape(-1, components)[V.dofmap.list] = values
     return function
 
 
-def write_functions(path: Path, times: Sequence[float], functions: Sequence[Any]) -> None:
+def write_functions(path: Path, times: Sequence[float], functions: Sequence[State]) -> None:
     """Write states at some times. Each block, and each part of a mixed space, gets a file."""
     _write_part(path, times, functions, ())
 
 
 def _write_part(
-    path: Path, times: Sequence[float], functions: Sequence[Any], part: tuple[int, ...]
+    path: Path, times: Sequence[float], states: Sequence[State], indices: tuple[int, ...]
 ) -> None:
-    def extract(state: Any) -> Any:
-        return reduce(
-            lambda f, i: f[i] if isinstance(f, list) else f.sub(i).collapse(), part, state
-        )
-
-    first = extract(functions[0])
+    """Write one `_part` of the states. If it has parts of its own, part i goes to `stem_i`."""
+    first = _part(states[0], indices)
     if isinstance(first, list) or first.function_space.ufl_element().is_mixed:
-        for i in range(
-            len(first) if isinstance(first, list) else first.function_space.num_sub_spaces
-        ):
-            _write_part(path.with_stem(f"{path.stem}_{i}"), times, functions, (*part, i))
+        count = len(first) if isinstance(first, list) else first.function_space.num_sub_spaces
+        for i in range(count):
+            _write_part(path.with_stem(f"{path.stem}_{i}"), times, states, (*indices, i))
         return
     V = first.function_space
-    named = fem.Function(nodal_space(V), name=path.stem)
+    nodal = fem.Function(nodal_space(V), name=path.stem)
     with io.VTKFile(V.mesh.comm, path, "w") as file:
-        for time, function in zip(times, functions, strict=True):
-            named.interpolate(extract(function))
-            file.write_function(named, time)
+        for time, state in zip(times, states, strict=True):
+            nodal.interpolate(_part(state, indices))
+            file.write_function(nodal, time)
+
+
+def _part(state: State, indices: tuple[int, ...]) -> State:
+    """Return a nested part of a state. Each index selects a block, or a part of a mixed space."""
+    for i in indices:
+        state = state[i] if isinstance(state, list) else state.sub(i).collapse()
+    return state

@@ -4,7 +4,6 @@ import os
 import tempfile
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI
 
@@ -14,19 +13,24 @@ from ..parallel import collectively
 PathLike = str | os.PathLike[str]
 
 
-def checked_path(path: Any) -> Path:
-    """The argument `path`."""
+def checked_path(path: object) -> Path:
+    """Return the argument `path` as a Path, or raise an `InputError`."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"`path` must be a string or a Path, not {path!r}.")
     return Path(path)
 
 
-def writable(comm: MPI.Comm, path: Any, suffixes: Collection[str]) -> Path:
-    """Create the folder of a file, or raise on all ranks. The suffix "" asks for a folder."""
+def writable(comm: MPI.Comm, path: object, suffixes: Collection[str]) -> Path:
+    """Return the path, once its folder is made and every rank has shown that it can write there.
+
+    The path must end in one of the `suffixes`. The suffix "" says that it is itself a folder.
+    An `InputError` is raised on all ranks.
+    """
     target = checked_path(path)
-    if "" not in suffixes and target.suffix not in suffixes:
+    is_folder = "" in suffixes
+    if not is_folder and target.suffix not in suffixes:
         raise InputError(f"`path` must end in {' or '.join(suffixes)}, not be {str(path)!r}.")
-    folder = target if "" in suffixes else target.parent
+    folder = target if is_folder else target.parent
     with collectively(comm):
         try:
             folder.mkdir(parents=True, exist_ok=True)

@@ -1,5 +1,6 @@
 """Functions as linear pieces on simplices. A control is cut along the borders of its sets."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import groupby
 
@@ -20,11 +21,16 @@ from ..spatial.sampler import Sampler
 
 # The sets that the inactive one may border on.
 BORDERS = LOWER, UPPER, ZERO
+# The number of linear pieces across a mesh that a curved function should get, roughly.
+_PIECES_ACROSS_SURFACE = 300
+_PIECES_ACROSS_VOLUME = 50
+# The number of parts of each edge on the boundary of a curved mesh.
+_PARTS_OF_CURVED_EDGE = 4
 
 
 @dataclass(frozen=True)
 class LinearPieces:
-    """`n` simplices that share no vertices, so that values may jump.
+    """A function that is linear on each of `n` simplices. They share no vertices, so it may jump.
 
     Attributes:
         x: Coordinates, of shape `(n, vertices, gdim)`.
@@ -39,126 +45,185 @@ class LinearPieces:
     gaps: Array
     labels: Indices
 
+    @property
+    def vertices(self) -> int:
+        """The number of vertices of a simplex: 1 for points, up to 4 for tetrahedra."""
+        return self.x.shape[1]
+
+    @property
+    def gdim(self) -> int:
+        """The number of coordinates of a vertex."""
+        return self.x.shape[2]
+
+    @property
+    def components(self) -> int:
+        """The number of scalar components of the function."""
+        return self.values.shape[2]
+
+    @property
+    def has_sets(self) -> bool:
+        """Whether this is a control, with active and inactive sets."""
+        return self.gaps.shape[3] > 0
+
     @staticmethod
-    def joined(parts: list["LinearPieces"]) -> "LinearPieces":
-        """All simplices of some parts."""
+    def joined(parts: Sequence["LinearPieces"]) -> "LinearPieces":
+        """Return the function on the simplices of all parts."""
         return LinearPieces(
-            *map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True))
+            np.concatenate([part.x for part in parts]),
+            np.concatenate([part.values for part in parts]),
+            np.concatenate([part.gaps for part in parts]),
+            np.concatenate([part.labels for part in parts]),
         )
 
     @staticmethod
     def plain(x: Array, values: Array) -> "LinearPieces":
-        """A function without sets."""
-        labels = np.zeros((len(x), values.shape[2]), dtype=np.int8)
+        """Return a function without sets. All its simplices count as inactive."""
+        labels = np.full((len(x), values.shape[2]), INACTIVE, dtype=np.int8)
         return LinearPieces(x, values, np.zeros((*values.shape, 0)), labels)
 
     def component(self, k: int) -> "LinearPieces":
-        """One scalar component."""
+        """Return the scalar component k."""
         return LinearPieces(
             self.x, self.values[:, :, [k]], self.gaps[:, :, [k]], self.labels[:, [k]]
         )
 
-    def named(self, shape: tuple[int, ...]) -> tuple[dict[str, Array], dict[str, Indices]]:
-        """The values and the labels of a control of this shape, by their names in a file."""
-        suffixes = [f"_{k}" for k in range(self.values.shape[2])] if shape else [""]
-        values = {"control" + s: self.values[..., [k]] for k, s in enumerate(suffixes)}
-        labels = {"active" + s: self.labels[:, k] for k, s in enumerate(suffixes)}
-        return {"control": self.values} if shape == self.x.shape[2:] else values, labels
+    def named_fields(self, shape: tuple[int, ...]) -> tuple[dict[str, Array], dict[str, Indices]]:
+        """Return the values and the labels of a control of this shape, by their names in ParaView.
+
+        These are `control` and `active`, with the suffix `_k` for component k. The values of a
+        vector with `gdim` components stay one field.
+        """
+        suffixes = [f"_{k}" for k in range(self.components)] if shape else [""]
+        labels = {"active" + suffix: self.labels[:, k] for k, suffix in enumerate(suffixes)}
+        if shape == (self.gdim,):
+            return {"control": self.values}, labels
+        values = {"control" + suffix: self.values[..., [k]] for k, suffix in enumerate(suffixes)}
+        return values, labels
 
 
-def _fineness(msh: mesh.Mesh, tdim: int, degree: int) -> int:
-    """Into how many parts the edges of curved functions are divided."""
-    across = msh.topology.index_map(msh.topology.dim).size_global ** (1 / msh.topology.dim)
-    return int(np.clip((300 if tdim < 3 else 50) / across, degree, 3 * degree))
+def _parts_per_edge(msh: mesh.Mesh, tdim: int, degree: int) -> int:
+    """Return into how many parts to divide the edges, for a curved function in `tdim` dimensions.
+
+    That is from `degree` on fine meshes to 3 * `degree` on coarse ones.
+    """
+    cells_across = msh.topology.index_map(msh.topology.dim).size_global ** (1 / msh.topology.dim)
+    pieces_across = _PIECES_ACROSS_SURFACE if tdim < 3 else _PIECES_ACROSS_VOLUME
+    return int(np.clip(pieces_across / cells_across, degree, 3 * degree))
 
 
-def _grid(patch: Patch, fineness: int) -> tuple[Array, tuple[int, ...]]:
-    """The corners of an entity's simplices as points, and the shape `(simplices, vertices)`."""
+def _grid(patch: Patch, parts_per_edge: int) -> tuple[Array, tuple[int, int]]:
+    """Divide the reference entity of a patch into simplices.
+
+    Returns:
+        Their corners, as points of shape `(simplices * vertices, 1, tdim)`, and the pair
+        `(simplices, vertices)`.
+    """
     element = patch.element(1)
-    corners = subdivision(element.tdim, element.simplex, fineness)
-    return corners.reshape(corners.shape[0] * corners.shape[1], 1, element.tdim), corners.shape[:2]
+    corners = subdivision(element.tdim, element.simplex, parts_per_edge)
+    simplices, vertices = corners.shape[:2]
+    return corners.reshape(simplices * vertices, 1, element.tdim), (simplices, vertices)
 
 
-def _on_simplices(patch: Patch, columns: list[Array], shape: tuple[int, ...]) -> Array:
-    """Columns at the points of a grid, with shape `(simplices, vertices, columns)`."""
-    stacked = np.array([np.broadcast_to(c, (shape[0] * shape[1], len(patch))) for c in columns])
-    return stacked.T.reshape(len(patch) * shape[0], shape[1], len(columns))
+def _on_simplices(patch: Patch, columns: list[Array], grid_shape: tuple[int, int]) -> Array:
+    """Return a table of shape `(entities * simplices, vertices, columns)`.
+
+    Each column has values at the points of a `_grid`, and broadcasts to `(points, entities)`.
+    """
+    simplices, vertices = grid_shape
+    stacked = np.array([np.broadcast_to(c, (simplices * vertices, len(patch))) for c in columns])
+    return stacked.T.reshape(len(patch) * simplices, vertices, len(columns))
 
 
 def sampled(f: fem.Function) -> LinearPieces:
-    """This rank's share of a Function of any element."""
+    """Return this rank's share of a Function of any element, on a finer grid if it is curved."""
     msh = f.function_space.mesh
-    tdim, gdim, sampler = msh.topology.dim, msh.geometry.dim, Sampler(f, "what", msh, Jit())
+    tdim, gdim = msh.topology.dim, msh.geometry.dim
+    sampler = Sampler(f, "what", msh, Jit())
     degree = f.ufl_element().embedded_superdegree
     linear = degree < 2 and msh.ufl_domain().is_piecewise_linear_simplex_domain()
-    parts = [np.zeros((0, tdim + 1, gdim + int(np.prod(f.ufl_shape))))]
+    parts_per_edge = 1 if linear else _parts_per_edge(msh, tdim, max(degree, 1))
+    tables = [np.zeros((0, tdim + 1, gdim + int(np.prod(f.ufl_shape))))]
     for patch in patches(msh, owned_entities(msh, "cell", "everywhere", None, "what")):
-        points, shape = _grid(patch, 1 if linear else _fineness(msh, tdim, max(degree, 1)))
+        points, grid_shape = _grid(patch, parts_per_edge)
         columns = [*patch.coordinates(points), *sampler(patch, points)]
-        parts.append(_on_simplices(patch, columns, shape))
-    table = np.concatenate(parts)
+        tables.append(_on_simplices(patch, columns, grid_shape))
+    table = np.concatenate(tables)
     return LinearPieces.plain(table[..., :gdim], table[..., gdim:])
 
 
 def outline(msh: mesh.Mesh) -> LinearPieces:
-    """This rank's share of the boundary of a mesh."""
+    """Return this rank's share of the boundary of a mesh, as a function with no components."""
     facets = owned_entities(msh, "exterior_facet", "everywhere", None, "msh")
     straight = msh.ufl_domain().ufl_coordinate_element().embedded_subdegree < 2
-    parts = [np.zeros((0, msh.topology.dim, msh.geometry.dim))]
+    tables = [np.zeros((0, msh.topology.dim, msh.geometry.dim))]
     for patch in patches(msh, sides_of(msh, facets, 0)):
-        points, shape = _grid(patch, 1 if straight else 4)
-        parts.append(_on_simplices(patch, list(patch.coordinates(points)), shape))
-    x = np.concatenate(parts)
+        points, grid_shape = _grid(patch, 1 if straight else _PARTS_OF_CURVED_EDGE)
+        tables.append(_on_simplices(patch, list(patch.coordinates(points)), grid_shape))
+    x = np.concatenate(tables)
     return LinearPieces.plain(x, x[..., :0])
 
 
-def refine(field: FieldOperator, adjoint: Array, following: Array | None = None) -> LinearPieces:
-    """This rank's share of the control.
+def refine(field: FieldOperator, adjoint: Array, next_adjoint: Array | None = None) -> LinearPieces:
+    """Return this rank's share of the control of `adjoint`, cut along the borders of its sets.
 
-    With `following`, the next adjoint, it is the Newton iterate instead: q of that adjoint on
-    the inactive set of this one.
+    With `next_adjoint`, return the Newton iterate instead. It is the same on the active sets,
+    and q(next_adjoint) on the inactive set.
     """
-    tdim, count = field.space.msh.topology.dim - (not field.space.on_cells), field.space.size
-    fineness = _fineness(field.space.msh, tdim, field.space.degree)
-    parts = [
-        LinearPieces(
-            np.zeros((0, tdim + 1, field.space.msh.geometry.dim)),
-            np.zeros((0, tdim + 1, count)),
-            np.zeros((0, tdim + 1, count, len(BORDERS))),
-            np.zeros((0, count), dtype=np.int8),
-        )
-    ]
-    after = field.arguments(adjoint if following is None else following)
-    controls = zip(field.clipped(adjoint), after, strict=True)
-    for patch, group in groupby(controls, key=lambda pair: pair[0][0].patch):
-        pairs = [(u, q - u.fields[0]) for (_, u), q in group]
-        parts.append(_cut(patch, [u for u, _ in pairs], [change for _, change in pairs], fineness))
-    return LinearPieces.joined(parts)
+    space = field.space
+    tdim = space.msh.topology.dim if space.on_cells else space.msh.topology.dim - 1
+    parts_per_edge = _parts_per_edge(space.msh, tdim, space.degree)
+    no_pieces = LinearPieces(
+        np.zeros((0, tdim + 1, space.msh.geometry.dim)),
+        np.zeros((0, tdim + 1, space.size)),
+        np.zeros((0, tdim + 1, space.size, len(BORDERS))),
+        np.zeros((0, space.size), dtype=np.int8),
+    )
+    pieces = [no_pieces]  # A rank may have no patch.
+    next_q = field.arguments(adjoint if next_adjoint is None else next_adjoint)
+    scalars = (
+        (part.patch, u, q) for (part, u), q in zip(field.clipped(adjoint), next_q, strict=True)
+    )
+    for patch, on_patch in groupby(scalars, key=lambda scalar: scalar[0]):
+        components = []
+        changes = []
+        for _, u, q in on_patch:
+            components.append(u)
+            changes.append(q - u.fields[0])
+        pieces.append(_cut(patch, components, changes, parts_per_edge))
+    return LinearPieces.joined(pieces)
 
 
 def _cut(
-    patch: Patch, components: list[Clipped], changes: list[Array], fineness: int
+    patch: Patch, components: list[Clipped], changes: list[Array], parts_per_edge: int
 ) -> LinearPieces:
-    element, law = components[0].element, components[0].law
+    """Return a control on one patch, cut along the kinks of all its components.
+
+    Each component's entry of `changes` holds nodal values that are added on its inactive set.
+    """
+    element = components[0].element
+    law = components[0].law
     # Curved functions get a finer grid, on which their linear interpolant is cut.
-    points, shape = _grid(patch, 1 if element.linear else fineness)
-    fields = [
-        f
-        for u, change in zip(components, changes, strict=True)
-        for f in (*law.fields(*u.fields), change)
-    ]
+    points, grid_shape = _grid(patch, 1 if element.linear else parts_per_edge)
+
+    # Each component has `width` columns: the law's fields, then its change. The coordinates follow.
+    fields = []
+    for u, change in zip(components, changes, strict=True):
+        fields += [*law.fields(*u.fields), change]
     columns = [*(element.evaluate(f, points) for f in fields), *patch.coordinates(points)]
     width = len(fields) // len(components)
     starts = range(0, len(fields), width)
-    levels = [(k + f, k + g) for k in starts for f, g in law.levels]
-    pieces = split(_on_simplices(patch, columns, shape), levels)
-    at_corners = pieces.values.transpose(2, 1, 0)
+    levels = [(start + f, start + g) for start in starts for f, g in law.levels]
+    pieces = split(_on_simplices(patch, columns, grid_shape), levels)
+
+    at_vertices = pieces.values.transpose(2, 1, 0)  # (columns, vertices, pieces)
     values, gaps, labels = [], [], []
-    for k in starts:
-        own = list(at_corners[k : k + width])
-        labels.append(_label(law, own))
-        values.append(law.value(own) + (labels[-1] == INACTIVE) * own[-1])
-        gaps.append(_gaps(law, own))
+    for start in starts:
+        *law_fields, change = at_vertices[start : start + width]
+        label = _labels(law, law_fields)
+        inactive = label == INACTIVE
+        values.append(law.value(law_fields) + inactive * change)
+        gaps.append(_gaps(law, law_fields))
+        labels.append(label)
     x = pieces.values[:, :, len(fields) :]
     return LinearPieces(
         x, np.array(values).T, np.array(gaps).transpose(3, 2, 0, 1), np.array(labels).T
@@ -166,19 +231,21 @@ def _cut(
 
 
 def _gaps(law: Law, fields: list[Array]) -> list[Array]:
-    """The distance of q from the threshold of each of `BORDERS`."""
+    """Return the distance of q from the threshold of each of `BORDERS`, given the law's fields."""
     q, lower, upper = fields[:3]
-    if not law.gamma:
+    if not law.gamma:  # There is no zero set, so its gap never closes.
         return [q - lower, q - upper, np.ones_like(q)]
-    # A bound is met at one of its two shifts, by its sign. A bound of zero is met at both.
-    pairs = zip((0 * q, lower, upper), fields[3:9:2], fields[4:9:2], strict=True)
-    zero, *met = (
-        np.minimum(np.where(f > 0, np.inf, abs(q - low)), np.where(f < 0, np.inf, abs(q - high)))
-        for f, low, high in pairs
-    )
-    return [*met, zero]
+
+    def gap(value: Array, minus_gamma: Array, plus_gamma: Array) -> Array:
+        # The control meets a value at one of its two shifts, by its sign, and zero at both.
+        below = np.where(value > 0, np.inf, abs(q - minus_gamma))
+        above = np.where(value < 0, np.inf, abs(q - plus_gamma))
+        return np.minimum(below, above)
+
+    zero_shifts, lower_shifts, upper_shifts = fields[3:5], fields[5:7], fields[7:9]
+    return [gap(lower, *lower_shifts), gap(upper, *upper_shifts), gap(0 * q, *zero_shifts)]
 
 
-def _label(law: Law, corners: list[Array]) -> Indices:
-    """The set of each piece, by its centre."""
-    return law.label([values.mean(axis=0) for values in corners[:3]]).astype(np.int8)
+def _labels(law: Law, fields: list[Array]) -> Indices:
+    """Return the set of each piece's centre, given the law's fields as `(vertices, pieces)`."""
+    return law.label([values.mean(axis=0) for values in fields[:3]]).astype(np.int8)
