@@ -2,23 +2,33 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from importlib.util import find_spec
-from typing import Any
+from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
 
+from ..arrays import Array
 from ..errors import InputError, VardiscError
 from ..io.paths import PathLike, writable
 from ..modeling.data import real_array
 from ..parallel import collectively
 from .style import Style
-from .views import Chart, Subject, View, gathered
+from .subjects import Chart, FunctionRow, Subject
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
-def _figure(comm: MPI.Comm, path: PathLike | None, draw: Callable[[], Any]) -> Any:
-    """The figure of `draw`, which alone may import the modules that need matplotlib."""
+def _drawn_on_root(
+    comm: MPI.Comm, path: PathLike | None, draw: Callable[[], "Figure"]
+) -> "Figure | None":
+    """Call `draw` on rank 0, save its figure if there is a `path`, and return it there.
+
+    Only `draw` may import the modules that need matplotlib. Its errors are raised on all ranks.
+    """
     target = None if path is None else writable(comm, path, (".png", ".pdf", ".svg"))
     figure = None
     with collectively(comm):
@@ -32,59 +42,29 @@ def _figure(comm: MPI.Comm, path: PathLike | None, draw: Callable[[], Any]) -> A
 
 
 def picture(
-    comm: MPI.Comm,
-    subjects: Sequence[Subject | Chart],
-    path: PathLike | None,
-    style: Style,
-    as_graphs: bool = False,
-) -> Any:
-    """A panel for each frame of each subject. `as_graphs` prefers heights to colours."""
-    views = [s if isinstance(s, Chart) else gathered(s, style.section) for s in subjects]
+    comm: MPI.Comm, subjects: Sequence[Subject | Chart], path: PathLike | None, style: Style
+) -> "Figure | None":
+    """Draw a panel for each frame of each subject, and save the figure if there is a `path`.
 
-    def draw() -> Any:
+    Returns:
+        The matplotlib Figure on rank 0, and `None` on the others.
+    """
+    gathered = [subject.gathered(style.section) for subject in subjects]
+
+    def draw() -> "Figure":
         from .canvas import Canvas
-        from .graphs import draw_chart
 
-        rows: list[View | Chart] = []
-        joined = np.size(np.array(style.ax, dtype=object)) == 1 and style.ax is not None
-        for subject, view in zip(subjects, views, strict=True):
-            assert view is not None
-            if isinstance(view, View) and isinstance(subject, Subject) and subject.shape:
-                apart = not joined and (subject.by_component or view.vectors is None)
-                rows += view.components() if apart else [view]
-            else:
-                rows.append(view)
-        counts = [len(row.frames) if isinstance(row, View) else 1 for row in rows]
-        aspect = max(row.aspect if isinstance(row, View) else 0.8 for row in rows)
-        canvas = Canvas(style.ax, counts, aspect)
+        rows: list[FunctionRow | Chart] = []
+        for whole in gathered:
+            assert whole is not None  # This is rank 0.
+            rows += whole.rows(style)
+        aspect = max(row.aspect for row in rows)
+        canvas = Canvas(style.ax, [row.panel_count for row in rows], aspect)
         for row in rows:
-            if isinstance(row, Chart):
-                draw_chart(canvas, row, style)
-            else:
-                _draw_view(canvas, row, style, as_graphs)
+            row.draw(canvas, style)
         return canvas.figure
 
-    return _figure(comm, path, draw)
-
-
-def _draw_view(canvas: Any, view: View, style: Style, as_graph: bool) -> None:
-    """Lines get heights where those show as much as colours would; all else gets colours."""
-    from .graphs import draw_graphs, is_straight
-    from .maps import draw_maps
-
-    u = view.frames[0]
-    (_, vertices, gdim), scalar = u.x.shape, u.values.shape[2] == 1
-    if vertices < 3 and (gdim == 1 or vertices == 1):
-        as_graph = True
-    elif vertices < 3 and not as_graph and view.vectors is None:
-        as_graph = style.cmap is None and style.norm is None
-        as_graph &= is_straight(u) or (gdim == 2 and not canvas.is_flat)
-    elif gdim == 3:
-        as_graph = False
-    name = view.title if scalar else f"|{view.title}|"
-    panels = (draw_graphs if as_graph else draw_maps)(canvas, view, style)
-    for axes, caption in zip(panels, view.captions, strict=True):
-        axes.set_title(", ".join(filter(None, [name, caption])), fontsize="medium")
+    return _drawn_on_root(comm, path, draw)
 
 
 def plot_convergence(
@@ -95,8 +75,8 @@ def plot_convergence(
     order: float | Sequence[float] = 2,
     xlabel: str = "h",
     comm: MPI.Comm = MPI.COMM_WORLD,
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Figure | None":
     """Draw errors on logarithmic axes, with dashed reference slopes.
 
     Args:
@@ -111,34 +91,21 @@ def plot_convergence(
     Returns:
         The matplotlib Figure on rank 0, and `None` on the others.
     """
-    curves = {}
-    for name, values in (errors if isinstance(errors, Mapping) else {"error": errors}).items():
-        x, y = (
-            real_array(h[name] if isinstance(h, Mapping) else h, "h"),
-            real_array(values, "errors"),
-        )
+    named_errors = errors if isinstance(errors, Mapping) else {"error": errors}
+    curves: dict[str, tuple[Array, Array]] = {}
+    for name, values in named_errors.items():
+        x = real_array(h[name] if isinstance(h, Mapping) else h, "h")
+        y = real_array(values, "errors")
         if x.ndim != 1 or x.shape != y.shape or not x.size or not (np.r_[x, y] > 0).all():
             raise InputError("`h` and `errors` must be lists of positive numbers, of one length.")
         curves[name] = x, y
 
-    def draw() -> Any:
+    def draw() -> "Figure":
         from .canvas import Canvas
+        from .graphs import draw_convergence
 
-        canvas = Canvas(ax, [1], 0.86)
-        axes = canvas.axes(xscale="log", yscale="log", xlabel=xlabel, ylabel="error")
-        lines = [axes.plot(x, y, "o-", label=name)[0] for name, (x, y) in curves.items()]
-        for line, (x, y), slope in zip(lines, curves.values(), np.atleast_1d(order), strict=False):
-            reference = 0.5 * y[-1] * (x / x[-1]) ** slope
-            axes.plot(
-                x, reference, "--", color=line.get_color(), alpha=0.6, label=f"slope {slope:g}"
-            )
-        span = np.ptp(np.log10(axes.get_xlim()))
-        if span < 2:  # The usual ticks would be too few.
-            ticks = next(iter(curves.values()))[0]
-            axes.set_xticks(ticks, [f"{tick:.2g}" for tick in ticks])
-            axes.set_xticks([], minor=True)
-        axes.grid(alpha=0.3)
-        axes.legend(fontsize="small")
+        canvas = Canvas(ax, [1], aspect=0.86)
+        draw_convergence(canvas, curves, np.atleast_1d(order), xlabel)
         return canvas.figure
 
-    return _figure(comm, path, draw)
+    return _drawn_on_root(comm, path, draw)

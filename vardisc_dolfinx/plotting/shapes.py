@@ -8,81 +8,119 @@ from ..arrays import Array, Indices
 from ..io.refined import BORDERS, LinearPieces
 from ..quadrature.pointwise import INACTIVE
 
-# The parts of an interval and of a triangle, by the pairs of vertices whose midpoints they join.
-_HALVES = {
+# The children of a uniformly refined interval and triangle, by the number of vertices. Each
+# vertex of a child is the midpoint of a pair of the parent's vertices.
+_CHILDREN = {
     2: [[(0, 0), (0, 1)], [(0, 1), (1, 1)]],
-    3: [[(k, k), (k, (k + 1) % 3), (k, (k + 2) % 3)] for k in range(3)]
-    + [[(0, 1), (1, 2), (2, 0)]],
+    3: [
+        [(0, 0), (0, 1), (0, 2)],
+        [(1, 1), (1, 2), (1, 0)],
+        [(2, 2), (2, 0), (2, 1)],
+        [(0, 1), (1, 2), (2, 0)],
+    ],
 }
+# A variation that even a constant exceeds, so that only its size decides if a simplex is refined.
+_BY_SIZE_ALONE = -1.0
+_CREASE_ANGLE = np.pi / 6
 
 
 def magnitude(values: Array) -> Array:
-    """A scalar as it is, else the length, over the last axis."""
+    """Return the Euclidean norm over the last axis. A single component keeps its sign."""
     return values[..., 0] if values.shape[-1] == 1 else np.linalg.norm(values, axis=-1)
 
 
-def _halved(u: LinearPieces, across: int, step: float) -> tuple[Array, Array]:
-    """Coordinates and mean values, once no simplex is both large and varies by more than `step`.
+def is_straight(u: LinearPieces) -> bool:
+    """Return whether the function lives on a straight line."""
+    points = u.x.reshape(-1, u.gdim)
+    singular_values = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
+    return len(singular_values) == 1 or bool(singular_values[1] <= 1e-9 * singular_values[0])
 
-    It is large if fewer than `across` of its size span the picture.
+
+def _subdivided(u: LinearPieces, across: int, variation: float) -> tuple[Array, Array]:
+    """Refine the simplices until each is small, or its values vary by at most `variation`.
+
+    A simplex is small if `across` of its size fit into the picture.
+
+    Returns:
+        The coordinates `(n, vertices, gdim)` and the mean values `(n, components)`.
     """
-    gdim, table = u.x.shape[2], np.concatenate([u.x, u.values], axis=2)
-    size, done = np.ptp(u.x, axis=(0, 1)).max() / across, []
+    gdim = u.gdim
+    small = np.ptp(u.x, axis=(0, 1)).max() / across
+    table = np.concatenate([u.x, u.values], axis=2)
+    finished = []
     while len(table):
         spans = np.ptp(table, axis=1)
-        coarse = (spans[:, :gdim].max(axis=1) > size) & (spans[:, gdim:].max(axis=1) > step)
-        done.append(table[~coarse])
-        table = table[coarse][:, _HALVES[u.x.shape[1]]].mean(axis=3).reshape(-1, *table.shape[1:])
-    table = np.concatenate(done)
+        is_large = spans[:, :gdim].max(axis=1) > small
+        varies = spans[:, gdim:].max(axis=1) > variation
+        coarse = is_large & varies
+        finished.append(table[~coarse])
+        children = table[coarse][:, _CHILDREN[u.vertices]].mean(axis=3)
+        table = children.reshape(-1, *table.shape[1:])
+    table = np.concatenate(finished)
     return table[..., :gdim], table[..., gdim:].mean(axis=1)
 
 
 def tiles(u: LinearPieces, across: int) -> tuple[Array, Array]:
-    """Simplices so small that one colour suits each, and their magnitudes."""
-    x, values = _halved(u, across, np.ptp(u.values, axis=(0, 1)).max() / across)
+    """Return simplices so small that one colour suits each, and the magnitude of u on each.
+
+    Each spans at most 1 / `across` of the picture, or of the range of the values.
+    """
+    x, values = _subdivided(u, across, np.ptp(u.values, axis=(0, 1)).max() / across)
     return x, magnitude(values)
 
 
-def dashes(lines: Array, kinds: Indices, across: int) -> tuple[Array, Indices]:
-    """Lines in short pieces, each with the kind of its line."""
-    marked = LinearPieces.plain(lines, kinds[:, None, None] * np.ones((2, 1)))
-    x, values = _halved(marked, across, -1.0)
+def short_segments(lines: Array, labels: Indices, across: int) -> tuple[Array, Indices]:
+    """Return the lines in segments of at most 1 / `across` of the picture, and each one's label."""
+    labels_at_ends = labels[:, None, None] * np.ones((2, 1))
+    x, values = _subdivided(LinearPieces.plain(lines, labels_at_ends), across, _BY_SIZE_ALONE)
     return x, values[:, 0].astype(int)
 
 
 def borders(u: LinearPieces) -> tuple[Array, Indices]:
-    """The faces of inactive simplices that lie on the border of another set, and those sets."""
-    vertices = u.x.shape[1]
-    found, sets = [u.x[:0, 1:]], [np.zeros(0, dtype=int)]
-    close = np.abs(u.gaps) <= 1e-12 * np.ptp(u.values, axis=(0, 1))[:, None]
-    for face in map(list, combinations(range(vertices), vertices - 1)):
-        on_level = close[:, face].all(axis=1) & (u.labels == INACTIVE)[..., None]
-        pieces, _, kinds = np.nonzero(on_level)
-        found.append(u.x[pieces][:, face])
-        sets.append(np.array(BORDERS)[kinds])
+    """Return the faces of inactive simplices that lie on the border of another set.
+
+    Returns:
+        Their coordinates `(n, vertices - 1, gdim)`, and for each the label of that other set.
+    """
+    faces = [np.zeros((0, u.vertices - 1, u.gdim))]
+    labels = [np.zeros(0, dtype=int)]
+    vertex_on_border = np.abs(u.gaps) <= 1e-12 * np.ptp(u.values, axis=(0, 1))[:, None]
+    inactive = (u.labels == INACTIVE)[..., None]
+    for face in map(list, combinations(range(u.vertices), u.vertices - 1)):
+        simplices, _, sets = np.nonzero(vertex_on_border[:, face].all(axis=1) & inactive)
+        faces.append(u.x[simplices][:, face])
+        labels.append(np.array(BORDERS)[sets])
     # The zero set comes last, to cover a bound of zero.
-    order = np.argsort(np.concatenate(sets), kind="stable")
-    return np.concatenate(found)[order], np.concatenate(sets)[order]
+    order = np.argsort(np.concatenate(labels), kind="stable")
+    return np.concatenate(faces)[order], np.concatenate(labels)[order]
 
 
 def arrows(u: LinearPieces, across: int) -> tuple[Array, Array]:
-    """Evenly spread points, about `across` along the picture, and the values there."""
-    x, values = _halved(u, 5 * across, -1.0)
-    centres, extent = x.mean(axis=1), np.ptp(u.x, axis=(0, 1))
-    cells = np.maximum(np.rint(across * extent / extent.max()), 1)
-    place = (centres - u.x.min(axis=(0, 1))) / np.maximum(extent, 1e-6 * extent.max()) * cells
-    place *= 1 - 1e-9
-    nearest = np.argsort(np.square(place % 1 - 0.5).sum(axis=1), kind="stable")
-    first = nearest[np.unique(place[nearest].astype(int), axis=0, return_index=True)[1]]
-    return centres[first], values[first]
+    """Return evenly spread points, about `across` along the picture, and the values there.
+
+    A grid of boxes covers the picture. In each box, the small simplex nearest to the middle
+    gives its centre.
+    """
+    x, values = _subdivided(u, 5 * across, _BY_SIZE_ALONE)
+    centres = x.mean(axis=1)
+    extent = np.ptp(u.x, axis=(0, 1))
+    boxes = np.maximum(np.rint(across * extent / extent.max()), 1)
+    position = (centres - u.x.min(axis=(0, 1))) / np.maximum(extent, 1e-6 * extent.max()) * boxes
+    position *= 1 - 1e-9  # A point on the far side belongs to the last box.
+    by_distance = np.argsort(np.square(position % 1 - 0.5).sum(axis=1), kind="stable")
+    _, first_in_box = np.unique(position[by_distance].astype(int), axis=0, return_index=True)
+    chosen = by_distance[first_in_box]
+    return centres[chosen], values[chosen]
 
 
 def creases(triangles: Array) -> Array:
-    """The edges at which a surface bends by more than 30 degrees."""
+    """Return the edges `(n, 2, 3)` at which a surface bends by more than 30 degrees."""
     normals = np.cross(triangles[:, 1] - triangles[:, 0], triangles[:, 2] - triangles[:, 0])
     normals = (normals / np.linalg.norm(normals, axis=1, keepdims=True)).repeat(3, axis=0)
     edges = triangles[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2, 3)
+    # The triangles share no vertices, so the two copies of an edge are matched by their midpoint.
     middles = (edges.mean(axis=1) - edges.min(axis=(0, 1))) / np.ptp(edges, axis=(0, 1)).max()
     _, first, same = np.unique(middles.round(7), axis=0, return_index=True, return_inverse=True)
-    bend = np.abs((normals * normals[first[same.ravel()]]).sum(axis=1))
-    return edges[bend < np.cos(np.pi / 6)]
+    first_copy = first[same.ravel()]
+    cosines = np.abs((normals * normals[first_copy]).sum(axis=1))
+    return edges[cosines < np.cos(_CREASE_ANGLE)]

@@ -1,13 +1,13 @@
 """The projection of any finite element function, without a solver."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
+from ..aliases import FieldData
 from ..arrays import Array
 from ..controls.action import highest_degree
 from ..controls.bounds import FieldBounds
@@ -28,29 +28,36 @@ from .projection import Projection
 
 
 class _Clip(Projection):
-    """A control whose reference is q, for the adjoint zero. Few need its coupling."""
+    """The result of `clip`: the control whose reference is q, for the adjoint zero.
+
+    Only the load vector and the inactive mass matrix need a coupling, so it is built on demand.
+    """
 
     def __init__(self, field: FieldOperator, layout: Layout, measure: ufl.Measure) -> None:
         super().__init__(field, layout, np.zeros(0))
         self._measure = measure
 
     def _coupled(self) -> tuple[FieldOperator, Array]:
-        field, space = self._field, self._field.space
-        u, v = new_function(space.Q), ufl.TestFunction(self._layout.spaces[0])
+        """Return the field with the action B u = ∫ u·v on the space of q, and the adjoint zero."""
+        field = self._field
+        space = field.space
+        u = new_function(space.Q)
+        v = ufl.TestFunction(self._layout.spaces[0])
         action = ufl.inner(u, v)
         action = (ufl.avg(action) if space.two_sided else action) * self._measure
         assembler = Assembler(self._layout, entity_maps=space.entity_maps)
         form = CouplingForm(
             with_exact_rules(with_fixed_rules(expand_derivatives(action))), u, space, assembler
         )
+        # The components on a patch share its density, so the first of them stands for all.
         coupling = form.assemble([part.density for part in field.parts[:: space.size]])
         return replace(field, coupling=coupling), np.zeros(self._layout.owned_size)
 
 
 def clip(
-    q: fem.Function, lower: Any, upper: Any, *, measure: ufl.Measure | None = None
+    q: fem.Function, lower: FieldData, upper: FieldData, *, measure: ufl.Measure | None = None
 ) -> Projection:
-    """The function min(max(q, lower), upper), to be integrated exactly.
+    """Return the function min(max(q, lower), upper), to be integrated exactly.
 
     Args:
         q: A Lagrange or DG Function, with values of any shape.
@@ -60,7 +67,8 @@ def clip(
     """
     if not isinstance(q, fem.Function):
         raise InputError(f"`q` must be a fem.Function, not {type(q).__name__}: interpolate it.")
-    V, msh = q.function_space, q.function_space.mesh
+    V = q.function_space
+    msh = V.mesh
     check_mesh(msh, "q")
     if V.component():
         raise InputError("`q` is a view of a larger Function: pass q.collapse().")
@@ -79,8 +87,10 @@ def clip(
     if None in components(V):
         raise InputError(f"The element of `q`, {element}, is not supported: use Lagrange or DG.")
     degree = max(1, element.embedded_superdegree)
-    highest_degree(msh.topology.cell_name(), degree, "q")
-    space, shape = moment_space(msh, kind == "cell", entities, degree, q.ufl_shape), q.ufl_shape
+    highest_degree(msh.topology.cell_name(), degree, "q")  # It raises if the degree is too high.
+
+    shape = q.ufl_shape
+    space = moment_space(msh, kind == "cell", entities, degree, shape)
     bounds = FieldBounds(
         UserField(lower, "lower", msh, shape, -np.inf),
         UserField(upper, "upper", msh, shape, np.inf),

@@ -1,9 +1,9 @@
 """The distance between a control and a function that the user gave. Nothing here communicates."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, product
-from typing import Any
+from typing import NamedTuple
 
 import basix
 import numpy as np
@@ -18,12 +18,16 @@ from ..quadrature.points import Batch, on_cells, on_pieces
 
 # The number of samples from which the search for a maximum climbs.
 _SEARCHES = 200
+# Each step of that search looks at a grid around the best point so far, in reference coordinates.
+# The grid has this many points along each axis, and half the radius of the one before.
+_GRID_POINTS = 5
+_RADII = 0.25 * 0.5 ** np.arange(24)
 
 
 def _difference(
     part: ComponentPatch, u: Clipped, other: UserField, entities: Indices, points: Array
 ) -> Array:
-    """u minus its component of `other`, at the points."""
+    """Return u minus its component of `other`, with shape `(points, entities)`."""
     sample = other.finite_sample(part.patch.subset(entities), points)[part.component]
     return u.at(entities, points) - sample
 
@@ -31,65 +35,104 @@ def _difference(
 def _on_pieces(
     u: Clipped, degree: int, cut: Indices | None = None, other: Array | None = None
 ) -> Iterator[Batch]:
-    """Batches of the pieces of `cut` entities, by a rule that is good enough for a distance."""
+    """Return quadrature batches on the pieces of `cut` entities, accurate enough for a distance.
+
+    By default these are all entities in which u has a kink. With `other`, a second q, the pieces
+    follow its kinks too.
+    """
     accuracy = Accuracy.ROUGH if u.element.tdim == 3 or other is not None else Accuracy.MEDIUM
     return on_pieces(replace(u, accuracy=accuracy), degree, cut, other)
 
 
 def squared_changes(old: Clipped, first: Clipped, second: Clipped) -> Array:
-    """For each entity, ∫ (first - old)² and ∫ (second - old)². `first` has the kinks of `old`."""
-    whole, degree = first.whole & second.whole, second.degree
+    """Return ∫ (first - old)² and ∫ (second - old)² on each entity, with shape `(2, entities)`.
+
+    The rule follows the kinks of `first` and `second`. Those of `old` must be those of `first`.
+    """
+    whole = first.whole & second.whole
+    degree = second.degree
     batches = chain(
         on_cells(np.flatnonzero(whole), *gauss_rule(second.element.cell, degree)),
         _on_pieces(second, degree, np.flatnonzero(~whole), first.fields[0]),
     )
     squares = np.zeros((2, len(whole)))
-    for entities, points, weights in batches:
-        values, weights = old.at(entities, points), weights * second.density.at(entities, points)
+    for entities, points, rule_weights in batches:
+        old_values = old.at(entities, points)
+        weights = rule_weights * second.density.at(entities, points)
         for row, u in zip(squares, (first, second), strict=True):
-            np.add.at(row, entities, (weights * (u.at(entities, points) - values) ** 2).sum(axis=0))
+            change = u.at(entities, points) - old_values
+            np.add.at(row, entities, (weights * change**2).sum(axis=0))
     return squares
 
 
 def squared_error(part: ComponentPatch, u: Clipped, other: UserField) -> float:
-    """∫ (u - other)², cut along the kinks of u, and exact if `other` has 2 degrees more."""
+    """Return ∫ (u - other)² over one part, cut along the kinks of u.
+
+    The rule is exact if `other` is a polynomial of up to 2 degrees more than u.
+    """
     degree = u.degree + (8 if u.element.linear else 4)
+
+    def integral(entities: Indices, points: Array, weights: Array) -> float:
+        squares = _difference(part, u, other, entities, points) ** 2
+        return float((squares * weights * u.density.at(entities, points)).sum())
+
     whole = on_cells(np.flatnonzero(u.whole), *gauss_rule(u.element.cell, degree))
-    return sum(
-        float((_difference(part, u, other, where, x) ** 2 * w * u.density.at(where, x)).sum())
-        for batches in (whole, _on_pieces(u, degree))
-        for where, x, w in batches
-    )
+    return sum(integral(*batch) for batch in chain(whole, _on_pieces(u, degree)))
+
+
+class _Samples(NamedTuple):
+    """Some values of |u - other|, each with its entity and its point in reference coordinates."""
+
+    errors: Array
+    entities: Indices
+    points: Array
+
+    @staticmethod
+    def joined(parts: Sequence["_Samples"]) -> "_Samples":
+        """Return the samples of all parts."""
+        return _Samples(
+            np.concatenate([part.errors for part in parts]),
+            np.concatenate([part.entities for part in parts]),
+            np.concatenate([part.points for part in parts]),
+        )
+
+    def largest(self, count: int) -> "_Samples":
+        """Return the `count` samples with the largest errors."""
+        order = np.argsort(-self.errors)[:count]
+        return _Samples(self.errors[order], self.entities[order], self.points[order])
 
 
 def largest_error(part: ComponentPatch, u: Clipped, other: UserField) -> float:
-    """max |u - other|, by sampling and then climbing from the largest samples.
+    """Return max |u - other| over one part, by sampling and climbing from the largest samples.
 
     The maximum tends to lie on a kink of one of the two functions, which no fixed rule hits.
     """
-    element, lattice = u.element, u.element.nodes
+    element = u.element
+    lattice = element.nodes
     if element.tdim:
         lattice = basix.create_lattice(
             element.cell, 2 * element.degree + 2, basix.LatticeType.equispaced, True
         )
 
-    def best(where: Indices, x: Array) -> tuple[Array, Indices, Array]:
-        """The largest error on each entity, and its point."""
-        errors, columns = np.abs(_difference(part, u, other, where, x)), np.arange(len(where))
+    def largest_on_each(entities: Indices, points: Array) -> _Samples:
+        """Return the largest error on each entity, among its points."""
+        errors = np.abs(_difference(part, u, other, entities, points))
         rows = errors.argmax(axis=0)
-        return errors[rows, columns], where, x[rows, columns % x.shape[1]]
+        columns = np.arange(len(entities))
+        own_points = np.broadcast_to(points, (len(points), len(entities), element.tdim))
+        return _Samples(errors[rows, columns], entities, own_points[rows, columns])
 
-    everywhere = on_cells(np.arange(len(part.patch)), lattice, np.ones(len(lattice)))
+    on_lattice = on_cells(np.arange(len(part.patch)), lattice, np.ones(len(lattice)))
+    near_kinks = _on_pieces(u, 6 if element.linear else 2)
     starts = []
-    for batches in (everywhere, _on_pieces(u, 6 if element.linear else 2)):
-        top: tuple[Any, ...] = np.zeros(0), np.zeros(0, np.int64), np.zeros((0, element.tdim))
-        for entities, x, _ in batches:
-            both = [np.concatenate(pair) for pair in zip(top, best(entities, x), strict=True)]
-            order = np.argsort(-both[0])[:_SEARCHES]
-            top = tuple(array[order] for array in both)
-        starts.append(top)
-    error, where, point = map(np.concatenate, zip(*starts, strict=True))
-    steps = np.array(list(product(np.linspace(-1, 1, 5), repeat=element.tdim)))[:, None]
-    for radius in 0.25 * 0.5 ** np.arange(24):
-        error, _, point = best(where, element.confine(point + radius * steps))
-    return float(error.max())
+    for batches in (on_lattice, near_kinks):
+        best = _Samples(np.zeros(0), np.zeros(0, np.int64), np.zeros((0, element.tdim)))
+        for entities, points, _ in batches:
+            best = _Samples.joined([best, largest_on_each(entities, points)]).largest(_SEARCHES)
+        starts.append(best)
+
+    best = _Samples.joined(starts)
+    grid = np.array(list(product(np.linspace(-1, 1, _GRID_POINTS), repeat=element.tdim)))[:, None]
+    for radius in _RADII:
+        best = largest_on_each(best.entities, element.confine(best.points + radius * grid))
+    return float(best.errors.max())

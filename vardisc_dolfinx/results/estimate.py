@@ -1,4 +1,4 @@
-"""What `ControlProblem.estimate` returns."""
+"""The estimate of the discretization error that `ControlProblem.estimate` returns."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ class Estimate:
     """An estimate of the distance to the optimum of the continuous problem.
 
     Attributes:
-        error: It estimates ‖u - ū‖ in L², over all controls and in their units.
+        error: The estimate of ‖u - ū‖ in L², over all controls and in their units.
         cells: A DG0 Function that shows where the error comes from. The squares of its values add
             up to the square of `error`.
     """

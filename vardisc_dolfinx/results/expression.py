@@ -1,10 +1,13 @@
 """A control as a UFL expression of Functions of its own."""
 
+from typing import NamedTuple
+
 import basix
 import numpy as np
 import ufl
 from dolfinx import fem, la
 
+from ..aliases import Expr
 from ..arrays import Array, Indices
 from ..controls.field import FieldOperator
 from ..parallel import anywhere
@@ -12,55 +15,76 @@ from ..quadrature.law import Law
 from ..spatial.layout import new_function
 from ..spatial.patch import Patch
 
-# A patch, with the nodal values of q and of both bounds on it.
-Values = tuple[Patch, list[Array]]
+# Two unit normals of a reference cell with a larger product belong to the same facet.
+_SAME_NORMAL = 0.99
 
 
-def expression(field: FieldOperator, adjoint: Array) -> ufl.core.expr.Expr:
-    """The control, exact at every point where it acts, and zero in all other cells."""
-    space, controls = field.space, list(field.clipped(adjoint))
+class _PatchFields(NamedTuple):
+    """A patch, with the nodal values of q, `lower` and `upper` of one scalar component on it."""
+
+    patch: Patch
+    fields: list[Array]
+
+
+def expression(field: FieldOperator, adjoint: Array) -> Expr:
+    """Return the control in UFL: exact at every point where it acts, and zero in other cells."""
+    space = field.space
+    controls = list(field.clipped(adjoint))
     V = space.scalars_on_cells
-    values: list[list[Values]] = [[] for _ in range(space.size)]
+    components: list[list[_PatchFields]] = [[] for _ in range(space.size)]
     for part, u in controls:
-        values[part.component].append((part.patch, list(u.fields)))
+        components[part.component].append(_PatchFields(part.patch, list(u.fields)))
     if space.two_sided:
-        stored = [field.in_space([u.fields[i] for _, u in controls]) for i in range(3)]
+        # The second cell of an interior facet needs the same values, in its own order of the
+        # nodes. The coefficients in the moment space are common to both cells.
+        coefficients = [field.in_space([u.fields[i] for _, u in controls]) for i in range(3)]
         for patch in space.seen_from(1):
-            nodes = space.nodes_of(patch, space.Q.dofmap.list) * space.size
-            for k, component in enumerate(values):
-                component.append((patch, [array[nodes + k] for array in stored]))
-    nested = np.empty(space.size, dtype=object)
-    for k, component in enumerate(values):
-        nested[k] = _scalar(V, field.law, component, space.two_sided)
-    return ufl.as_tensor(nested.reshape(space.shape).tolist()) if space.shape else nested[0]
+            first_entries = space.nodes_of(patch, space.Q.dofmap.list) * space.size
+            for k, component in enumerate(components):
+                fields = [array[first_entries + k] for array in coefficients]
+                component.append(_PatchFields(patch, fields))
+    scalars = np.empty(space.size, dtype=object)
+    for k, component in enumerate(components):
+        scalars[k] = _scalar_expression(V, field.law, component, space.two_sided)
+    return ufl.as_tensor(scalars.reshape(space.shape).tolist()) if space.shape else scalars[0]
 
 
-def _scalar(
-    V: fem.FunctionSpace, law: Law, values: list[Values], two_sided: bool
-) -> ufl.core.expr.Expr:
-    value, clash = _clip(V, law, values)
-    if not anywhere(V.mesh.comm, clash or two_sided):
+def _scalar_expression(
+    V: fem.FunctionSpace, law: Law, component: list[_PatchFields], two_sided: bool
+) -> Expr:
+    """Return one scalar component of a control, in terms of new Functions of the DG space V."""
+    value, patches_disagree = _clipped_functions(V, law, component)
+    if not anywhere(V.mesh.comm, patches_disagree or two_sided):
         return value
     # Two facets of one cell may differ at a shared node. Each local facet gets its own Functions,
     # which ties the expression to facet integrals.
     normal = ufl.classes.ReferenceNormal(V.mesh.ufl_domain())
     value = ufl.zero()
-    for f, n in enumerate(basix.cell.facet_outward_normals(V.mesh.basix_cell())):
-        on_facet, _ = _clip(V, law, [pair for pair in values if pair[0].facet == f])
-        value = ufl.conditional(ufl.dot(normal, ufl.as_vector(n.tolist())) > 0.99, on_facet, value)
+    for facet, facet_normal in enumerate(basix.cell.facet_outward_normals(V.mesh.basix_cell())):
+        on_facet = [entry for entry in component if entry.patch.facet == facet]
+        facet_value, _ = _clipped_functions(V, law, on_facet)
+        is_this_facet = ufl.dot(normal, ufl.as_vector(facet_normal.tolist())) > _SAME_NORMAL
+        value = ufl.conditional(is_this_facet, facet_value, value)
     return value
 
 
-def _clip(V: fem.FunctionSpace, law: Law, values: list[Values]) -> tuple[ufl.core.expr.Expr, bool]:
-    """The law applied to Functions that hold the fields, and whether two patches disagreed."""
+def _clipped_functions(
+    V: fem.FunctionSpace, law: Law, component: list[_PatchFields]
+) -> tuple[Expr, bool]:
+    """Return the law applied to new Functions that hold q and the bounds.
+
+    The second result says whether two patches of this rank gave one node different values.
+    """
     functions = [new_function(V, name) for name in ("q", "lower", "upper")]
     written = np.zeros(len(functions[0].x.array), dtype=bool)
-    clash = False
-    for patch, fields in values:
+    patches_disagree = False
+    for patch, fields in component:
         dofs = _dofs_on(patch, V)
         for function, field in zip(functions, fields, strict=True):
             array = function.x.array
-            clash |= bool((~np.isclose(array[dofs], field, 1e-12, 0.0) & written[dofs]).any())
+            differs = ~np.isclose(array[dofs], field, rtol=1e-12, atol=0.0)
+            if (differs & written[dofs]).any():
+                patches_disagree = True
             array[dofs] = field
         written[dofs] = True
     for function in functions:  # A facet's cell may belong to another rank.
@@ -72,10 +96,13 @@ def _clip(V: fem.FunctionSpace, law: Law, values: list[Values]) -> tuple[ufl.cor
         gamma = fem.Constant(V.mesh, law.gamma)
         shrunk = q - ufl.min_value(ufl.max_value(q, -gamma), gamma)
     u = ufl.min_value(ufl.max_value(shrunk, lower), upper)
-    return q - u if law.excess else u, clash
+    value = q - u if law.excess else u
+    return value, patches_disagree
 
 
 def _dofs_on(patch: Patch, V: fem.FunctionSpace) -> Indices:
+    """Return the dofs of V at the nodes of a patch's entities, with shape `(nodes, entities)`."""
     element = V.element.basix_element
-    table = element.tabulate(0, patch.to_cell(patch.element(element.degree).nodes))
-    return V.dofmap.list[patch.cells][:, table[0, :, :, 0].argmax(axis=1)].T
+    basis_at_nodes = element.tabulate(0, patch.to_cell(patch.element(element.degree).nodes))
+    local_dofs = basis_at_nodes[0, :, :, 0].argmax(axis=1)
+    return V.dofmap.list[patch.cells][:, local_dofs].T

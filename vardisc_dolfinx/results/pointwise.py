@@ -16,30 +16,42 @@ from ..spatial.patch import patches
 
 
 def values_at(field: FieldOperator, adjoint: Array, points: npt.ArrayLike) -> Array:
-    """The control at this rank's `points`, with shape `(n, *field.space.shape)`."""
-    msh, comm = field.space.msh, field.space.msh.comm
+    """Return the control at this rank's `points`, with shape `(n, *field.space.shape)`.
+
+    This is collective: a point may lie in a cell of any rank.
+    """
+    msh = field.space.msh
+    comm = msh.comm
     with collectively(comm):
-        mine = read_points(points, msh.geometry.dim)
-    lists = comm.allgather(mine)
-    shared = all(np.array_equal(other, mine) for other in lists)
-    x = mine if shared else np.concatenate(lists)
-    start = 0 if shared else sum(map(len, lists[: comm.rank]))
+        own_points = read_points(points, msh.geometry.dim)
+    points_by_rank = comm.allgather(own_points)
+    if all(np.array_equal(other, own_points) for other in points_by_rank):
+        x = own_points
+        start = 0
+    else:
+        x = np.concatenate(points_by_rank)
+        start = sum(map(len, points_by_rank[: comm.rank]))
 
     # At a jump the larger value counts, so that the answer does not depend on the partition.
     values = np.full((int(np.prod(field.space.shape)), len(x)), -np.inf)
     found = locate(msh, [part.patch for part in field.parts], x)
     for (part, u), hits in zip(field.clipped(adjoint), found, strict=True):
-        np.maximum.at(values[part.component], hits.rows, u.at(hits.entities, hits.points[None])[0])
+        at_hits = u.at(hits.entities, hits.points[None])[0]
+        np.maximum.at(values[part.component], hits.rows, at_hits)
     values = total(comm, values, MPI.MAX)
 
     missing = np.isinf(values[0])
     if missing.any():
         _check_in_mesh(field, x[missing])
         values[:, missing] = 0.0
-    return values.T[start : start + len(mine)].reshape(len(mine), *field.space.shape)
+    return values.T[start : start + len(own_points)].reshape(len(own_points), *field.space.shape)
 
 
 def _check_in_mesh(field: FieldOperator, x: Array) -> None:
+    """Raise an `InputError` unless the control is zero at these points, where it does not live.
+
+    A control on cells is zero in the rest of the mesh. One on facets has no value elsewhere.
+    """
     msh = field.space.msh
     inside = np.zeros(len(x))
     if field.space.on_cells:

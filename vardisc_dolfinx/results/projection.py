@@ -1,21 +1,22 @@
 """The exact projection of a finite element function onto bounds."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 from mpi4py import MPI
 
 import dolfinx.fem.petsc
 import numpy as np
 import numpy.typing as npt
-import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem
+from dolfinx.mesh import EntityMap, Mesh
 from petsc4py import PETSc
 
+from ..aliases import Expr, FieldData
 from ..arrays import Array
-from ..controls.field import FieldOperator
+from ..controls.field import ComponentPatch, FieldOperator
 from ..controls.operator import ControlOperator
 from ..errors import InputError
 from ..io.paraview import write_control
@@ -23,18 +24,25 @@ from ..io.paths import PathLike, writable
 from ..io.pyvista_grid import pyvista_grid
 from ..io.refined import LinearPieces, refine
 from ..linalg.matrices import diagonal_block
+from ..linalg.scope import Scope
 from ..modeling.data import UserField
 from ..parallel import collectively, total
 from ..plotting.figures import picture
-from ..plotting.style import Style
-from ..plotting.views import Subject
+from ..plotting.style import Style, StyleOptions
+from ..plotting.subjects import Subject
+from ..quadrature.clipped import Clipped
 from ..quadrature.cuts import Accuracy
 from ..quadrature.law import SetSizes
+from ..quadrature.pointwise import LABELS
 from ..spatial.layout import Layout
 from .distance import largest_error, squared_error
 from .expression import expression
 from .nodal import interpolant
 from .pointwise import values_at
+
+if TYPE_CHECKING:
+    import matplotlib.figure
+    import pyvista
 
 
 class Projection:
@@ -45,16 +53,18 @@ class Projection:
     """
 
     def __init__(self, field: FieldOperator, layout: Layout, adjoint: Array) -> None:
-        self._field, self._layout, self._adjoint = field, layout, adjoint
+        self._field = field
+        self._layout = layout
+        self._adjoint = adjoint
         self._comm = field.space.msh.comm
 
     def __repr__(self) -> str:
-        """One rank may print alone, so this integrates nothing."""
+        # One rank may print alone, so this integrates nothing.
         cells = self.mesh.topology.index_map(self.mesh.topology.dim).size_global
         return f"Projection of shape {self.shape} on a mesh of {cells} cells"
 
     @property
-    def mesh(self) -> mesh.Mesh:
+    def mesh(self) -> Mesh:
         """The mesh."""
         return self._field.space.msh
 
@@ -72,25 +82,25 @@ class Projection:
         return self._field.space.function(self._field.coefficients(self._adjoint))
 
     @property
-    def entity_maps(self) -> list[Any]:
-        """What `fem.form` needs for a form that holds `function`; empty for a function on cells."""
+    def entity_maps(self) -> list[EntityMap]:
+        """The `entity_maps` of a form that holds `function`; empty for a function on cells."""
         return self._field.space.entity_maps
 
     @property
-    def expr(self) -> ufl.core.expr.Expr:
+    def expr(self) -> Expr:
         """The function in UFL. It is exact at every point, but a form's rule ignores the kinks."""
         return expression(self._field, self._adjoint)
 
     def eval(self, points: npt.ArrayLike) -> Array:
-        """The values at points of shape `(n, gdim)` or `(n, 3)`, with shape `(n, *shape)`.
+        """Return the values at points of shape `(n, gdim)` or `(n, 3)`, with shape `(n, *shape)`.
 
         Every rank gets the values at the points that it passed, wherever they lie. A function
         on tagged cells is zero in the others.
         """
         return values_at(self._field, self._adjoint, points)
 
-    def integral(self) -> Any:
-        """∫ u: a float, or an array for a vector or tensor function."""
+    def integral(self) -> float | Array:
+        """Return ∫ u: a float, or an array for a vector or tensor function."""
         local = np.zeros(int(np.prod(self.shape)))
         for part, u in self._field.clipped(self._adjoint):
             local[part.component] += replace(u, density=part.volume).integrals().moments.sum()
@@ -98,42 +108,48 @@ class Projection:
         return result.reshape(self.shape) if self.shape else float(result[0])
 
     def norm(self) -> float:
-        """The L² norm, with the control's `cost_weight`."""
+        """Return the L² norm, with the control's `cost_weight`."""
         local = sum(u.integrals().square for _, u in self._field.clipped(self._adjoint))
         return float(np.sqrt(total(self._comm, local)))
 
-    def l2_error(self, expr: Any) -> float:
-        """The L² distance to a number, Function, UFL expression, callable or `Projection`.
+    def l2_error(self, expr: "FieldData | Projection") -> float:
+        """Return the L² distance to a number, Function, UFL expression, callable or `Projection`.
 
         The integral follows the kinks of this function, so they do not spoil its accuracy.
         """
-        return float(np.sqrt(total(self._comm, sum(self._errors(squared_error, expr)))))
+        local = sum(self._errors(squared_error, expr))
+        return float(np.sqrt(total(self._comm, local)))
 
-    def max_error(self, expr: Any) -> float:
-        """The largest distance to `expr`, over all points and components.
+    def max_error(self, expr: "FieldData | Projection") -> float:
+        """Return the largest distance to `expr`, over all points and components.
 
         It is found by a search in each cell, which also looks along the kinks.
         """
         local = max(self._errors(largest_error, expr), default=0.0)
         return float(total(self._comm, local, MPI.MAX))
 
-    def _errors(self, measure: Any, expr: Any) -> list[float]:
+    def _errors(
+        self,
+        error_on_part: Callable[[ComponentPatch, Clipped, UserField], float],
+        expr: "FieldData | Projection",
+    ) -> list[float]:
+        """Return the error against `expr` for each component on each of this rank's patches."""
         expr = expr.expr if isinstance(expr, Projection) else expr
         parts = self._field.clipped(self._adjoint)
         other = UserField(expr, "expr", self.mesh, self.shape)
         with collectively(self._comm):
-            errors = [measure(part, u, other) for part, u in parts]
+            errors = [error_on_part(part, u, other) for part, u in parts]
         return errors
 
     def set_sizes(self) -> SetSizes:
-        """The sizes of the lower-active, the inactive, the upper-active and the zero set."""
-        sizes = sum(
-            (u.integrals().sizes for _, u in self._field.clipped(self._adjoint)), np.zeros(4)
-        )
+        """Return the sizes of the lower-active, the inactive, the upper-active and the zero set."""
+        sizes = np.zeros(len(LABELS))
+        for _, u in self._field.clipped(self._adjoint):
+            sizes += u.integrals().sizes
         return SetSizes(*total(self._comm, sizes).tolist())
 
     def interpolate(self, space: fem.FunctionSpace) -> fem.Function:
-        """The nodal interpolant in a Lagrange or DG space, which smears out the kinks.
+        """Return the nodal interpolant in a Lagrange or DG space, which smears out the kinks.
 
         It is zero at nodes outside the cells or facets where this function lives.
         """
@@ -147,7 +163,9 @@ class Projection:
         """
         write_series(path, [(0.0, self)])
 
-    def plot(self, path: PathLike | None = None, *, title: str = "control", **style: Any) -> Any:
+    def plot(
+        self, path: PathLike | None = None, *, title: str = "control", **style: Unpack[StyleOptions]
+    ) -> "matplotlib.figure.Figure | None":
         """Draw the function and the borders of its sets. Each component gets a panel.
 
         Args:
@@ -173,22 +191,24 @@ class Projection:
         subject = Subject(title, self.mesh, self.shape, [self._refined()], by_component=True)
         return picture(self._comm, [subject], path, options)
 
-    def to_pyvista(self) -> Any:
-        """This rank's part of the mesh of `write`, with its fields, as an `UnstructuredGrid`.
+    def to_pyvista(self) -> "pyvista.UnstructuredGrid":
+        """Return this rank's part of the mesh that `write` writes, with its fields.
 
         It needs the extra `[pyvista]`.
         """
         return pyvista_grid(self._comm, self._refined(), self.shape)
 
     def _refined(self) -> LinearPieces:
+        """Return this rank's share, as linear pieces that follow the borders of the sets."""
         return refine(self._field, self._adjoint)
 
     def load_vector(self) -> PETSc.Vec:
-        """The assembled vector ∫ u φ_i, for the basis of q's space.
+        """Return the assembled vector ∫ u φ_i, for the basis of q's space.
 
         For a control it is B u on the state's space, without boundary conditions.
         """
-        layout, (field, adjoint) = self._layout, self._coupled()
+        field, adjoint = self._coupled()
+        layout = self._layout
         spaces = layout.spaces[: layout.shown]
         vector = dolfinx.fem.petsc.create_vector(spaces if layout.blocked else spaces[0])
         vector.array[:] = field.load(adjoint).vector[: len(vector.array)]
@@ -196,18 +216,21 @@ class Projection:
         return vector
 
     def inactive_mass_matrix(self) -> PETSc.Mat:
-        """The assembled matrix ∫ φ_i φ_j over the inactive set: the derivative of the load.
+        """Return the assembled matrix ∫ φ_i φ_j over the inactive set: the derivative of the load.
 
         For a control it is B χ B*, where χ marks the inactive set.
         """
         field, adjoint = self._coupled()
         whole = field.derivative(adjoint, Accuracy.FINE).assembled()
-        matrix = diagonal_block(whole, self._layout.owned[self._layout.shown - 1].stop)
-        whole.destroy()
+        with Scope(whole):
+            # The blocks after the user's hold the integrals of constraints.
+            user_rows = self._layout.owned[self._layout.shown - 1].stop
+            matrix = diagonal_block(whole, user_rows)
         matrix.scale(field.alpha)
         return matrix
 
     def _coupled(self) -> tuple[FieldOperator, Array]:
+        """Return the field, with its coupling P, and the adjoint that gives this function."""
         return self._field, self._adjoint
 
 
@@ -221,16 +244,17 @@ def for_user(u: ControlOperator, layout: Layout, adjoint: Array) -> Any:
 def write_series(path: PathLike, series: Sequence[tuple[float, Projection]]) -> None:
     """Write functions at some times into one .pvd file."""
     comm = series[0][1].mesh.comm
-    write_control(
-        writable(comm, path, [".pvd"]), [(t, u._field, u._adjoint) for t, u in series], comm
-    )
+    target = writable(comm, path, [".pvd"])
+    write_control(target, [(t, u._field, u._adjoint) for t, u in series], comm)
 
 
-def plot_iterates(steps: Sequence[Any], path: PathLike | None = None) -> Any:
+def plot_iterates(
+    steps: Sequence[object], path: PathLike | None = None
+) -> "matplotlib.figure.Figure | None":
     """Draw the Newton iterates of the first control, which jump at the borders of the sets.
 
     Args:
-        steps: Consecutive steps, as `solve(callback=steps.append)` collects them. Each but the
+        steps: Consecutive `Step`s, as `solve(callback=steps.append)` collects them. Each but the
             first gives a panel.
         path: A .png, .pdf or .svg file to write.
 
@@ -243,11 +267,11 @@ def plot_iterates(steps: Sequence[Any], path: PathLike | None = None) -> Any:
             "`steps` must hold two or more steps of a stationary Control: collect them with "
             "solve(callback=steps.append), since `history` keeps no controls."
         )
-    field, msh = controls[0]._field, controls[0].mesh
-    subjects = [
-        Subject(
-            f"Newton iterate {k}", msh, (), [refine(field, u._adjoint, w._adjoint).component(0)]
-        )
-        for k, (u, w) in enumerate(pairwise(controls), start=steps[1].iteration)
-    ]
-    return picture(msh.comm, subjects, path, Style(), as_graphs=True)
+    field = controls[0]._field
+    msh = controls[0].mesh
+    first_iteration = getattr(steps[1], "iteration", 1)
+    subjects = []
+    for k, (u, next_u) in enumerate(pairwise(controls), start=first_iteration):
+        iterate = refine(field, u._adjoint, next_u._adjoint).component(0)
+        subjects.append(Subject(f"Newton iterate {k}", msh, (), [iterate], as_graph=True))
+    return picture(msh.comm, subjects, path, Style())

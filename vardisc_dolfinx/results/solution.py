@@ -149,7 +149,10 @@ class Solution(BaseSolution):
             The matplotlib Figure on rank 0, and `None` on the others.
         """
         options = Style.checked(style)
-        return picture(_comm(self.state), subjects(self, what, index, title), path, options)
+        shown = {"control": self.controls, "state": self.state, "adjoint": self.adjoint}
+        if self.multiplier is not None:
+            shown["multiplier"] = self.multiplier
+        return picture(_comm(self.state), subjects(shown, what, index, title), path, options)
 
     def write(self, path: PathLike) -> None:
         """Write `state.pvd`, `adjoint.pvd` and `control.pvd` into the folder `path`.
