@@ -1,4 +1,4 @@
-"""What the demos of the paper's tables share: its mesh, its first example and its error table.
+"""The paper's mesh, its first example and its error table, for the demos of its tables.
 
 The paper is Hinze and Vierling, arXiv:0912.0488.
 """
@@ -6,7 +6,7 @@ The paper is Hinze and Vierling, arXiv:0912.0488.
 import argparse
 import time
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 from mpi4py import MPI
 
@@ -16,6 +16,7 @@ import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 
+from ..aliases import Expr
 from ..modeling.controls import Control
 from ..plotting.figures import plot_convergence
 from ..problem import ControlProblem
@@ -23,19 +24,24 @@ from ..results.history import Step
 from ..results.projection import plot_iterates
 from . import cli
 
-Example = Callable[[mesh.Mesh], tuple[ControlProblem, ufl.core.expr.Expr]]
+#: A function that states a problem on a mesh, and returns it with its exact control.
+Example: TypeAlias = Callable[[mesh.Mesh], tuple[ControlProblem, Expr]]
+#: The value of a keyword argument of `ControlProblem.solve`.
+SolveOption: TypeAlias = Any
 
 
 def unit_square(n: int, comm: MPI.Comm = MPI.COMM_WORLD) -> mesh.Mesh:
-    """n x n squares, each cut by the diagonal that points to the centre from its quadrant."""
-    squares = n if comm.rank == 0 else 0
+    """Return a mesh of n x n squares, each cut by the diagonal that points to the centre.
+
+    All squares of a quadrant have the same diagonal.
+    """
+    squares = n if comm.rank == 0 else 0  # Rank 0 makes all cells, and DOLFINx distributes them.
     i, j = (k.ravel() for k in np.mgrid[:squares, :squares])
-    a, b, c, d = (
-        i * (n + 1) + j,
-        (i + 1) * (n + 1) + j,
-        i * (n + 1) + j + 1,
-        (i + 1) * (n + 1) + j + 1,
-    )
+    # The vertices of square (i, j): a and b are at its bottom, and c and d are above them.
+    a = i * (n + 1) + j
+    b = (i + 1) * (n + 1) + j
+    c = a + 1
+    d = b + 1
     rising = (2 * i < n) == (2 * j < n)
     cells = np.where(rising, [a, b, d, a, c, d], [a, b, c, b, c, d]).T.reshape(-1, 3)
     points = np.mgrid[: squares + 1, : squares + 1].reshape(2, -1).T / n
@@ -43,11 +49,9 @@ def unit_square(n: int, comm: MPI.Comm = MPI.COMM_WORLD) -> mesh.Mesh:
     return mesh.create_mesh(comm, cells, domain, points if squares else np.zeros((0, 2)))
 
 
-def state_of(
-    r: ufl.core.expr.Expr, a: ufl.Form, bcs: Sequence[fem.DirichletBC] = ()
-) -> fem.Function:
-    """S r: the finite element solution for the source r. Its kinks need a fine rule."""
-    load = r * a.arguments()[0] * ufl.dx(degree=15)
+def state_of(r: Expr, a: ufl.Form, bcs: Sequence[fem.DirichletBC] = ()) -> fem.Function:
+    """Return S r: the finite element function y with a(y, v) = ∫ r v for all v."""
+    load = r * a.arguments()[0] * ufl.dx(degree=15)  # The kinks of r need a fine rule.
     options = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
     problem = LinearProblem(
         a, load, bcs=list(bcs), petsc_options_prefix="S_", petsc_options=options
@@ -55,13 +59,16 @@ def state_of(
     return problem.solve()
 
 
-def dirichlet_example(msh: mesh.Mesh, alpha: float) -> tuple[ControlProblem, ufl.core.expr.Expr]:
-    """The problem that demos/dirichlet.py explains, and its exact control."""
-    V, x = fem.functionspace(msh, ("Lagrange", 1)), ufl.SpatialCoordinate(msh)
+def dirichlet_example(msh: mesh.Mesh, alpha: float) -> tuple[ControlProblem, Expr]:
+    """Return the problem that demos/dirichlet.py explains, and its exact control."""
+    V = fem.functionspace(msh, ("Lagrange", 1))
+    x = ufl.SpatialCoordinate(msh)
     msh.topology.create_connectivity(1, 2)
     boundary = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(msh.topology))
     bcs = [fem.dirichletbc(0.0, boundary, V)]
-    y, v, u = fem.Function(V), ufl.TestFunction(V), Control(msh, alpha=alpha, lower=0.3, upper=1.0)
+    y = fem.Function(V)
+    v = ufl.TestFunction(V)
+    u = Control(msh, alpha=alpha, lower=0.3, upper=1.0)
     F = ufl.inner(ufl.grad(y), ufl.grad(v)) * ufl.dx - u * v * ufl.dx
     s = ufl.sin(ufl.pi * x[0]) * ufl.sin(ufl.pi * x[1])
     r = ufl.min_value(1.0, ufl.max_value(0.3, 2 * s))
@@ -70,16 +77,29 @@ def dirichlet_example(msh: mesh.Mesh, alpha: float) -> tuple[ControlProblem, ufl
 
 
 def order(coarse: tuple[int, float] | None, fine: tuple[int, float]) -> float | None:
-    """The order of convergence between two pairs (n, error)."""
-    if coarse is None or coarse[0] == fine[0]:
+    """Return the order of convergence between two pairs (n, error); `None` without two meshes."""
+    if coarse is None:
         return None
-    return np.log(coarse[1] / fine[1]) / np.log(fine[0] / coarse[0])
+    coarse_n, coarse_error = coarse
+    fine_n, fine_error = fine
+    if coarse_n == fine_n:
+        return None
+    return np.log(coarse_error / fine_error) / np.log(fine_n / coarse_n)
 
 
+#: The headings of `error_table`, with their formats.
 COLUMNS = {
-    "n": "d", "h": ".2e", "L2 error": ".4e", "max error": ".4e", "L2 order": ".2f",
-    "max order": ".2f", "steps": "d", "bound": ".1e", "time/s": ".2f", "paper L2": ".4e",
-}  # fmt: skip
+    "n": "d",
+    "h": ".2e",
+    "L2 error": ".4e",
+    "max error": ".4e",
+    "L2 order": ".2f",
+    "max order": ".2f",
+    "steps": "d",
+    "bound": ".1e",
+    "time/s": ".2f",
+    "paper L2": ".4e",
+}
 
 
 def error_table(
@@ -87,28 +107,41 @@ def error_table(
     args: argparse.Namespace,
     paper: Mapping[int, float],
     compare: bool = False,
-    **options: Any,
+    **options: SolveOption,
 ) -> None:
-    """Solve `example` on each mesh with these `options`, and print its errors.
+    """Solve an example on each mesh, print its errors, and write pictures if there is an output.
 
-    `compare` adds the steps that the default method takes from the same start.
+    Args:
+        example: The problem and its exact control.
+        args: The command line, from `cli.arguments`.
+        paper: The paper's L² error for each n that it lists.
+        compare: Whether to add the steps that the default method takes from the same `initial`.
+        **options: The arguments of `solve`.
     """
-    table = cli.Table(COLUMNS | ({"default steps": "d"} if compare else {}), args.output)
+    columns = COLUMNS | {"default steps": "d"} if compare else COLUMNS.copy()
+    table = cli.Table(columns, args.output)
     for n in args.sizes:
+        is_first_mesh = n == args.sizes[0]
         problem, exact = example(unit_square(n))
         steps: list[Step] = []
         started = time.perf_counter()
-        solution = problem.solve(callback=steps.append if n == args.sizes[0] else None, **options)
+        solution = problem.solve(callback=steps.append if is_first_mesh else None, **options)
         seconds = time.perf_counter() - started
+
         h = np.sqrt(2) / n
-        l2, largest = solution.control.l2_error(exact), solution.control.max_error(exact)
-        last = table.rows[-1] if table.rows else None
-        errors = {"L2 error": l2, "max error": largest}
-        orders = [order((last["n"], last[k]), (n, e)) if last else None for k, e in errors.items()]
-        values = n, h, l2, largest, *orders, solution.iterations, solution.error_bound, seconds
-        default = [problem.solve(initial=options["initial"]).iterations] if compare else []
-        table.add(*values, paper.get(n), *default)
-        if args.output and n == args.sizes[0]:
+        l2_error = solution.control.l2_error(exact)
+        max_error = solution.control.max_error(exact)
+        l2_order = max_order = None
+        if table.rows:
+            last = table.rows[-1]
+            l2_order = order((last["n"], last["L2 error"]), (n, l2_error))
+            max_order = order((last["n"], last["max error"]), (n, max_error))
+        row = [n, h, l2_error, max_error, l2_order, max_order]
+        row += [solution.iterations, solution.error_bound, seconds, paper.get(n)]
+        if compare:
+            row.append(problem.solve(initial=options["initial"]).iterations)
+        table.add(*row)
+        if args.output and is_first_mesh:
             plot_iterates(steps[:5], args.output / "iterates.png")
     if args.output:
         cli.save(solution, args.output)
