@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from .errors import InputError
 from .forms.statement import Statement
-from .formulation.standard import Rings
+from .formulation.nonlinear import Rings
 from .formulation.transient import Transient
 from .io.paths import PathLike
 from .jit import Jit, long_sums

@@ -11,7 +11,7 @@ from .adaptivity.estimator import estimate
 from .controls.action import MAX_DEGREE
 from .errors import InputError
 from .formulation.solutions import stated
-from .formulation.standard import Rings
+from .formulation.nonlinear import Rings
 from .interrupts import deferred
 from .io.paths import PathLike
 from .jit import Jit, long_sums

@@ -23,7 +23,7 @@ from ..optimize.stopping import Settings
 from ..optimize.verify import verified
 from ..results.history import History, Step
 from ..results.solution import BaseSolution, Bookmark
-from .failure import explained
+from .messages import explained
 from .progress import Recorder
 
 Result_co = TypeVar("Result_co", bound=BaseSolution, covariant=True)
