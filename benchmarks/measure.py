@@ -27,12 +27,12 @@ from example import Example
 
 import vardisc_dolfinx as vd
 from vardisc_dolfinx.controls.combined import ControlMap, ControlValues
-from vardisc_dolfinx.controls.derivative import FieldDerivative
-from vardisc_dolfinx.models.discretization import Discretization
+from vardisc_dolfinx.controls.discretize import DiscreteAmplitudes, DiscreteField
+from vardisc_dolfinx.controls.field_derivative import FieldDerivative
 
 # All work on the control: the assembly of its coupling, and all that the steps do with it.
 WORK = {
-    "coupling": {Discretization: ["read"]},
+    "coupling": {kind: ["read", "recoupled"] for kind in (DiscreteField, DiscreteAmplitudes)},
     "cuts": {
         ControlMap: ["at"],
         ControlValues: ["derivative", "error_bound", "coefficients"],

@@ -14,14 +14,14 @@ from .modeling.constraint import Constraint
 from .modeling.controls import Amplitudes, Control
 from .modeling.dirichlet import dirichletbc
 from .modeling.sensors import Sensors
-from .parabolic import ParabolicControlProblem
 from .plotting.figures import plot_convergence
-from .problem import ControlProblem
+from .problem import ControlProblem, ParabolicControlProblem
 from .quadrature.law import SetSizes
 from .results.clip import clip
 from .results.estimate import Estimate
 from .results.history import Step
-from .results.projection import Projection, plot_iterates
+from .results.iterates import plot_iterates
+from .results.projection import Projection
 from .results.solution import ParabolicSolution, Solution
 from .solving.progress import ProgressBar, monitor
 

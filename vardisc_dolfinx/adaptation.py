@@ -3,20 +3,18 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import count
-from typing import Any
 
 import numpy as np
 from dolfinx import mesh
 
-from .adaptivity.refinement import check_refinable, marked, refined
+from .adaptivity.refinement import check_refinable, marked_cells, refined
 from .errors import ConvergenceError, InputError
-from .modeling.controls import is_count, positive
-from .optimize.stopping import INNER_STEPS
+from .modeling.data import is_count, positive
+from .optimize.settings import INNER_STEPS, Settings
 from .parallel import collectively
 from .problem import ControlProblem
-from .results.projection import Projection
 from .results.solution import Solution
-from .solving.run import Request
+from .solving.request import Request
 
 # A round is solved to this share of the last round's error, and of the control's norm.
 _OF_ERROR, _OF_NORM = 1e-2, 1e-3
@@ -54,7 +52,7 @@ def adapt(
     tol: float,
     tags: Sequence[mesh.MeshTags] = (),
     max_cells: int = 1_000_000,
-    callback: Callable[[Round], Any] | None = None,
+    callback: Callable[[Round], object] | None = None,
 ) -> Solution:
     """Refine the mesh until the estimate of ‖u - ū‖ is at most `tol`.
 
@@ -73,13 +71,15 @@ def adapt(
         InputError: An argument is invalid, or the problem has no estimate.
         ConvergenceError: The next mesh would pass `max_cells`. It holds the last solution.
     """
-    tol, tags = positive(tol, "tol"), list(tags) if isinstance(tags, list | tuple) else [tags]
+    tol = positive(tol, "tol")
+    tags = list(tags) if isinstance(tags, list | tuple) else [tags]
     if not is_count(max_cells):
         raise InputError(f"`max_cells` must be a positive integer, not {max_cells!r}.")
     if not callable(build) or not (callback is None or callable(callback)):
         raise InputError("`build` and `callback` must be functions, as in help(vd.adapt).")
     check_refinable(msh, tags)
-    solution, enough = None, 0.0
+    solution: Solution | None = None
+    solver_tol = 0.0
     for number in count():
         cells = msh.topology.index_map(msh.topology.dim).size_global
         if cells > max_cells:
@@ -91,13 +91,12 @@ def adapt(
                 solution,
             )
         problem = _built(build, msh, tags)
-        request = Request.checked("newton", solution, None, INNER_STEPS, None, problem._options)
-        limit = (
+        settings = Settings(None, INNER_STEPS, problem._options, absolute_tol=solver_tol)
+        out_of_steps = (
             f"Round {number} did not converge in {INNER_STEPS} steps: raise `alpha`, or solve the "
             "problem on that round's mesh yourself."
         )
-        settings = replace(request.settings, enough=enough)
-        solution = problem._solve(replace(request, settings=settings, out_of_steps=limit))
+        solution = problem._solve(Request("newton", solution, settings, out_of_steps=out_of_steps))
         estimate = problem.estimate(solution)
         solution = replace(solution, estimate=estimate)
         if callback is not None:
@@ -105,18 +104,23 @@ def adapt(
                 callback(Round(number, cells, estimate.error, solution.iterations, solution))
         if estimate.error <= tol:
             break
-        norms = [
-            u.norm() if isinstance(u, Projection) else np.linalg.norm(u) for u in solution.controls
-        ]
-        enough = min(_OF_ERROR * estimate.error, _OF_NORM * float(np.linalg.norm(norms)))
-        msh, tags = refined(msh, tags, marked(estimate.cells))
+        solver_tol = min(_OF_ERROR * estimate.error, _OF_NORM * _norm_of_controls(solution))
+        msh, tags = refined(msh, tags, marked_cells(estimate.cells))
     assert solution is not None
     return solution
+
+
+def _norm_of_controls(solution: Solution) -> float:
+    norms = [
+        np.linalg.norm(u) if isinstance(u, np.ndarray) else u.norm() for u in solution.controls
+    ]
+    return float(np.linalg.norm(norms))
 
 
 def _built(
     build: Callable[..., ControlProblem], msh: mesh.Mesh, tags: Sequence[mesh.MeshTags]
 ) -> ControlProblem:
+    """Return the user's problem on a mesh. Raise unless it is one that has an estimate."""
     problem = build(msh, *tags)
     if not isinstance(problem, ControlProblem):
         raise InputError(

@@ -1,6 +1,12 @@
-"""The exceptions that the library raises. Each is raised on all ranks at once."""
+"""The exceptions and the warnings of the library. Each is raised on all ranks at once."""
 
-from typing import Any
+import sys
+import warnings
+from types import FrameType
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:  # The one import against the order of the layers: for the user's editor alone.
+    from .results.solution import ParabolicSolution, Solution
 
 
 class VardiscError(Exception):
@@ -19,7 +25,9 @@ class ConvergenceError(VardiscError, RuntimeError):
             the failure came before the first iterate.
     """
 
-    def __init__(self, message: str, solution: Any = None) -> None:
+    def __init__(
+        self, message: str, solution: "Solution | ParabolicSolution | None" = None
+    ) -> None:
         super().__init__(message)
         self.solution = solution
 
@@ -29,14 +37,30 @@ class Breakdown(ConvergenceError):
 
     Attributes:
         cause: What went wrong.
-        cure: The one that always applies.
-        of_method: Whether the default method may not fail so.
+        cure: The cure that always applies, if there is one.
+        of_method: Whether the failure may be one of a `method` other than the default.
     """
 
     def __init__(self, cause: str, cure: str = "", of_method: bool = False) -> None:
         super().__init__(f"{cause}: {cure}." if cure else f"{cause}.")
-        self.cause, self.cure, self.of_method = cause, cure, of_method
+        self.cause = cause
+        self.cure = cure
+        self.of_method = of_method
 
 
 class StepLimit(ConvergenceError):
     """A loop has taken all its steps. Only whoever set the limit knows its name and its cure."""
+
+
+def warn(message: str) -> None:
+    """Give a warning that points to the user's own line, however deep in the library it arises."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and _is_internal(frame):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
+def _is_internal(frame: FrameType) -> bool:
+    """Return whether a frame is one of this library, or of a `with` statement inside it."""
+    return frame.f_globals.get("__name__", "").split(".")[0] in (__package__, "contextlib")

@@ -1,39 +1,137 @@
-"""The stationary control problem: check the input, put the parts together, return the result."""
+"""The two problem classes. They check their arguments, and choose how the problem is solved."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Generic, NoReturn
 
-import ufl
+import numpy.typing as npt
 from dolfinx import fem
 
-from .adaptivity.enrich import richer
-from .adaptivity.estimator import estimate
-from .controls.action import MAX_DEGREE
+from .adaptivity.estimator import check_elements, estimate
+from .aliases import EntityMaps, FieldData, State
 from .errors import InputError
-from .formulation.solutions import stated
-from .formulation.nonlinear import Rings
+from .forms.statement import Cost, Statement
+from .formulation.base import Formulation
+from .formulation.initial import Initial
+from .formulation.linear import LinearFormulation
+from .formulation.nonlinear import NonlinearFormulation
+from .formulation.solutions import ParabolicSolutions, Result, SolutionType, StationarySolutions
 from .interrupts import deferred
 from .io.paths import PathLike
-from .jit import Jit, long_sums
+from .jit import CompilerOptions, Jit, long_sums
 from .lavrentiev.constraint import Lavrentiev
-from .lavrentiev.formulation import Regularized
-from .linalg.options import Options
+from .lavrentiev.formulation import LavrentievFormulation
+from .linalg.options import Options, OptionValue
 from .loading.load import load
 from .modeling.attributes import FixedArguments
 from .modeling.constraint import Constraint, check_constraints
-from .modeling.controls import Control, ControlSymbol, check_controls, positive
-from .modeling.dirichlet import ControlledBoundary
-from .modeling.sensors import Sensors
-from .modeling.user_forms import UserForms
-from .models.constraints import DiscreteConstraint
+from .modeling.controls import ControlSymbol, check_controls
+from .modeling.data import positive
+from .modeling.time_grid import TimeGrid
+from .modeling.user_forms import BoundaryCondition, CostForms, ResidualForms, UserForms
+from .models.discretization import Discretization
+from .models.stationary import StationarySystem
+from .models.system import System
+from .models.time.system import TimeSystem
 from .results.estimate import Estimate
-from .results.history import Step
-from .results.solution import Solution
-from .solving.run import Driver, Request, run
+from .results.solution import ParabolicSolution, Solution
+from .solving.request import Callback, Request, checked_settings
+from .solving.run import Run
 from .spatial.layout import as_list
 
 
-class ControlProblem(FixedArguments):
+class BaseProblem(FixedArguments, ABC, Generic[Result]):
+    """What the stationary problem and the one in time share."""
+
+    def __init__(self, statement: Statement, costs: list[Cost], options: Options, jit: Jit) -> None:
+        """Compile the problem. `costs` are `J`, and the final cost if there is one."""
+        self._statement = statement
+        self._costs = costs
+        self._options = options
+        self._jit = jit
+        self._is_linear_quadratic = statement.is_linear_quadratic(*costs)
+        self._formulation = self._formulate(Discretization(statement, jit))
+        statement.warn_unless_observed(*costs)
+
+    @abstractmethod
+    def _formulate(self, discretization: Discretization) -> Formulation[Result]:
+        """Return the formulation of the problem with this state equation."""
+
+    def _linear_or_nonlinear(
+        self, system: System, solutions: SolutionType[Result]
+    ) -> Formulation[Result]:
+        if self._is_linear_quadratic:
+            return LinearFormulation(system, solutions)
+        return NonlinearFormulation(system, solutions)
+
+    @abstractmethod
+    def _state_for_y(self, solution: Result) -> State:
+        """Return the state of a solution that goes into the user's `y`."""
+
+    @contextmanager
+    def _running(self) -> Iterator[Formulation[Result]]:
+        """Yield the formulation for one call, with the user's options and with Ctrl-C deferred."""
+        if self._formulation.system.discretization.outdated:
+            with long_sums():
+                self._formulation = self._formulate(Discretization(self._statement, self._jit))
+        with deferred(self._formulation.comm), self._options.installed():
+            yield self._formulation
+
+    def solve(
+        self,
+        *,
+        method: str = "newton",
+        initial: Initial = None,
+        tol: float | None = None,
+        max_iterations: int = 200,
+        callback: Callback | None = None,
+        checkpoint: PathLike | None = None,
+    ) -> Result:
+        """Find the optimum for the present values of all Constants and Functions.
+
+        In time, norms are over space and time, and a PDE solve is a sweep through all intervals.
+
+        Args:
+            method: "newton" converges from every start. The paper's methods are "undamped",
+                "armijo", "fixed-point" and "post-processing".
+            initial: A control (a list of them if there are several), or an earlier `Solution`.
+            tol: The bound of ‖u - ū_h‖ to reach. `None` means 1e-10 of ‖u‖, or the rounding
+                floor where that is higher.
+            max_iterations: The largest number of steps.
+            callback: Called on all ranks with each `Step`, such as `monitor`.
+            checkpoint: A file to which each step is saved. If it exists, the run goes on from it
+                and not from `initial`, with the present data.
+
+        Raises:
+            InputError: An argument or the data is invalid.
+            ConvergenceError: The tolerance was not reached.
+        """
+        settings = checked_settings(tol, max_iterations, self._options)
+        return self._solve(Request(method, initial, settings, callback, checkpoint))
+
+    def _solve(self, request: Request) -> Result:
+        with self._running() as formulation:
+            solution = Run(formulation, request).solve()
+        self._statement.write_state(self._state_for_y(solution))
+        return solution
+
+    def load(self, path: PathLike) -> Result:
+        """Read a file of `Solution.save`, on any number of ranks, and test it afresh.
+
+        The state is written into `y`, as by `solve`. If the solution does not solve the problem
+        with its present data, there is a warning, and it is neither `converged` nor `certified`.
+
+        Raises:
+            InputError: The file is damaged, too new, or for another mesh, element or control.
+        """
+        with self._running() as formulation:
+            solution = load(formulation, path)
+        self._statement.write_state(self._state_for_y(solution))
+        return solution
+
+
+class ControlProblem(BaseProblem[Solution]):
     """Minimize `J` plus the controls' cost, subject to `F = 0` and the controls' bounds.
 
     Args:
@@ -58,105 +156,45 @@ class ControlProblem(FixedArguments):
     @long_sums()
     def __init__(
         self,
-        J: ufl.Form | Sensors | Sequence[ufl.Form | Sensors] | None,
-        F: ufl.Form | Sequence[ufl.Form],
+        J: CostForms,
+        F: ResidualForms,
         y: fem.Function | Sequence[fem.Function],
         u: ControlSymbol | Sequence[ControlSymbol],
         *,
-        bcs: Iterable[fem.DirichletBC | ControlledBoundary] | None = (),
+        bcs: Iterable[BoundaryCondition] | None = (),
         constraints: Sequence[Constraint] = (),
         state_constraint: Lavrentiev | None = None,
-        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options: Mapping[str, OptionValue] | None = None,
         petsc_options_prefix: str = "vardisc_",
-        form_compiler_options: dict[str, Any] | None = None,
-        jit_options: dict[str, Any] | None = None,
-        entity_maps: Sequence[Any] | None = None,
+        form_compiler_options: CompilerOptions | None = None,
+        jit_options: CompilerOptions | None = None,
+        entity_maps: EntityMaps | None = None,
     ) -> None:
-        self._constraints = check_constraints(constraints, in_time=False)
+        constraints = check_constraints(constraints, in_time=False)
         if not isinstance(state_constraint, Lavrentiev | None):
             raise InputError("`state_constraint` must be a vd.Lavrentiev, or None.")
-        bcs = list(bcs) if isinstance(bcs, Iterable) else bcs
+        bcs = list(bcs) if isinstance(bcs, Iterable) else bcs  # An iterator is read only once.
         jit = Jit.checked(form_compiler_options, jit_options)
-        self._forms = UserForms(J, F, y, check_controls(u), bcs, entity_maps, jit)
-        self._options = Options(petsc_options, petsc_options_prefix)
+        controls = check_controls(u)
+        options = Options(petsc_options, petsc_options_prefix)
+        statement = Statement(F, y, controls, bcs, entity_maps, constraints)
+        self._forms = UserForms(J, F, y, controls, bcs, entity_maps, jit)
         self._lavrentiev = state_constraint
-        self._compile()
-        self._statement.warn_unless_observed(self._horizon.cost)
+        super().__init__(statement, [statement.cost(J, "J")], options, jit)
 
-    @long_sums()
-    def _compile(self) -> None:
-        horizon = stated(self._forms, self._options, self._constraints)
-        statement, assembler = horizon.discretization.statement, horizon.model.assembler
-        if self._lavrentiev is not None and not horizon.linear:
+    def _formulate(self, discretization: Discretization) -> Formulation[Solution]:
+        system = StationarySystem(discretization, self._costs[0], self._options)
+        if self._lavrentiev is None:
+            return self._linear_or_nonlinear(system, StationarySolutions(system))
+        if not self._is_linear_quadratic:
             raise InputError(
                 "`state_constraint` is not supported with a nonlinear `F` or `J`, or with "
                 "`constraints`: state it as a vd.Constraint in `constraints`."
             )
-        bounded = [
-            DiscreteConstraint(k, statement, assembler, None) for k in range(len(self._constraints))
-        ]
-        self._driver: Driver[Solution] = (
-            Rings(horizon, horizon.linear, bounded)
-            if self._lavrentiev is None
-            else Regularized(horizon, self._lavrentiev)
-        )
-        self._horizon, self._statement = horizon, statement
+        return LavrentievFormulation(system, self._lavrentiev)
 
-    def _current(self) -> Driver[Solution]:
-        """Return the driver, compiled anew if the controls' data needs other forms."""
-        if self._driver.discretization.outdated:
-            self._compile()
-        return self._driver
-
-    def solve(
-        self,
-        *,
-        method: str = "newton",
-        initial: Any = None,
-        tol: float | None = None,
-        max_iterations: int = 200,
-        callback: Callable[[Step], Any] | None = None,
-        checkpoint: PathLike | None = None,
-    ) -> Solution:
-        """Find the optimum for the present values of all Constants and Functions.
-
-        Args:
-            method: "newton" converges from every start. The paper's methods are "undamped",
-                "armijo", "fixed-point" and "post-processing".
-            initial: A control (a list of them if there are several), or an earlier `Solution`.
-            tol: The bound of ‖u - ū_h‖ to reach. `None` means 1e-10 of ‖u‖, or the rounding
-                floor where that is higher.
-            max_iterations: The largest number of steps.
-            callback: Called on all ranks with each `Step`, such as `monitor`.
-            checkpoint: A file to which each step is saved. If it exists, the run goes on from it
-                and not from `initial`, with the present data.
-
-        Raises:
-            InputError: An argument or the data is invalid.
-            ConvergenceError: The tolerance was not reached.
-        """
-        request = Request.checked(
-            method, initial, tol, max_iterations, callback, self._options, checkpoint
-        )
-        return self._solve(request)
-
-    def _solve(self, request: Request) -> Solution:
-        solution = run(self._current(), request, self._options)
-        self._statement.hand_over(solution.state)
-        return solution
-
-    def load(self, path: PathLike) -> Solution:
-        """Read a file of `Solution.save`, on any number of ranks, and test it afresh.
-
-        The state is written into `y`, as by `solve`. If the solution does not solve the problem
-        with its present data, there is a warning, and it is neither `converged` nor `certified`.
-
-        Raises:
-            InputError: The file is damaged, too new, or for another mesh, element or control.
-        """
-        solution = load(self._current(), path, self._options)
-        self._statement.hand_over(solution.state)
-        return solution
+    def _state_for_y(self, solution: Solution) -> State:
+        return solution.state
 
     def estimate(self, solution: Solution) -> Estimate:
         """Estimate ‖u - ū‖, the distance from a solution to the optimum of the continuous problem.
@@ -177,20 +215,101 @@ class ControlProblem(FixedArguments):
             raise InputError("`solution` is not one of this problem: pass what its solve() gave.")
         if solution._alpha != positive(controls[0].alpha, "alpha"):
             raise InputError("`solution` belongs to another alpha: solve again first.")
-        with deferred(self._current().comm), self._options.installed(), long_sums():
-            return estimate(self._forms, self._horizon.model.assembler, solution, self._options)
+        with self._running() as formulation, long_sums():
+            return estimate(self._forms, formulation.system.assembler, solution, self._options)
 
     def _check_estimable(self) -> None:
-        if self._statement.constraints or isinstance(self._driver, Regularized):
+        if self._statement.constraints or self._lavrentiev is not None:
             raise InputError(
                 "There is no estimate for a problem with `constraints` or a `state_constraint`: "
                 "compare the solutions on two meshes instead."
             )
-        for y in self._statement.given:
-            element, cell = richer(y.ufl_element()), y.function_space.mesh.topology.cell_name()
-            fields = any(isinstance(u, Control) for u in self._forms.controls)
-            if fields and element.embedded_superdegree > MAX_DEGREE[cell]:
-                raise InputError(
-                    f"There is no estimate for `y`, since a {cell} is not cut above degree "
-                    f"{MAX_DEGREE[cell]}: use one degree less."
-                )
+        check_elements(self._formulation.system.discretization)
+
+
+class ParabolicControlProblem(BaseProblem[ParabolicSolution]):
+    """Minimize ∫ (J + the controls' cost) dt + final_cost, where (capacity ∂y/∂t, v) + F = 0.
+
+    By default the state, the adjoint and the controls are constant in time on each interval, and
+    its data is read at its midpoint. Arguments not listed are those of `ControlProblem`.
+
+    Args:
+        J: The cost per time, or `None`.
+        F: The spatial part of the residual.
+        y: The state. A successful solve leaves the final state in it.
+        times: The N + 1 ends of the intervals, for N up to a million.
+        initial_state: A number, a UFL expression, a Function or a callable of `x`. An expression
+            may hold a control, which is then stationary.
+        time: The `fem.Constant` that stands for time in forms, bounds and boundary values.
+        update: Called with each time, after `time` is set, to refresh Functions such as the
+            value of a boundary condition.
+        final_cost: A cost of `y` at the end, of the same types as `J`.
+        capacity: A number or UFL expression, which may hold `y`: a scalar, or a matrix for a
+            system. For a blocked state, this and `initial_state` may be lists, by block.
+        time_order: 1, or 2 for a state and an adjoint that are linear in time on each interval.
+        state_constraint: Not supported in time.
+    """
+
+    @long_sums()
+    def __init__(
+        self,
+        J: CostForms,
+        F: ResidualForms,
+        y: fem.Function | Sequence[fem.Function],
+        u: ControlSymbol | Sequence[ControlSymbol],
+        *,
+        times: npt.ArrayLike,
+        initial_state: FieldData,
+        bcs: Iterable[BoundaryCondition] | None = (),
+        time: fem.Constant | None = None,
+        update: Callable[[float], object] | None = None,
+        final_cost: CostForms = None,
+        capacity: FieldData = 1.0,
+        time_order: int = 1,
+        constraints: Sequence[Constraint] = (),
+        state_constraint: None = None,
+        petsc_options: Mapping[str, OptionValue] | None = None,
+        petsc_options_prefix: str = "vardisc_",
+        form_compiler_options: CompilerOptions | None = None,
+        jit_options: CompilerOptions | None = None,
+        entity_maps: EntityMaps | None = None,
+    ) -> None:
+        if state_constraint is not None:
+            raise InputError(
+                "`state_constraint` is not supported in time: use vd.Constraint in `constraints`."
+            )
+        constraints = check_constraints(constraints, in_time=True)
+        controls = check_controls(u)
+        in_time = capacity, initial_state
+        statement = Statement(F, y, controls, bcs, entity_maps, constraints, in_time)
+        options = Options(petsc_options, petsc_options_prefix)
+        self._time_grid = TimeGrid(statement.layout.comm, times, time, update, time_order)
+        costs = [statement.cost(J, "J")]
+        if final_cost is not None:
+            costs.append(statement.cost(final_cost, "final_cost"))
+        super().__init__(statement, costs, options, Jit.checked(form_compiler_options, jit_options))
+
+    def _formulate(self, discretization: Discretization) -> Formulation[ParabolicSolution]:
+        running_cost = self._costs[0]
+        final_cost = self._costs[1] if len(self._costs) > 1 else None
+        system = TimeSystem(
+            discretization, running_cost, final_cost, self._time_grid, self._options
+        )
+        return self._linear_or_nonlinear(system, ParabolicSolutions(system))
+
+    @contextmanager
+    def _running(self) -> Iterator[Formulation[ParabolicSolution]]:
+        """Also read the times, and bring the user's data back to its own time afterwards."""
+        with self._time_grid.running(), super()._running() as formulation:
+            yield formulation
+
+    def _state_for_y(self, solution: ParabolicSolution) -> State:
+        trajectory = solution._trajectory
+        return trajectory.state.at(trajectory.instant(trajectory.times[-1]))
+
+    def estimate(self, solution: ParabolicSolution) -> NoReturn:
+        """Raise an `InputError`, since there is no estimate in time."""
+        raise InputError(
+            "There is no estimate for a `solution` in time: compare the solutions on two meshes, "
+            "and with two step sizes, instead."
+        )

@@ -91,7 +91,8 @@ def test_the_norm_of_a_step_under_lavrentiev_is_that_of_the_control():
 
 
 def test_an_unfinished_objective_has_the_users_alpha(monkeypatch):
-    monkeypatch.setattr(methods, "_PATIENCE", (1, 1))  # The continuation in alpha begins at once.
+    for name in ("_PATIENCE", "_PATIENCE_IF_FAR"):  # The continuation in alpha begins at once.
+        monkeypatch.setattr(methods, name, 1)
     monkeypatch.setattr(methods, "_SHORT", 2)
     msh = unit_mesh(2, 8)
     p = poisson(msh, wave(msh), alpha=1e-11, lower=-8, upper=5, sparsity=1e-11)

@@ -112,7 +112,8 @@ def test_every_checkpoint_of_the_unchanged_problem_loads(
     kind, degree, alpha, shared_path, monkeypatch
 ):
     if alpha < 1e-6:  # The continuation in alpha begins at once.
-        monkeypatch.setattr(methods, "_PATIENCE", (1, 1))
+        monkeypatch.setattr(methods, "_PATIENCE", 1)
+        monkeypatch.setattr(methods, "_PATIENCE_IF_FAR", 1)
         monkeypatch.setattr(methods, "_SHORT", 2)
 
     def keep(step):
@@ -132,8 +133,14 @@ def test_every_checkpoint_of_the_unchanged_problem_loads(
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_restart_state_is_used_only_for_its_own_data(kind, shared_path, monkeypatch):
-    used, notes_of = [], run.restart_notes
-    monkeypatch.setattr(run, "restart_notes", lambda *a: used.append(notes_of(*a)) or used[-1])
+    used, restart_state = [], run.restart_state
+
+    def watched(*arguments):
+        restart = restart_state(*arguments)
+        used.append(any(vars(restart).values()))
+        return restart
+
+    monkeypatch.setattr(run, "restart_state", watched)
     (problem, data, u), linear = stated(kind), kind in ("linear", "time", "lavrentiev")
     with pytest.raises(vd.ConvergenceError) as stopped:
         problem.solve(max_iterations=2)

@@ -144,7 +144,7 @@ def test_the_default_multigrid_gives_the_answer_of_a_factorization():
     case = poisson(msh, wave(msh), alpha=1e-3, upper=0.5)
     problem = case.problem()
     solution = problem.solve()
-    assert not problem._driver.model.solver.direct
+    assert not problem._formulation.model.operator.direct
     direct = case.problem(petsc_options={"pc_type": "cholesky"}).solve(initial=solution)
     assert direct.iterations <= 1
     assert solution.objective == pytest.approx(direct.objective, rel=1e-12)

@@ -109,7 +109,7 @@ def test_the_memory_does_not_grow_with_the_cut_cells():
         u.integrals()
         size = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        return size - 2 * u.fields[0].nbytes
+        return size - 2 * u.arguments[0].nbytes
 
     peak(1)
     assert peak(4000) < 1.2 * peak(400)

@@ -6,8 +6,7 @@ from helpers import reaction
 
 import vardisc_dolfinx as vd
 from vardisc_dolfinx import adaptation
-from vardisc_dolfinx.optimize import augmented_lagrangian as multipliers
-from vardisc_dolfinx.optimize import sqp, stopping, verify
+from vardisc_dolfinx.optimize import augmented_lagrangian, sqp, stopping, verify
 
 
 def message(run, **options):
@@ -29,7 +28,7 @@ def test_an_inner_limit_is_not_called_max_iterations(limit, monkeypatch):
         text = message(vd.adapt, build=lambda _: p.problem(), msh=p.u.msh, tol=1.0)
         expected = "Round 0 did not converge in 1 steps"
     elif limit == "rounds":
-        monkeypatch.setattr(multipliers, "_ROUNDS", 2)
+        monkeypatch.setattr(augmented_lagrangian, "_ROUNDS", 2)
         text = message(p.problem(constraints=[vd.Constraint(p.y, upper=0.2)]).solve)
         expected = "has not settled in 2 rounds"
     else:

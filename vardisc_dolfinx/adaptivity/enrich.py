@@ -17,17 +17,17 @@ from ..modeling.dirichlet import ControlledBoundary
 from ..modeling.sensors import Sensors
 from ..modeling.user_forms import UserForms
 from ..spatial.layout import as_list, leaves, new_function
-from ..spatial.measures import links
+from ..spatial.measures import cell_entities
 
 SpaceOrFunction = TypeVar("SpaceOrFunction", bound=fem.FunctionSpace | fem.Function)
 
 
-def richer(element: UflElement) -> UflElement:
+def richer_element(element: UflElement) -> UflElement:
     """Return the element of the same family with one degree more, or raise if there is none."""
     if element.is_mixed:
-        return basix.ufl.mixed_element([richer(part) for part in element.sub_elements])
+        return basix.ufl.mixed_element([richer_element(part) for part in element.sub_elements])
     if element.sub_elements:
-        scalar = richer(element.sub_elements[0])
+        scalar = richer_element(element.sub_elements[0])
         if element.is_symmetric:
             tdim = element.cell.topological_dimension
             return basix.ufl.blocked_element(scalar, (tdim, tdim), symmetry=True)
@@ -52,14 +52,14 @@ def richer(element: UflElement) -> UflElement:
 
 
 def enriched(forms: UserForms, states: Sequence[fem.Function], fixed: Sequence[Array]) -> UserForms:
-    """Return the user's forms on the `richer` spaces, with a `y` that interpolates `states`.
+    """Return the user's forms on the richer spaces, with a `y` that interpolates `states`.
 
     For each block, `fixed` is a local vector that marks the nodes of the ordinary Dirichlet
     conditions. The new conditions hold the new `y` at its values there.
     """
     given = as_list(forms.y)
     rich = [
-        new_function(fem.functionspace(y.function_space.mesh, richer(y.ufl_element())))
+        new_function(fem.functionspace(y.function_space.mesh, richer_element(y.ufl_element())))
         for y in given
     ]
     for target, source in zip(rich, states, strict=True):
@@ -68,7 +68,7 @@ def enriched(forms: UserForms, states: Sequence[fem.Function], fixed: Sequence[A
 
     bcs: list[ControlledBoundary | fem.DirichletBC] = [
         _enriched_boundary(bc, rich_of)
-        for bc in as_list(forms.bcs)
+        for bc in as_list(forms.bcs or [])
         if isinstance(bc, ControlledBoundary)
     ]
     for y, marks, rich_y in zip(given, fixed, rich, strict=True):
@@ -202,7 +202,7 @@ def _may_be_fixed(msh: mesh.Mesh, dim: int) -> Mask:
             marks.array[mesh.compute_incident_entities(topology, facets, tdim - 1, d)] = 1.0
         marks.scatter_reverse(la.InsertMode.add)
         marks.scatter_forward()
-        return marks.array[links(msh, d)] > 0
+        return marks.array[cell_entities(msh, d)] > 0
 
     lies_on_boundary = on_boundary(dim)
     corners = np.array(basix.topology(msh.basix_cell())[dim])

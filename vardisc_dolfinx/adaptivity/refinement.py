@@ -9,7 +9,7 @@ from dolfinx import fem, graph, io, mesh
 from ..arrays import Indices
 from ..errors import InputError
 from ..parallel import first_index, largest, total
-from ..spatial.measures import links
+from ..spatial.measures import cell_entities
 
 # The marked cells carry this share of the squared error. With less, the meshes grow so slowly
 # that the early rounds cost more than the last.
@@ -46,7 +46,7 @@ def _belong_to(tags: mesh.MeshTags, msh: mesh.Mesh) -> bool:
     return getattr(tags.topology, "_cpp_object", tags.topology) is msh.topology._cpp_object
 
 
-def marked(indicators: fem.Function) -> Indices:
+def marked_cells(indicators: fem.Function) -> Indices:
     """Return this rank's share of the fewest cells that carry the `BULK` of the squared error.
 
     This is Dörfler's marking. Near ties are all marked, and so are all cells if the error is zero.
@@ -120,8 +120,10 @@ def _inherited(
         entities = np.arange(len(parents))
         inherited = places[parents]
     else:
-        old = np.take_along_axis(links(msh, tags.dim)[parents], np.maximum(facets, 0), axis=1)
-        entities = links(fine, tags.dim).ravel()
+        old = np.take_along_axis(
+            cell_entities(msh, tags.dim)[parents], np.maximum(facets, 0), axis=1
+        )
+        entities = cell_entities(fine, tags.dim).ravel()
         inherited = np.where(facets < 0, -1, places[old]).ravel()
     tagged = inherited >= 0
     # A facet is listed once for each of its cells.

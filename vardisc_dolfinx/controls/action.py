@@ -14,7 +14,7 @@ from ..forms.degree import polynomial_degree
 from ..jit import Jit
 from ..modeling.controls import Control
 from ..parallel import anywhere
-from ..spatial.measures import covered
+from ..spatial.measures import entities_of
 from ..spatial.patch import check_mesh
 from .moment_space import MomentSpace, moment_space
 
@@ -44,21 +44,21 @@ def space_of_action(u: Control, form: ufl.Form, entity_maps: EntityMaps, jit: Ji
     # Under a measure of another mesh, the control lives on a submesh, and acts on its cells.
     on_cells = kinds == {"cell"} or not all(on_own_mesh)
     regions = [
-        covered(i, "F") if is_own else _cells_reached(u, i, entity_maps, jit)
+        entities_of(i, "F") if is_own else _cells_reached(u, i, entity_maps, jit)
         for i, is_own in zip(integrals, on_own_mesh, strict=True)
     ]
     entities = regions[0] if len(regions) == 1 else np.unique(np.concatenate(regions))
     return moment_space(msh, on_cells, entities, moment_degree(u, form), u.ufl_shape)
 
 
-def check_inside(space: MomentSpace, form: ufl.Form) -> None:
+def check_constraint_region(space: MomentSpace, form: ufl.Form) -> None:
     """Raise if a constraint's `form` integrates a control where its `space` has no values."""
     for integral in form.integrals():
         if integral.ufl_domain() != space.msh.ufl_domain():
             continue
         fits = space.on_cells == (integral.integral_type() == "cell")
         if fits and not space.on_cells:  # On cells, Q spans the whole mesh; on facets it does not.
-            outside = np.setdiff1d(covered(integral, "constraints"), space.entities)
+            outside = np.setdiff1d(entities_of(integral, "constraints"), space.entities)
             fits = not anywhere(space.msh.comm, len(outside))
         if not fits:
             raise InputError(

@@ -1,9 +1,10 @@
-"""All controls of a problem, as the one operator that the optimizer sees."""
+"""All controls of a problem, as the one map p ↦ u(p) that the optimizer sees."""
 
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
+from typing import Self, TypeAlias
 
 from mpi4py import MPI
 
@@ -14,7 +15,15 @@ from ..parallel import total
 from ..quadrature.cuts import Accuracy
 from .amplitudes import AmplitudeOperator
 from .derivative import Derivative
-from .operator import ControlOperator, Load
+from .field import FieldOperator
+from .in_time import VaryingAmplitudes, VaryingField
+from .operator import Load
+
+#: The kinds of `ControlOperator`.
+AnyOperator: TypeAlias = FieldOperator | AmplitudeOperator | VaryingField | VaryingAmplitudes
+
+# The place of the inactive set in `set_sizes`.
+_INACTIVE_COLUMN = 1
 
 
 @dataclass(frozen=True)
@@ -24,117 +33,131 @@ class ControlMap:
     Attributes:
         comm: The ranks.
         operators: One for each control.
-        gains: Factors on the norm and on error bounds, for controls that stand in for the user's.
         alpha_factor: How many times the user's alpha a continuation has given the operators.
     """
 
     comm: MPI.Comm
-    operators: Sequence[ControlOperator]
-    gains: tuple[float, float] = (1.0, 1.0)
+    operators: Sequence[AnyOperator]
     alpha_factor: float = 1.0
 
     def at(self, adjoint: Array) -> "ControlValues":
-        """The controls that `adjoint` defines."""
+        """Return the controls u(adjoint)."""
         loads = [operator.load(adjoint) for operator in self.operators]
-        sums = total(self.comm, [[load.norm_squared, load.cost, *load.sizes] for load in loads])
-        norm = self.gains[0] * float(np.sqrt(sums[:, 0].sum()))
-        vector = sum((load.vector for load in loads[1:]), loads[0].vector)
-        return ControlValues(self, adjoint, vector, norm, sums[:, 1].sum(), sums[:, 2:], loads)
+        sums = total(self.comm, [[load.norm_squared, load.cost, *load.set_sizes] for load in loads])
+        return ControlValues(
+            control_map=self,
+            adjoint=adjoint,
+            load=reduce(np.add, (load.vector for load in loads)),
+            norm=self.norm_of(sums[:, 0].sum()),
+            cost=sums[:, 1].sum(),
+            set_sizes=sums[:, 2:],
+            loads=loads,
+        )
 
-    def following(self, adjoint: Array, step: Array) -> "ControlMap":
-        """The map for `adjoint + step`, in which amplitudes lose nothing to the sum's rounding."""
-        operators = [
-            u.following(adjoint, step) if isinstance(u, AmplitudeOperator) else u
-            for u in self.operators
-        ]
-        return replace(self, operators=operators)
+    def norm_of(self, squares: float) -> float:
+        """Return ‖u‖, given Σ ‖u_i‖²."""
+        return float(np.sqrt(squares))
 
-    def with_alpha_times(self, factor: float) -> "ControlMap":
-        """The map for a larger alpha."""
+    def norm_bound(self, energy: float) -> float:
+        """Return a bound of ‖w‖ for a change w of the controls, given Σ alpha_i ‖w_i‖².
+
+        For w = χ B*x / alpha, that energy is xᵀD x.
+        """
+        alpha = min(u.alpha for u in self.operators)
+        return float(np.sqrt(abs(energy) / alpha))
+
+    def after_step(self, adjoint: Array, step: Array) -> Self:
+        """Return the map for `adjoint + step`, in which amplitudes lose nothing to rounding."""
+        return replace(self, operators=[u.after_step(adjoint, step) for u in self.operators])
+
+    def with_alpha_times(self, factor: float) -> Self:
+        """Return the map for `factor` times each alpha."""
         operators = [u.with_alpha_times(factor) for u in self.operators]
         return replace(self, operators=operators, alpha_factor=factor * self.alpha_factor)
 
     @property
     def curved(self) -> bool:
-        """Whether a rough rule saves anything."""
+        """Whether a control has curved kinks, so that a rough rule saves time."""
         return any(u.curved for u in self.operators)
 
-    def with_accuracy(self, accuracy: Accuracy) -> "ControlMap":
-        """The map whose loads have this accuracy."""
-        return replace(self, operators=[u.with_accuracy(accuracy) for u in self.operators])
+    def with_rough_rule(self) -> Self:
+        """Return the map whose loads have two or three digits on cells with curved kinks."""
+        return replace(self, operators=[u.with_accuracy(Accuracy.ROUGH) for u in self.operators])
 
-    def piecewise_constant(self) -> "ControlMap":
-        """The map for controls that are constant on each cell."""
+    def with_fine_rule(self) -> Self:
+        """Return the map whose loads have all digits."""
+        return replace(self, operators=[u.with_accuracy(Accuracy.FINE) for u in self.operators])
+
+    def piecewise_constant(self) -> Self:
+        """Return the map for controls that are constant on each cell."""
         return replace(self, operators=[u.piecewise_constant() for u in self.operators])
 
     def fingerprint(self) -> bytes:
-        """Return a name for this rank's bounds and costs of all controls."""
+        """Return a hash of this rank's bounds and costs of all controls."""
         digest = hashlib.sha256()
-        for values in (values for u in self.operators for values in u.data()):
-            digest.update(np.ascontiguousarray(values, dtype=np.float64))
+        for operator in self.operators:
+            for values in operator.data():
+                digest.update(np.ascontiguousarray(values, dtype=np.float64))
         return digest.digest()
 
 
 @dataclass(frozen=True)
 class ControlValues:
-    """The controls for one adjoint.
+    """The controls u(p) of one adjoint.
 
     Attributes:
-        controls: The map that they came from.
-        adjoint: That adjoint.
+        control_map: The map that they came from.
+        adjoint: The adjoint p.
         load: B u.
         norm: ‖u‖.
-        cost: The controls' part of the objective.
-        sizes: For each control, the sizes of its sets.
+        cost: The controls' part of the objective, with the alpha of `control_map`.
+        set_sizes: A row for each control, in the order of `SetSizes`.
         loads: Each control's own.
     """
 
-    controls: ControlMap
+    control_map: ControlMap
     adjoint: Array
     load: Array
     norm: float
     cost: float
-    sizes: Array
+    set_sizes: Array
     loads: Sequence[Load]
+
+    @property
+    def all_inactive(self) -> bool:
+        """Whether no control is at a bound anywhere, or held at zero by its sparsity."""
+        return not np.delete(self.set_sizes, _INACTIVE_COLUMN, axis=1).any()
 
     def stated_cost(self) -> float:
         """Return the controls' cost with the user's own alpha."""
-        if self.controls.alpha_factor == 1:
+        factor = self.control_map.alpha_factor
+        if factor == 1:
             return self.cost
-        sparsity = float(total(self.controls.comm, sum(load.sparsity_cost for load in self.loads)))
-        return (self.cost - sparsity) / self.controls.alpha_factor + sparsity
+        own = sum(load.sparsity_cost for load in self.loads)
+        sparsity_cost = float(total(self.control_map.comm, own))
+        return (self.cost - sparsity_cost) / factor + sparsity_cost
 
     def coefficients(self) -> Array:
-        """Those of all stand-ins, one after another."""
+        """Return the coefficients of all the controls' stand-ins, one after another."""
         each = [load.coefficients() for load in self.loads]
         return each[0] if len(each) == 1 else np.concatenate(each)
 
-    def load_sizes(self, coefficients: Array) -> Array:
-        """For each entry of the load, the size of its terms."""
-        operators = self.controls.operators
+    def load_term_sizes(self, coefficients: Array) -> Array:
+        """Return the size of the terms in each entry of the load, given those coefficients."""
+        operators = self.control_map.operators
         each = np.split(coefficients, np.cumsum([u.size for u in operators])[:-1])
-        return reduce(np.add, (u.load_sizes(c) for u, c in zip(operators, each, strict=True)))
+        return reduce(np.add, (u.load_term_sizes(c) for u, c in zip(operators, each, strict=True)))
 
     def derivative(self) -> Derivative:
-        """D = B χ B* / alpha, where χ marks the inactive set."""
-        terms = [u.derivative(self.adjoint) for u in self.controls.operators]
-        return Derivative(self.controls.comm, len(self.adjoint), terms)
-
-    def defect_energy(self, produced: Array) -> float:
-        """Σ ‖ζ_i‖² / alpha_i, given the adjoint that u produces."""
-        energy = sum(
-            u.alpha * u.defect_squared(self.adjoint, produced) for u in self.controls.operators
-        )
-        return float(total(self.controls.comm, energy))
+        """Return D = B χ B* / alpha, where χ marks the inactive set. The caller destroys it."""
+        terms = [u.derivative(self.adjoint) for u in self.control_map.operators]
+        return Derivative(self.control_map.comm, len(self.adjoint), terms)
 
     def error_bound(self, produced: Array) -> float:
-        """‖ζ‖ / alpha ≥ ‖u - ū_h‖, given the adjoint that u produces.
+        """Return ‖ζ‖ / alpha ≥ ‖u - ū_h‖, given the adjoint p(u) that these controls produce.
 
         With several controls, strong convexity gives Σ alpha_i ‖u_i - ū_i‖² ≤ Σ ‖ζ_i‖² / alpha_i.
         """
-        return self.in_control_norm(self.defect_energy(produced))
-
-    def in_control_norm(self, energy: float) -> float:
-        """A bound of ‖w‖, given Σ alpha_i ‖w_i‖²."""
-        alpha = min(u.alpha for u in self.controls.operators)
-        return self.controls.gains[1] * float(np.sqrt(abs(energy) / alpha))
+        control_map = self.control_map
+        own = sum(u.alpha * u.defect_squared(self.adjoint, produced) for u in control_map.operators)
+        return control_map.norm_bound(float(total(control_map.comm, own)))

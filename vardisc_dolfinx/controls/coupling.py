@@ -1,7 +1,7 @@
-"""The matrix P = M⁻¹Bᵀ, which takes an adjoint to the nodal values of B*p.
+"""The coupling P = G⁻¹Bᵀ, which takes an adjoint p to the nodal values of B*p.
 
-DOLFINx assembles B on the moment space, and M is that space's mass matrix, with one block for
-each entity. The rows of P run through the patches, the components, the nodes and the entities.
+DOLFINx assembles B on the moment space. G is that space's mass matrix, with one block for each
+entity. The rows of P run through the patches, the components, the nodes and the entities.
 """
 
 from collections.abc import Sequence
@@ -17,85 +17,94 @@ from ufl.algorithms.apply_restrictions import apply_restrictions
 from ..arrays import Array, Indices
 from ..forms.assembly import Assembler
 from ..forms.blocks import ArgumentPart, substituted
-from ..linalg.matrices import absolute, from_rows, joined, multiply, zero_matrix
+from ..linalg.matrices import absolute, block_matrix, from_rows, multiply, zero_matrix
+from ..linalg.scope import Scope
 from ..quadrature.density import Density
 from .moment_space import MomentSpace
 
 # A nodal value of B*φ counts as zero at this size, relative to the others on the same entity. The
-# inverse of M leaves such rounding errors where B*φ is itself a basis function.
+# inverse of G leaves such rounding errors where B*φ is itself a basis function.
 _ROUNDING = 5e-14
 
 
-class LinearMap(Protocol):
-    """What a field needs of its coupling."""
+class Coupling(Protocol):
+    """The linear map P: a matrix, or for a stationary control in time an integral of matrices."""
 
     @property
-    def sizes(self) -> Array:
+    def matrix(self) -> PETSc.Mat | None:
+        """P, if it is stored as one matrix."""
+
+    @property
+    def term_sizes(self) -> Array:
         """For each entry of a load, the size of its terms, if the control has size 1."""
 
     def __call__(self, adjoint: Array) -> Array:
-        """P p."""
+        """Return P p."""
 
     def transposed(self, moments: Array) -> Array:
-        """Pᵀb."""
+        """Return Pᵀb, the load of a control with the moments b."""
 
 
 @dataclass(frozen=True)
-class Coupling:
-    """P as a matrix; a `LinearMap`."""
+class MatrixCoupling:
+    """A `Coupling` that is stored as a sparse matrix."""
 
     matrix: PETSc.Mat
-    sizes: Array
+    term_sizes: Array
 
     def __call__(self, adjoint: Array) -> Array:
+        """Return P p."""
         return multiply(self.matrix, adjoint)
 
     def transposed(self, moments: Array) -> Array:
-        """Pᵀb."""
+        """Return Pᵀb."""
         return multiply(self.matrix, moments, transpose=True)
 
     @staticmethod
-    def beside(parts: Sequence["Coupling"]) -> "Coupling":
-        """The coupling to several adjoints, one after another."""
+    def side_by_side(parts: Sequence["MatrixCoupling"]) -> "MatrixCoupling":
+        """Return [P₁ P₂ …], the coupling to several adjoints that follow each other in a vector."""
         if len(parts) == 1:
             return parts[0]
-        matrix = joined([[part.matrix for part in parts]], parts[0].matrix.comm)
-        return Coupling(matrix, np.concatenate([part.sizes for part in parts]))
+        matrix = block_matrix([[part.matrix for part in parts]], parts[0].matrix.comm)
+        return MatrixCoupling(matrix, np.concatenate([part.term_sizes for part in parts]))
 
 
 class CouplingForm:
-    """The form <B u, v>, where `u` is a Function of the moment space."""
+    """The bilinear form of Bᵀ, from which P is assembled.
+
+    Attributes:
+        compiled: That form. Its test function is in the moment space.
+    """
 
     def __init__(
         self, action: ufl.Form, u: fem.Function, space: MomentSpace, assembler: Assembler
     ) -> None:
-        trials = {
+        """`action` is the linear form <B u, v>, where `u` is a Function of the moment space."""
+        self._space = space
+        self._layout = assembler.layout
+        arguments = {
             v: ArgumentPart.of(v).argument(v.ufl_function_space(), 1) for v in action.arguments()
         }
-        test, integrals = ufl.TestFunction(space.Q), []
-        for integral in action.integrals():
-            if integral.integral_type() == "interior_facet":  # UFL wants a side for an argument.
-                integral = apply_restrictions(integral)
-                sided = ufl.replace(
-                    integral.integrand(), dict.fromkeys((u, u("+"), u("-")), u("+"))
-                )
-                integral = integral.reconstruct(sided)
-            integrals.append(integral)
-        self._space, self._layout = space, assembler.layout
-        self.compiled = assembler.compile(substituted(ufl.Form(integrals), trials | {u: test}), "F")
+        arguments[u] = ufl.TestFunction(space.Q)
+        form = ufl.Form([_on_one_side(integral, u) for integral in action.integrals()])
+        self.compiled = assembler.compile(substituted(form, arguments), "F")
 
-    def assemble(self, densities: Sequence[Density]) -> Coupling:
-        """The coupling for the present data. Each patch has a density, which gives M."""
+    def assemble(self, densities: Sequence[Density]) -> MatrixCoupling:
+        """Return the coupling for the present data. Each patch has a density, which gives G."""
         layout, space = self._layout, self._space
         height = space.Q.dofmap.index_map.size_local * space.size
-        B = self.compiled.matrix(height) or zero_matrix(height, layout.owned_size, layout.comm)
-        starts, indices, data = B.getValuesCSR()
-        B.destroy()
+        transposed_B = self.compiled.matrix(height)
+        if transposed_B is None:
+            transposed_B = zero_matrix(height, layout.owned_size, layout.comm)
+        with Scope(transposed_B):
+            starts, indices, data = transposed_B.getValuesCSR()
+
         counts, columns, entries = [np.zeros(0, int)], [np.zeros(0, PETSc.IntType)], [np.zeros(0)]
         volumes = [np.zeros(0)]
         for nodes, density in zip(space.nodes, densities, strict=True):
-            for k in range(space.size):
-                dofs, moments = _dense(starts, indices, data, nodes * space.size + k)
+            for component in range(space.size):
+                rows = nodes * space.size + component
+                dofs, moments = _entity_blocks(starts, indices, data, rows)
                 values = density.solve(space.element, moments)
                 size = np.abs(values)
                 kept = size > _ROUNDING * size.max(axis=0)
@@ -104,23 +113,33 @@ class CouplingForm:
                 entries.append(values[kept])
                 volumes.append(np.tile(density.volumes, len(nodes)))
         csr = np.concatenate(counts), np.concatenate(columns), np.concatenate(entries)
-        matrix = from_rows(*csr, layout.owned_size, layout.comm)
-        magnitudes = absolute(matrix)
-        sizes = multiply(magnitudes, np.concatenate(volumes), transpose=True)
-        magnitudes.destroy()
-        return Coupling(matrix, sizes)
+        P = from_rows(*csr, layout.owned_size, layout.comm)
+        with Scope() as scope:
+            term_sizes = multiply(scope.own(absolute(P)), np.concatenate(volumes), transpose=True)
+        return MatrixCoupling(P, term_sizes)
 
 
-def _dense(
+def _on_one_side(integral: ufl.Integral, u: fem.Function) -> ufl.Integral:
+    """Return the integral with u("+") for u under dS, where UFL wants a side for an argument."""
+    if integral.integral_type() != "interior_facet":
+        return integral
+    integral = apply_restrictions(integral)
+    sides = dict.fromkeys((u, u("+"), u("-")), u("+"))
+    return integral.reconstruct(ufl.replace(integral.integrand(), sides))
+
+
+def _entity_blocks(
     starts: Indices, columns: Indices, values: Array, rows: Indices
 ) -> tuple[Indices, Array]:
-    """Each entity's columns, of shape `(n, w)`, and its block, of shape `(nodes, n, w)`.
+    """Return the dense block that each of n entities has in a CSR matrix, with its columns.
 
-    The `rows` of one entity all have the same columns. Short rows are filled with zeros.
+    `rows` has the shape `(nodes, n)`, and the rows of one entity all have the same columns. The
+    columns have the shape `(n, width)`, and the blocks `(nodes, n, width)`. Short rows are filled
+    with zeros.
     """
     counts = starts[rows[0] + 1] - starts[rows[0]]
     steps = np.arange(counts.max())
-    at = starts[rows][..., None] + steps
-    block = values.take(at, mode="clip")
-    block[:, steps >= counts[:, None]] = 0.0
-    return columns.take(at[0], mode="clip"), block
+    positions = starts[rows][..., None] + steps
+    blocks = values.take(positions, mode="clip")
+    blocks[:, steps >= counts[:, None]] = 0.0
+    return columns.take(positions[0], mode="clip"), blocks

@@ -23,7 +23,7 @@ _WEIGHT_DEGREE = (0, 6, 5, 3)
 _WEIGHT_TOLERANCE = 1e-13
 
 
-def volume_of(patch: Patch) -> Density:
+def volume_element(patch: Patch) -> Density:
     """Return the volume element, interpolated to the lowest degree that fits.
 
     Does not communicate.
@@ -62,7 +62,7 @@ def weighted(volume: Density, patch: Patch, weight: UserField) -> Density:
     values = weight.finite_sample(patch, points[:, None])[0]
     if not (values > 0).all():
         raise InputError("`cost_weight` is not positive inside every cell: make it so.")
-    values = values * volume.element.evaluate(volume.field, points[:, None])
+    values = values * volume.element.evaluate(volume.nodal, points[:, None])
     samples = np.broadcast_to(values, (len(points), len(patch)))
     for degree in range(volume.element.degree, highest + 1):
         element = patch.element(degree)

@@ -1,9 +1,7 @@
-"""The derivative D = -d(B u)/dp of the controls' load."""
+"""The derivative D = -d(B u)/dp = B χ B* / alpha of the load, where χ marks the inactive set."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import TypeAlias
 
 from mpi4py import MPI
 
@@ -11,127 +9,86 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..arrays import Array
-from ..linalg.matrices import congruent, diagonal_matrix, from_rows, multiply, stacked, summed
+from ..linalg.matrices import diagonal_matrix, multiply, summed
+from ..linalg.scope import Scope
 from ..parallel import total
-from ..quadrature.clipped import InactiveMass
-from .coupling import Coupling, LinearMap
 
 # Assembling D costs about as much as this many products without a matrix, which are slower.
-_PRODUCTS = 24
+_PRODUCTS_BEFORE_ASSEMBLY = 24
 
 
 @dataclass(frozen=True)
-class FieldDerivative:
-    """PᵀX P / alpha, where X has the blocks of each part in `masses`."""
-
-    coupling: LinearMap
-    masses: Sequence[InactiveMass]
-    alpha: float
-
-    def __call__(self, x: Array) -> Array:
-        values, start = self.coupling(x / self.alpha), 0
-        for mass in self.masses:
-            shape = mass.element.size, len(mass.inside)
-            mass.apply(values[start : start + shape[0] * shape[1]].reshape(shape))
-            start += shape[0] * shape[1]
-        return self.coupling.transposed(values)
-
-    def assembled(self) -> PETSc.Mat:
-        """A new matrix."""
-        assert isinstance(self.coupling, Coupling)
-        P, start = self.coupling.matrix, self.coupling.matrix.getOwnershipRange()[0]
-        counts, columns, entries = [np.zeros(0, int)], [np.zeros(0, PETSc.IntType)], [np.zeros(0)]
-        for mass in self.masses:
-            (cells, blocks), n, size = mass.all_blocks(), len(mass.inside), mass.element.size
-            counts.append(np.tile(size * np.bincount(cells, minlength=n), size))
-            own = (start + cells[:, None] + n * np.arange(size)).astype(PETSc.IntType)
-            columns.append(np.tile(own.ravel(), size))
-            entries.append(blocks.transpose(1, 0, 2).ravel())
-            start += n * size
-        csr = np.concatenate(counts), np.concatenate(columns), np.concatenate(entries)
-        X = from_rows(*csr, len(csr[0]), P.comm)
-        matrix = congruent(X, P)
-        X.destroy()
-        matrix.scale(1 / self.alpha)
-        return matrix
-
-
-@dataclass(frozen=True)
-class StageDerivative:
-    """A block of D for each stage in time.
+class DerivativeTerm:
+    """One control's term of D. It is either a `product` or a factor `rows`.
 
     Attributes:
-        product: D x.
-        blocks: The blocks, each with its weight.
-        halves: The number of trajectories in a vector.
+        product: Returns the term times a vector.
+        assemble: Returns that product as a new sparse matrix. `None` if it would be dense.
+        rows: The owned columns of a matrix R with few rows, if the term is RᵀR.
     """
 
-    product: Callable[[Array], Array]
-    blocks: Sequence[FieldDerivative]
-    halves: int
-
-    def __call__(self, x: Array) -> Array:
-        return self.product(x)
-
-    def assembled(self) -> PETSc.Mat:
-        """A new matrix."""
-        each = [block.assembled() for block in self.blocks]
-        matrix = stacked(each, each[0], parts=self.halves)
-        for block in each:
-            block.destroy()
-        return matrix
-
-
-# One control's share of D: any product, or the owned rows R of RᵀR.
-Share: TypeAlias = Callable[[Array], Array] | Array
+    product: Callable[[Array], Array] | None = None
+    assemble: Callable[[], PETSc.Mat] | None = None
+    rows: Array | None = None
 
 
 class Derivative:
-    """D = `matrix` + RᵀR, with R = `rows`, and further products unless it is `explicit`.
+    """D = `matrix` + RᵀR + terms that are only known as products.
 
-    The matrix is assembled only once that pays.
+    The matrix is assembled when it is asked for, or once that pays.
+
+    Attributes:
+        rows: The owned columns of R. It has a row for each inactive amplitude.
+        explicit: Whether D = `matrix` + RᵀR, as the preconditioners need.
+        low_rank: Whether D = RᵀR.
     """
 
-    def __init__(self, comm: MPI.Comm, size: int, shares: Sequence[Share]) -> None:
-        self._comm, self._size, self._products = comm, size, 0
-        self._fields = [
-            s
-            for s in shares
-            if isinstance(s, StageDerivative)
-            or (isinstance(s, FieldDerivative) and isinstance(s.coupling, Coupling))
-        ]
-        self._others = [s for s in shares if callable(s) and not any(s is f for f in self._fields)]
-        dense = [share for share in shares if isinstance(share, np.ndarray)]
-        self.rows = np.concatenate([np.empty((0, size)), *dense])
+    def __init__(self, comm: MPI.Comm, size: int, terms: Sequence[DerivativeTerm]) -> None:
+        """`size` is the number of owned entries of an adjoint."""
+        self._comm = comm
+        self._size = size
+        self._assemblers = [term.assemble for term in terms if term.assemble]
+        self._sparse_products = [term.product for term in terms if term.product and term.assemble]
+        self._dense_products = [t.product for t in terms if t.product and not t.assemble]
+        factors = [term.rows for term in terms if term.rows is not None]
+        self.rows = np.concatenate([np.empty((0, size)), *factors])
+        self.explicit = not self._dense_products
+        self.low_rank = len(factors) == len(terms)
+        self._products_taken = 0
         self._matrix: PETSc.Mat | None = None
-        self.explicit, self.low_rank = not self._others, len(dense) == len(shares)
+        self._scope = Scope()
 
     @property
     def matrix(self) -> PETSc.Mat:
-        """The sparse part."""
+        """The sum of the sparse terms."""
         if self._matrix is None:
-            matrix = summed(field.assembled() for field in self._fields)
-            self._matrix = matrix or diagonal_matrix(np.zeros(self._size), self._comm)
+            matrix = summed(assemble() for assemble in self._assemblers)
+            if matrix is None:
+                matrix = diagonal_matrix(np.zeros(self._size), self._comm)
+            self._matrix = self._scope.own(matrix)
         return self._matrix
 
     def __call__(self, x: Array) -> Array:
+        """Return D x."""
         result = self.without_rows(x)
         if len(self.rows):
             result += total(self._comm, self.rows @ x) @ self.rows
         return result
 
     def without_rows(self, x: Array) -> Array:
-        """(D - RᵀR) x."""
-        self._products += 1
-        products: list[Callable[[Array], Array]] = [*self._others, *self._fields]
-        if self._fields and (self._matrix is not None or self._products > _PRODUCTS):
-            products = [*self._others, partial(multiply, self.matrix)]
-        result = products[0](x) if products else np.zeros(self._size)
+        """Return (D - RᵀR) x."""
+        self._products_taken += 1
+        matrix_pays = self._matrix is not None or self._products_taken > _PRODUCTS_BEFORE_ASSEMBLY
+        products = [product(x) for product in self._dense_products]
+        if self._assemblers and matrix_pays:
+            products.append(multiply(self.matrix, x))
+        else:
+            products += [product(x) for product in self._sparse_products]
+        result = products[0] if products else np.zeros(self._size)
         for product in products[1:]:
-            result += product(x)
+            result += product
         return result
 
     def destroy(self) -> None:
         """Free the matrix."""
-        if self._matrix is not None:
-            self._matrix.destroy()
+        self._scope.destroy()

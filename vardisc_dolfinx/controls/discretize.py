@@ -1,116 +1,221 @@
 """From a control as the user declared it to its operator for the present data."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Generic, TypeVar
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 from ..arrays import Array
 from ..forms.assembly import Assembler
 from ..forms.blocks import substituted
 from ..jit import Jit
-from ..modeling.controls import Amplitudes, Control, positive
-from ..modeling.data import UserField
+from ..modeling.controls import Amplitudes, Control
+from ..modeling.data import UserField, positive
 from ..parallel import anywhere
 from ..quadrature.law import Law
 from .amplitudes import AmplitudeOperator, amplitude_bounds, finite_numbers
 from .bounds import FieldBounds
-from .coupling import Coupling, CouplingForm, LinearMap
-from .field import FieldOperator, component_patches
+from .combined import AnyOperator
+from .component_patch import component_patches
+from .coupling import Coupling, CouplingForm, MatrixCoupling
+from .field import FieldOperator
+from .in_time import StationaryField, VaryingAmplitudes, VaryingField
 from .moment_space import MomentSpace
+from .sharing import deduplicated
+from .timeline import Timeline
+
+Operator = TypeVar("Operator", FieldOperator, AmplitudeOperator)
+
+# This margin keeps the control exactly zero where `sparsity` equals |p| up to rounding.
+_SPARSITY_MARGIN = 1 + 1e-13
 
 
-class DiscreteAmplitudes:
-    """Assembles each amplitude's load. `forms` are the action, and perhaps the cross action."""
+class DiscreteControl(ABC, Generic[Operator]):
+    """A control with its compiled forms. Each `read` gives its operator for the present data."""
+
+    @abstractmethod
+    def read(self) -> Operator:
+        """Return the operator for the present data."""
+
+    @abstractmethod
+    def recoupled(self, operator: Operator) -> Operator:
+        """Return the operator with its own bounds and cost, and the B of the present `F`."""
+
+    @abstractmethod
+    def over_time(
+        self, timeline: Timeline, stages: Sequence[Operator], stationary: bool
+    ) -> AnyOperator:
+        """Return the operator for all times, given the one of each stage."""
+
+    def stage_reader(self, stationary: bool) -> "StageReader[Operator]":
+        """Return a new reader of this control's data in time."""
+        return StageReader(self, stationary)
+
+
+class StageReader(Generic[Operator]):
+    """Collects the operators of one control, while the caller sets one stage after another."""
+
+    def __init__(self, control: DiscreteControl[Operator], stationary: bool) -> None:
+        self._control: DiscreteControl[Operator] = control
+        self._stationary = stationary
+        self._stages: list[Operator] = []
+
+    def read(self, same_data: bool) -> None:
+        """Add the present stage. With `same_data`, it is known to equal the first."""
+        if not self._stages:
+            self._stages.append(self._control.read())
+        elif same_data:
+            self._stages.append(self._stages[0])
+        else:
+            if self._stationary:  # Its bounds and its cost are those of the first stage.
+                operator = self._control.recoupled(self._stages[0])
+            else:
+                operator = self._control.read()
+            self._stages.append(deduplicated(operator, self._stages[-1]))
+
+    def operator(self, timeline: Timeline) -> AnyOperator:
+        """Return the operator for all times, once all stages have been read."""
+        return self._control.over_time(timeline, self._stages, self._stationary)
+
+
+class DiscreteAmplitudes(DiscreteControl[AmplitudeOperator]):
+    """Reads the data of amplitudes, and assembles the load of each."""
 
     def __init__(
         self, u: Amplitudes, stand_in: fem.Constant, forms: Sequence[ufl.Form], assembler: Assembler
     ) -> None:
-        self._u, self._comm = u, assembler.comm
-        self._unit = fem.Constant(u.msh, np.zeros(u.ufl_shape))
+        """`forms` are <B u, v>, and the cross action too if a control multiplies the state."""
+        self._u = u
+        self._comm = assembler.comm
+        self._unit_vector = fem.Constant(u.msh, np.zeros(u.ufl_shape))
         self._loads = [
-            assembler.compile(substituted(f, {stand_in: self._unit}), "F") for f in forms
+            assembler.compile(substituted(form, {stand_in: self._unit_vector}), "F")
+            for form in forms
         ]
 
     def read(self) -> AmplitudeOperator:
-        """The operator for the present data."""
-        u, (m,) = self._u, self._u.ufl_shape
-        alpha, reference = positive(u.alpha, "alpha"), finite_numbers(u.reference, "reference", m)
+        """Return the operator for the present data."""
+        u, m = self._u, self._u.ufl_shape[0]
+        alpha = positive(u.alpha, "alpha")
+        reference = finite_numbers(u.reference, "reference", m)
         bounds = amplitude_bounds(u.lower, u.upper, m)
-        return AmplitudeOperator(self._comm, alpha, self._rows(), reference, bounds)
+        return AmplitudeOperator(self._comm, alpha, self._assemble_rows(), reference, bounds)
 
     def recoupled(self, operator: AmplitudeOperator) -> AmplitudeOperator:
-        """Return the operator with its own data, and the loads of the present `F`."""
-        return replace(operator, rows=self._rows())
+        """Return the operator with its own bounds and cost, and the loads of the present `F`."""
+        return replace(operator, rows=self._assemble_rows())
 
-    def _rows(self) -> Array:
-        (m,), rows = self._u.ufl_shape, []
+    def over_time(
+        self, timeline: Timeline, stages: Sequence[AmplitudeOperator], stationary: bool
+    ) -> AnyOperator:
+        """Return the operator for all times. A stationary amplitude has its load at each stage."""
+        if not stationary:
+            return VaryingAmplitudes(timeline, stages)
+        rows = [timeline.weighted(u.rows[i] for u in stages) for i in range(stages[0].size)]
+        return replace(stages[0], rows=np.array(rows))
+
+    def _assemble_rows(self) -> Array:
+        """Return Bᵀ, with the load of each amplitude as a row."""
+        m, rows = self._u.ufl_shape[0], []
         for i in range(m):
-            self._unit.value = np.arange(m) == i
+            self._unit_vector.value = np.arange(m) == i
             rows.append(np.concatenate([load.vector() for load in self._loads]))
         return np.array(rows)
 
 
-class DiscreteField:
-    """Samples the data of a field, and assembles its coupling whenever that has changed.
+class FieldReader:
+    """Makes the user's data ready to be sampled. A UFL expression is compiled only once."""
+
+    def __init__(self, msh: mesh.Mesh, states: Sequence[fem.Function], jit: Jit) -> None:
+        """`states` are the user's, on which the data must not depend."""
+        self._msh = msh
+        self._states = states
+        self._jit = jit
+        self._last: dict[str, tuple[object, UserField]] = {}
+
+    def read(self, value: object, name: str, shape: tuple[int, ...], missing: float) -> UserField:
+        """Return the argument `name`. In its `value`, `None` stands for `missing`."""
+        last_value, field = self._last.get(name, (None, None))
+        if field is None or last_value is not value or not isinstance(value, ufl.core.expr.Expr):
+            field = UserField(value, name, self._msh, shape, missing, self._states, self._jit)
+            self._last[name] = value, field
+        return field
+
+    def bounds(self, lower: object, upper: object, shape: tuple[int, ...]) -> FieldBounds:
+        """Return the arguments `lower` and `upper`."""
+        return FieldBounds(
+            self.read(lower, "lower", shape, -np.inf), self.read(upper, "upper", shape, np.inf)
+        )
+
+
+class DiscreteField(DiscreteControl[FieldOperator]):
+    """Samples the data of a control field, and assembles its coupling whenever that has changed.
 
     Attributes:
-        bounded: The object whose `lower` and `upper` are the bounds.
+        u: The control.
+        stand_in: The Function that takes its place in the forms.
+        space: The moment space of that Function.
     """
 
     def __init__(
         self,
         u: Control,
+        stand_in: fem.Function,
         space: MomentSpace,
-        forms: Sequence[CouplingForm],
+        forms: Sequence[ufl.Form],
+        assembler: Assembler,
         states: Sequence[fem.Function],
-        jit: Jit,
     ) -> None:
-        """`states` are the user's, on which no data of the control may depend."""
-        self._u, self._space, self._forms, self._states = u, space, forms, states
-        self._jit = jit
-        self.bounded: Any = u
-        self._compiled: dict[str, tuple[Any, UserField]] = {}
+        """`forms` are as for amplitudes. No data of the control may depend on the `states`."""
+        self.u = u
+        self.stand_in = stand_in
+        self.space = space
+        self._forms = [CouplingForm(form, stand_in, space, assembler) for form in forms]
+        self._reader = FieldReader(u.msh, states, assembler.jit)
         self._last: FieldOperator | None = None
 
-    def _data(self, name: str, value: Any, shape: tuple[int, ...], missing: float) -> UserField:
-        known, field = self._compiled.get(name, (None, None))
-        if field is None or known is not value or not isinstance(value, ufl.core.expr.Expr):
-            field = UserField(value, name, self._u.msh, shape, missing, self._states, self._jit)
-            self._compiled[name] = value, field
-        return field
-
     def read(self) -> FieldOperator:
-        """The operator for the present data."""
-        u, space, shape = self._u, self._space, self._u.ufl_shape
-        alpha, sparsity = positive(u.alpha, "alpha"), positive(u.sparsity, "sparsity", or_zero=True)
-        bounds = FieldBounds(
-            self._data("lower", self.bounded.lower, shape, -np.inf),
-            self._data("upper", self.bounded.upper, shape, np.inf),
-        )
-        weight = None if u.cost_weight is None else self._data("cost_weight", u.cost_weight, (), 1)
-        reference = self._data("reference", u.reference, shape, 0.0)
-        parts = component_patches(space, bounds, reference, weight)
-        # The margin keeps the control exactly zero where sparsity equals |p| up to rounding.
-        law = Law(sparsity / alpha * (1 + 1e-13))
-        return self.recoupled(FieldOperator(space, alpha, law, parts))
+        """Return the operator for the present data."""
+        u, reader = self.u, self._reader
+        alpha = positive(u.alpha, "alpha")
+        sparsity = positive(u.sparsity, "sparsity", or_zero=True)
+        bounds = reader.bounds(u.lower, u.upper, u.ufl_shape)
+        weight = None if u.cost_weight is None else reader.read(u.cost_weight, "cost_weight", (), 1)
+        reference = reader.read(u.reference, "reference", u.ufl_shape, 0.0)
+        parts = component_patches(self.space, bounds, reference, weight)
+        law = Law(sparsity / alpha * _SPARSITY_MARGIN)
+        return self.recoupled(FieldOperator(self.space, alpha, law, parts))
 
-    def recoupled(self, field: FieldOperator) -> FieldOperator:
-        """Return the field with its own data, and the coupling of the present `F`."""
-        last, self._last = self._last, None
-        changed = last is None or not all(
-            np.array_equal(new.density.field, old.density.field)
-            for new, old in zip(field.parts, last.parts, strict=True)
-        )
-        coupling: LinearMap
-        if anywhere(self._u.msh.comm, changed) or any(f.compiled.stale() for f in self._forms):
-            densities = [part.density for part in field.parts[:: self._space.size]]
-            coupling = Coupling.beside([form.assemble(densities) for form in self._forms])
+    def recoupled(self, operator: FieldOperator) -> FieldOperator:
+        """Return the operator with its own bounds and cost, and the coupling of the present `F`."""
+        last, self._last = self._last, None  # An assembly that fails leaves nothing to reuse.
+        coupling: Coupling
+        if last is not None and self._has_same_coupling(operator, last):
+            coupling = last.P
         else:
-            assert last is not None and last.coupling is not None
-            coupling = last.coupling
-        self._last = replace(field, coupling=coupling)
+            densities = [part.density for part in operator.parts[:: self.space.size]]
+            coupling = MatrixCoupling.side_by_side([f.assemble(densities) for f in self._forms])
+        self._last = replace(operator, coupling=coupling)
         return self._last
+
+    def _has_same_coupling(self, operator: FieldOperator, last: FieldOperator) -> bool:
+        """Return whether G and B, and so P, are as they were for the `last` operator."""
+        same_weights = all(
+            np.array_equal(new.density.nodal, old.density.nodal)
+            for new, old in zip(operator.parts, last.parts, strict=True)
+        )
+        if anywhere(self.u.msh.comm, not same_weights):
+            return False
+        return not any(form.compiled.stale() for form in self._forms)
+
+    def over_time(
+        self, timeline: Timeline, stages: Sequence[FieldOperator], stationary: bool
+    ) -> AnyOperator:
+        """Return the operator for all times."""
+        if stationary:
+            return StationaryField.of(timeline, stages)
+        return VaryingField(timeline, stages)

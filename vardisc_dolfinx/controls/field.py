@@ -1,156 +1,164 @@
-"""A control field as a function of the adjoint: u = clip(reference - P p / alpha).
+"""A control field as a function of the adjoint: u = clip(q), with q = reference - P p / alpha.
 
-The quadrature gives the moments b = ∫ u φ and the blocks X = ∫ χ φ φ on the inactive set. The
-load is Pᵀb, and its derivative is -PᵀX P / alpha.
+The quadrature gives the moments b = ∫ u φ, and the mass matrix X = ∫ χ φ φ on the inactive set.
+The load is Pᵀb, and its derivative by p is -PᵀX P / alpha.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
+from ..jit import Jit
 from ..linalg.matrices import from_rows
 from ..modeling.data import UserField
 from ..parallel import collectively, largest
 from ..quadrature.clipped import Clipped
 from ..quadrature.cuts import Accuracy
-from ..quadrature.density import Density
-from ..quadrature.element import Element
 from ..quadrature.law import Law
 from ..quadrature.points import moments_against
 from ..quadrature.pointwise import LABELS
-from ..spatial.patch import Patch
-from .bounds import FieldBounds
-from .coupling import Coupling, LinearMap
-from .density import volume_of, weighted
-from .derivative import FieldDerivative
+from .component_patch import ComponentPatch
+from .coupling import Coupling, MatrixCoupling
+from .derivative import DerivativeTerm
+from .field_derivative import FieldDerivative
 from .moment_space import MomentSpace
-from .operator import Load
+from .operator import ANY_TIME, ControlOperator, Instant, Load
+
+
+class FieldValue(NamedTuple):
+    """The control field u(adjoint), which is stored as its operator and that adjoint."""
+
+    operator: "FieldOperator"
+    adjoint: Array
 
 
 @dataclass(frozen=True)
-class ComponentPatch:
-    """One scalar component of a control, on one patch.
+class FieldOperator(ControlOperator):
+    """The map from an adjoint to a control field.
 
     Attributes:
-        volume: The volume element.
-        density: The same times the weight of the cost.
-    """
-
-    component: int
-    patch: Patch
-    element: Element
-    volume: Density
-    density: Density
-    reference: Array
-    bounds: list[Array]
-
-    @property
-    def mean(self) -> Array:
-        """The nodal weights of the mean over each entity."""
-        return self.density.moments(self.element, np.ones((1, 1))) / self.density.volumes
-
-    def averaged(self) -> "ComponentPatch":
-        """The part with the reference and the bounds replaced by their means."""
-        reference, *bounds = (
-            (self.mean * f).sum(axis=0, keepdims=True) if len(f) > 1 else f
-            for f in (self.reference, *self.bounds)
-        )
-        return replace(self, element=self.patch.element(0), reference=reference, bounds=bounds)
-
-
-@dataclass(frozen=True)
-class FieldOperator:
-    """The map from an adjoint to a control field; a `ControlOperator`.
-
-    Attributes:
-        space: Where the control lives.
+        space: The moment space Q, on the cells or facets where the control acts.
         alpha: The weight of the control's cost.
         law: The control as a function of q and the bounds.
         parts: This rank's share of the control, in the order of the rows of P.
-        coupling: P. Without it, q is the reference.
-        accuracy: That of the loads.
+        coupling: P. Without it, q is the reference, and there is no load.
+        accuracy: That of the quadrature rules for the loads.
     """
 
     space: MomentSpace
     alpha: float
     law: Law
     parts: list[ComponentPatch]
-    coupling: LinearMap | None = None
+    coupling: Coupling | None = None
     accuracy: Accuracy = Accuracy.FINE
 
     @property
-    def _coupling(self) -> LinearMap:
+    def P(self) -> Coupling:
+        """The coupling of an operator that has one."""
         assert self.coupling is not None
         return self.coupling
 
-    def coupled(self, adjoint: Array) -> list[Array]:
-        """P p, part by part."""
-        values, start, each = self._coupling(adjoint), 0, []
-        for part in self.parts:
-            stop = start + part.element.size * len(part.patch)
-            each.append(values[start:stop].reshape(part.element.size, len(part.patch)))
-            start = stop
-        return each
+    @property
+    def size(self) -> int:
+        """The number of local coefficients in the moment space."""
+        index_map = self.space.Q.dofmap.index_map
+        return int(index_map.size_local + index_map.num_ghosts) * self.space.size
 
-    def arguments(self, adjoint: Array) -> list[Array]:
-        """q = reference - P p / alpha, part by part."""
+    @property
+    def stages(self) -> Sequence[Self]:
+        """The operator of each stage in time. Here there is one for all times."""
+        return (self,)
+
+    def value(self, adjoint: Array, instant: Instant = ANY_TIME) -> FieldValue:
+        """Return the control u(adjoint) at a time."""
+        return FieldValue(self, adjoint)
+
+    def field_values(self, adjoint: Array) -> Iterator[FieldValue]:
+        """Yield the control field of each of the `stages`."""
+        yield FieldValue(self, adjoint)
+
+    def coupled(self, adjoint: Array) -> list[Array]:
+        """Return P p, as the nodal values on each part."""
+        values = self.P(adjoint)
+        on_parts, start = [], 0
+        for part in self.parts:
+            nodes, entities = part.shape
+            on_parts.append(values[start : start + nodes * entities].reshape(part.shape))
+            start += nodes * entities
+        return on_parts
+
+    def unclipped(self, adjoint: Array) -> list[Array]:
+        """Return q = reference - P p / alpha, as the nodal values on each part."""
         if self.coupling is None:
-            return [
-                np.broadcast_to(p.reference, (p.element.size, len(p.patch))) for p in self.parts
-            ]
-        each = self.coupled(adjoint / -self.alpha)
-        for part, q in zip(self.parts, each, strict=True):
+            return [np.broadcast_to(part.reference, part.shape) for part in self.parts]
+        on_parts = self.coupled(adjoint / -self.alpha)
+        for part, q in zip(self.parts, on_parts, strict=True):
             if part.reference.size > 1 or part.reference.any():
                 q += part.reference
-        return each
+        return on_parts
 
     def clipped(self, adjoint: Array) -> Iterator[tuple[ComponentPatch, Clipped]]:
-        """The control, part by part. The call is collective, and the iteration is not."""
+        """Return each part with the control on it. The call is collective; the iteration is not."""
         return (
             (p, Clipped(p.element, p.volume, p.density, self.law, [q, *p.bounds], self.accuracy))
-            for p, q in zip(self.parts, self.arguments(adjoint), strict=True)
+            for p, q in zip(self.parts, self.unclipped(adjoint), strict=True)
+        )
+
+    def load(self, adjoint: Array) -> Load:
+        """Return B u = Pᵀb, with the cost, the norm and the sets of u."""
+        integrals = [u.integrals(part.reference) for part, u in self.clipped(adjoint)]
+        moments = [each.moments for each in integrals]
+        sparsity_cost = self.alpha * self.law.gamma * sum(each.absolute for each in integrals)
+        return Load(
+            vector=self.load_of_moments(moments),
+            coefficients=partial(self._coefficients_of_moments, moments),
+            cost=self.alpha * sum(each.distance for each in integrals) / 2 + sparsity_cost,
+            norm_squared=sum(each.square for each in integrals),
+            set_sizes=sum((each.sizes for each in integrals), np.zeros(len(LABELS))),
+            sparsity_cost=sparsity_cost,
         )
 
     def load_of_moments(self, moments: Sequence[Array]) -> Array:
-        """Pᵀb."""
-        flat = np.concatenate([np.zeros(0), *(b.ravel() for b in moments)])
-        return self._coupling.transposed(flat)
+        """Return Pᵀb, given the moments b on each part."""
+        return self.P.transposed(np.concatenate([np.zeros(0), *(b.ravel() for b in moments)]))
 
-    def load(self, adjoint: Array) -> Load:
-        """B u."""
-        each = [control.integrals(part.reference) for part, control in self.clipped(adjoint)]
-        moments = [found.moments for found in each]
-        sparsity_cost = self.alpha * self.law.gamma * sum(found.absolute for found in each)
-        return Load(
-            self.load_of_moments(moments),
-            partial(self._with_moments, moments),
-            self.alpha * sum(found.distance for found in each) / 2 + sparsity_cost,
-            sum(found.square for found in each),
-            sum((found.sizes for found in each), np.zeros(len(LABELS))),
-            sparsity_cost,
-        )
+    def load_term_sizes(self, coefficients: Array) -> Array:
+        """Return a bound of the size of the terms in each entry of the load."""
+        return self.P.term_sizes * largest(self.space.msh.comm, coefficients)
 
-    def in_space(self, nodal: Sequence[Array]) -> Array:
-        """The coefficients in the moment space, given each part's nodal values."""
-        coefficients, nodes = self.space.zeros(), self.space.nodes
-        for k, (part, values) in enumerate(zip(self.parts, nodal, strict=True)):
-            coefficients[nodes[k // self.space.size], part.component] = values
-        return coefficients.ravel()
+    def derivative(self, adjoint: Array) -> DerivativeTerm:
+        """Return the term PᵀX P / alpha of D."""
+        term = self.field_derivative(adjoint)
+        return DerivativeTerm(term, None if self.P.matrix is None else term.assembled)
 
-    def _with_moments(self, moments: Sequence[Array]) -> Array:
+    def field_derivative(self, adjoint: Array, accuracy: Accuracy | None = None) -> FieldDerivative:
+        """Return PᵀX P / alpha. By default it has fewer digits than the load, as Newton allows."""
+        operator = self.with_accuracy(accuracy or self.accuracy.cheaper)
+        masses = [u.inactive_mass() for _, u in operator.clipped(adjoint)]
+        return FieldDerivative(self.P, masses, self.alpha)
+
+    def defect_squared(self, adjoint: Array, produced: Array) -> float:
+        """Return this rank's share of ‖ζ / alpha‖²."""
+        pairs = zip(self.clipped(adjoint), self.unclipped(produced), strict=True)
+        return sum(u.defect_squared(q) for (_, u), q in pairs)
+
+    def coefficients(self, adjoint: Array) -> Array:
+        """Return G⁻¹b, the coefficients of the Function in Q that has the moments of u."""
+        moments = [u.integrals().moments for _, u in self.clipped(adjoint)]
+        return self._coefficients_of_moments(moments)
+
+    def _coefficients_of_moments(self, moments: Sequence[Array]) -> Array:
         pairs = zip(self.parts, moments, strict=True)
         return self.in_space([p.density.solve(p.element, b[..., None])[..., 0] for p, b in pairs])
 
-    def coefficients(self, adjoint: Array) -> Array:
-        """M⁻¹b."""
-        return self._with_moments([u.integrals().moments for _, u in self.clipped(adjoint)])
-
-    def interpolant(self, control: UserField) -> Array:
-        """Return the coefficients of the interpolant of a control that the user gave."""
+    def coefficients_of(self, given: object, name: str, jit: Jit) -> Array:
+        """Return the coefficients in Q of the interpolant of the user's argument `name`."""
+        control = UserField(given, name, self.space.msh, self.space.shape, jit=jit)
         with collectively(self.space.msh.comm):
             nodal = [
                 control.finite_sample(part.patch, part.element.nodes[:, None])[part.component]
@@ -166,76 +174,51 @@ class FieldOperator:
             nodal.append(part.volume.solve(space.element, moments[..., None])[..., 0])
         return replace(self, space=space).in_space(nodal)
 
+    def in_space(self, nodal: Sequence[Array]) -> Array:
+        """Return the coefficients in the moment space, given the nodal values on each part."""
+        coefficients, nodes_of_patches = self.space.zeros(), self.space.nodes
+        for k, (part, values) in enumerate(zip(self.parts, nodal, strict=True)):
+            coefficients[nodes_of_patches[k // self.space.size], part.component] = values
+        return coefficients.ravel()
+
     def data(self) -> Iterator[Array | float]:
         """Yield alpha, the sparsity, and each part's reference, bounds and weight."""
         yield from (self.alpha, self.law.gamma)
         for part in self.parts:
-            yield from (part.reference, *part.bounds, part.density.field)
+            yield from (part.reference, *part.bounds, part.density.nodal)
 
-    @property
-    def size(self) -> int:
-        """The number of coefficients."""
-        index_map = self.space.Q.dofmap.index_map
-        return int(index_map.size_local + index_map.num_ghosts) * self.space.size
-
-    def load_sizes(self, coefficients: Array) -> Array:
-        """The size of the terms in each entry of the load."""
-        return self._coupling.sizes * largest(self.space.msh.comm, coefficients)
-
-    def derivative(self, adjoint: Array, accuracy: Accuracy | None = None) -> FieldDerivative:
-        """PᵀX P / alpha. Newton's method needs fewer digits of it than of the load."""
-        field = self.with_accuracy(accuracy or self.accuracy.cheaper)
-        masses = [control.inactive_mass() for _, control in field.clipped(adjoint)]
-        return FieldDerivative(self._coupling, masses, self.alpha)
-
-    def defect_squared(self, adjoint: Array, produced: Array) -> float:
-        """This rank's share of ‖ζ / alpha‖²."""
-        pairs = zip(self.clipped(adjoint), self.arguments(produced), strict=True)
-        return sum(control.defect_squared(q) for (_, control), q in pairs)
-
-    def with_alpha_times(self, factor: float) -> "FieldOperator":
-        """The field for a larger alpha, with the same sparsity."""
-        law = Law(self.law.gamma / factor)
-        return replace(self, alpha=factor * self.alpha, law=law)
+    def with_alpha_times(self, factor: float) -> Self:
+        """Return the operator for `factor` times alpha, with the same weight of the L¹ cost."""
+        return replace(self, alpha=factor * self.alpha, law=Law(self.law.gamma / factor))
 
     @property
     def curved(self) -> bool:
         """Whether the kinks are curved."""
         return not self.space.element.linear
 
-    def with_accuracy(self, accuracy: Accuracy) -> "FieldOperator":
-        """The field whose loads have this accuracy."""
+    def with_accuracy(self, accuracy: Accuracy) -> Self:
+        """Return the operator whose loads have this accuracy."""
         return replace(self, accuracy=accuracy)
 
-    def piecewise_constant(self) -> "FieldOperator":
-        """The field that is constant on each entity."""
-        if not isinstance(self.coupling, Coupling):
+    def with_unclipped(self, q: Sequence[Array], bounds: Sequence[list[Array]]) -> Self:
+        """Return the operator that has this q and these bounds on each part, for the adjoint 0."""
+        triples = zip(self.parts, q, bounds, strict=True)
+        return replace(self, parts=[replace(part, reference=a, bounds=b) for part, a, b in triples])
+
+    def piecewise_constant(self) -> Self:
+        """Return the operator whose q and bounds are their means on each entity."""
+        P = self.P.matrix
+        if P is None:
             raise InputError('`method` "post-processing" takes no stationary control in time.')
-        P, start = self.coupling.matrix, self.coupling.matrix.getOwnershipRange()[0]
-        columns, entries, size = [np.zeros(0, int)], [np.zeros(0)], self.space.element.size
+        first_row, height = P.getOwnershipRange()[0], P.getLocalSize()[0]
+        columns, entries = [np.zeros(0, int)], [np.zeros(0)]
         for part in self.parts:
-            columns.append(start + np.arange(part.mean.size).reshape(part.mean.shape).T.ravel())
-            entries.append(part.mean.T.ravel())
-            start += part.mean.size
-        counts = np.full(P.getLocalSize()[0] // size, size)
-        csr = counts, np.concatenate(columns), np.concatenate(entries)
-        means = from_rows(*csr, P.getLocalSize()[0], P.comm)
-        coupling = replace(self.coupling, matrix=means.matMult(P))
+            weights = part.mean_weights
+            columns.append(first_row + np.arange(weights.size).reshape(weights.shape).T.ravel())
+            entries.append(weights.T.ravel())
+            first_row += weights.size
+        nodes = self.space.element.size
+        counts = np.full(height // nodes, nodes)
+        means = from_rows(counts, np.concatenate(columns), np.concatenate(entries), height, P.comm)
+        coupling = MatrixCoupling(means.matMult(P), self.P.term_sizes)
         return replace(self, parts=[part.averaged() for part in self.parts], coupling=coupling)
-
-
-def component_patches(
-    space: MomentSpace, bounds: FieldBounds, reference: UserField, weight: UserField | None = None
-) -> list[ComponentPatch]:
-    """Discretize the data of a control."""
-    parts, element = [], space.element
-    with collectively(space.msh.comm):
-        for patch in space.patches:
-            volume = volume_of(patch)
-            density = volume if weight is None else weighted(volume, patch, weight)
-            references = reference.finite_sample(patch, element.nodes[:, None])
-            for k, pair in enumerate(bounds.interpolate(patch, element)):
-                parts.append(
-                    ComponentPatch(k, patch, element, volume, density, references[k], pair)
-                )
-    return parts

@@ -1,4 +1,4 @@
-"""What a constraint's integral ∫ g u misses, since the forms hold a projection in place of u.
+"""The error of a constraint's integral ∫ g u, since the forms hold a projection in place of u.
 
 The stand-in has the control's moments against the space Q, with the weight of the cost. So it gives
 ∫ g u exactly only if g / cost_weight lies in Q. Otherwise the *gap* is found with the projection
@@ -19,13 +19,11 @@ from ..forms.assembly import Assembler
 from ..forms.blocks import substituted
 from ..forms.compiled import CompiledForm
 from ..forms.degree import degree_in_space, polynomial_degree
-from ..modeling.controls import Control
 from ..spatial.layout import new_function
 from .action import MAX_DEGREE
-from .field import FieldOperator
-from .in_time import Varying
+from .combined import AnyOperator
+from .discretize import DiscreteField
 from .moment_space import MomentSpace, moment_space
-from .operator import ControlOperator
 
 # A factor g that is no polynomial gets so many degrees more than its polynomial part.
 _EXTRA_DEGREE = 4
@@ -34,77 +32,73 @@ _EXTRA_DEGREE = 4
 class Gap:
     """∫ g (u - stand-in), for one control field in one constraint."""
 
-    def __init__(
-        self,
-        u: Control,
-        stand_in: fem.Function,
-        space: MomentSpace,
-        integral: ufl.Form,
-        assembler: Assembler,
-    ) -> None:
+    def __init__(self, control: DiscreteField, integral: ufl.Form, assembler: Assembler) -> None:
         """`integral` is ∫ g stand-in, with the rules that it has in the state equation."""
-        self._u, self._stand_in, self._space = u, stand_in, space
-        self._integral, self._assembler = integral, assembler
-        needed = max(_degree_of_factor(i, stand_in) for i in integral.integrals())
-        most = MAX_DEGREE[space.msh.topology.cell_name()] + _EXTRA_DEGREE - 1
-        self._degree = max(space.degree, min(needed, most))
+        self._control = control
+        self._integral = integral
+        self._assembler = assembler
+        space = control.space
+        needed = max(_degree_of_factor(i, control.stand_in) for i in integral.integrals())
+        highest = MAX_DEGREE[space.msh.topology.cell_name()] + _EXTRA_DEGREE - 1
+        self._degree = max(space.degree, min(needed, highest))
 
     @property
     def vanishes(self) -> bool:
         """Whether the stand-in is known to give the exact integral."""
-        on_points = not self._space.element.tdim
+        space = self._control.space
+        on_points = not space.element.tdim
         if on_points or any(e.has_custom_quadrature for e in extract_elements(self._integral)):
             return True  # A Function that has values at its own points alone defines its own rule.
-        return self._u.cost_weight is None and self._degree == self._space.degree
+        return self._control.u.cost_weight is None and self._degree == space.degree
+
+    def values(self, operator: AnyOperator, adjoint: Array) -> Iterator[float]:
+        """Yield the gap of one stage after another. The caller sets the forms to each."""
+        pairs: Iterator[tuple[Array, Array]] = (
+            (field.projection(p, self._richer_space), field.coefficients(p))
+            for field, p in operator.field_values(adjoint)
+        )
+        if not operator.varies_in_time:
+            pairs = repeat(next(pairs))
+        for richer, stand_in in pairs:
+            yield _value(*self._richer_integral, richer) - _value(*self._own_integral, stand_in)
 
     @cached_property
-    def _richer(self) -> MomentSpace:
-        own = self._space
+    def _richer_space(self) -> MomentSpace:
+        """A moment space on the same entities whose polynomials hold g."""
+        own = self._control.space
         return moment_space(own.msh, own.on_cells, own.entities, self._degree, own.shape)
 
     @cached_property
-    def _forms(self) -> list[tuple[fem.Function, CompiledForm]]:
-        """The integral for the richer projection, and for the stand-in, each with its Function."""
-        forms = []
-        for space, more in ((self._richer, self._degree), (self._space, 0)):
-            function = new_function(space.Q)
-            integrals = [
-                i.reconstruct(
-                    metadata={"quadrature_degree": i.metadata()["quadrature_degree"] + more}
-                )
-                if more
-                else i
-                for i in substituted(self._integral, {self._stand_in: function}).integrals()
-            ]
-            maps = [] if space is self._space else space.entity_maps
-            forms.append(
-                (function, self._assembler.compile(ufl.Form(integrals), "constraints", maps))
-            )
-        return forms
+    def _richer_integral(self) -> tuple[fem.Function, CompiledForm]:
+        """A Function f of the richer space, and ∫ g f by rules that are raised to match."""
+        space = self._richer_space
+        function = new_function(space.Q)
+        integrals = []
+        for integral in substituted(self._integral, {self._control.stand_in: function}).integrals():
+            degree = integral.metadata()["quadrature_degree"] + self._degree
+            integrals.append(integral.reconstruct(metadata={"quadrature_degree": degree}))
+        maps = [] if space is self._control.space else space.entity_maps
+        return function, self._assembler.compile(ufl.Form(integrals), "constraints", maps)
 
-    def values(self, control: ControlOperator, adjoint: Array) -> Iterator[float]:
-        """Yield the gap for one stage after another. The caller sets the forms to each."""
-        each: Iterator[list[Array]]
-        if isinstance(control, Varying):
-            each = (self._coefficients(*pair) for pair in control.pairs(adjoint))
-        else:
-            each = repeat(self._coefficients(control, adjoint))
-        for coefficients in each:
-            integrals = []
-            for (function, form), values in zip(self._forms, coefficients, strict=True):
-                function.x.array[:] = values
-                integrals.append(form.scalar())
-            yield integrals[0] - integrals[1]
+    @cached_property
+    def _own_integral(self) -> tuple[fem.Function, CompiledForm]:
+        """A Function f of the stand-in's space, and ∫ g f as the state equation has it."""
+        function = new_function(self._control.space.Q)
+        form = substituted(self._integral, {self._control.stand_in: function})
+        return function, self._assembler.compile(form, "constraints")
 
-    def _coefficients(self, field: ControlOperator, adjoint: Array) -> list[Array]:
-        assert isinstance(field, FieldOperator)
-        return [field.projection(adjoint, self._richer), field.coefficients(adjoint)]
+
+def _value(function: fem.Function, integral: CompiledForm, coefficients: Array) -> float:
+    """Return the integral, with these coefficients in its Function."""
+    function.x.array[:] = coefficients
+    return integral.scalar()
 
 
 def _degree_of_factor(integral: ufl.Integral, stand_in: fem.Function) -> int:
     """Return the degree of the polynomials that hold g, or come near it."""
     integrand, domain = integral.integrand(), integral.ufl_domain()
-    degree = polynomial_degree(integrand, domain, lambda t: t is not stand_in)
+    degree = polynomial_degree(integrand, domain, lambda terminal: terminal is not stand_in)
     affine = domain.is_piecewise_linear_simplex_domain()
     rational = not affine and bool(extract_type(integrand, ufl.classes.Grad))
-    return degree + _EXTRA_DEGREE * (rational or degree_in_space(integrand) == math.inf)
+    is_polynomial = not rational and degree_in_space(integrand) < math.inf
+    return degree if is_polynomial else degree + _EXTRA_DEGREE

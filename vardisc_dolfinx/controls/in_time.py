@@ -1,194 +1,233 @@
-"""Controls over space and time, from those of the stages."""
+"""The controls of a problem in time, made of the operators of its stages."""
 
-import dataclasses
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Any
-
-from mpi4py import MPI
+from typing import Generic, Self, TypeVar
 
 import numpy as np
+from petsc4py import PETSc
 
 from ..arrays import Array
+from ..linalg.matrices import block_diagonal
+from ..linalg.scope import Scope
 from ..quadrature.cuts import Accuracy
-from .coupling import LinearMap
-from .derivative import Derivative, FieldDerivative, Share, StageDerivative
-from .field import FieldOperator
-from .operator import ControlOperator, Load
+from .amplitudes import AmplitudeOperator
+from .coupling import Coupling
+from .derivative import Derivative, DerivativeTerm
+from .field import FieldOperator, FieldValue
+from .operator import ANY_TIME, ControlOperator, Instant, Load
+from .timeline import Timeline
+
+Stage = TypeVar("Stage", bound=ControlOperator)
 
 
-def shared(new: Any, old: Any) -> Any:
-    """`new`, made of the parts of `old` wherever they are equal. Most data repeats in time."""
-    if new is old:
-        return old
-    if isinstance(new, np.ndarray):
-        return old if isinstance(old, np.ndarray) and np.array_equal(new, old) else new
-    if isinstance(new, list) and isinstance(old, list) and len(new) == len(old):
-        return [shared(*pair) for pair in zip(new, old, strict=True)]
-    if hasattr(new, "__dataclass_fields__") and type(new) is type(old):
-        parts = {
-            f.name: shared(getattr(new, f.name), getattr(old, f.name))
-            for f in dataclasses.fields(new)
-        }
-        return dataclasses.replace(old, **parts)
-    return new
-
-
-@dataclass(frozen=True)
-class Timeline:
-    """The stages of all intervals.
+class VaryingOperator(ControlOperator, Generic[Stage]):
+    """A control that has a value of its own at each stage. Its norm is that of space and time.
 
     Attributes:
-        weights: Their weights in an integral over time.
-        size: The owned entries of one state.
-        halves: 2 where a vector has a second trajectory, as under a `CrossTerm`; else 1.
-        visits: Sets the user's data to each stage in turn.
+        stages: The operator of each stage.
+        alpha: The least alpha of all times.
     """
 
-    comm: MPI.Comm
-    weights: Array
-    size: int
-    halves: int
-    visits: Callable[[], Iterable[Any]]
+    varies_in_time = True
 
-    def part(self, vector: Array, k: int) -> Array:
-        """Stage k's part of a vector."""
-        return vector.reshape(self.halves, len(self.weights), self.size)[:, k].ravel()
-
-    def split(self, vector: Array) -> Iterator[Array]:
-        """Each stage's part."""
-        return (self.part(vector, k) for k in range(len(self.weights)))
-
-    def integrand(self, each: Iterable[Array]) -> Array:
-        """The vector of each stage's part times its weight."""
-        whole = np.empty((self.halves, len(self.weights), self.size))
-        for k, (weight, part) in enumerate(zip(self.weights, each, strict=True)):
-            np.multiply(weight, part.reshape(self.halves, self.size), out=whole[:, k])
-        return whole.ravel()
-
-
-@dataclass(frozen=True)
-class Varying:
-    """A control with an operator for each stage; a `ControlOperator` over space and time."""
-
-    timeline: Timeline
-    each: Sequence[ControlOperator]
-
-    @property
-    def alpha(self) -> float:
-        """The least of all times."""
-        return min(u.alpha for u in self.each)
+    def __init__(self, timeline: Timeline, stages: Sequence[Stage]) -> None:
+        self._timeline = timeline
+        self.stages = stages
+        self.alpha = min(u.alpha for u in stages)
 
     @property
     def size(self) -> int:
-        """The number of coefficients of all times."""
-        return sum(u.size for u in self.each)
+        """The number of coefficients of all stages."""
+        return sum(u.size for u in self.stages)
 
     @property
     def curved(self) -> bool:
         """Whether the kinks are curved."""
-        return self.each[0].curved
+        return self.stages[0].curved
 
-    def pairs(self, adjoint: Array) -> Iterator[tuple[ControlOperator, Array]]:
+    def _with_adjoints(self, adjoint: Array) -> Iterator[tuple[Stage, Array]]:
         """Return each stage's operator with its part of the adjoint."""
-        return zip(self.each, self.timeline.split(adjoint), strict=True)
+        return zip(self.stages, self._timeline.split(adjoint), strict=True)
+
+    def _in_interval(self, adjoint: Array, instant: Instant) -> list[tuple[Stage, Array]]:
+        """Return the same for the stages of the instant's interval alone."""
+        count = len(instant.basis)
+        numbers = range(instant.interval * count, (instant.interval + 1) * count)
+        return [(self.stages[k], self._timeline.part(adjoint, k)) for k in numbers]
 
     def load(self, adjoint: Array) -> Load:
-        """B u. The moments would take much memory, so they are found again if they are needed."""
-        numbers = []
+        """Return B u. The moments would take much memory, so they are found again if needed."""
+        integrals = []
 
         def vectors() -> Iterator[Array]:
-            for u, p in self.pairs(adjoint):
+            for u, p in self._with_adjoints(adjoint):
                 load = u.load(p)
-                numbers.append([load.cost, load.norm_squared, load.sparsity_cost, *load.sizes])
+                integrals.append(
+                    [load.cost, load.norm_squared, load.sparsity_cost, *load.set_sizes]
+                )
                 yield load.vector
 
         def coefficients() -> Array:
-            whole = np.empty((len(self.each), self.each[0].size))
-            for row, (u, p) in zip(whole, self.pairs(adjoint), strict=True):
+            whole = np.empty((len(self.stages), self.stages[0].size))
+            for row, (u, p) in zip(whole, self._with_adjoints(adjoint), strict=True):
                 row[:] = u.load(p).coefficients()
             return whole.ravel()
 
-        vector = self.timeline.integrand(vectors())
-        sums = self.timeline.weights @ np.array(numbers)
-        return Load(vector, coefficients, sums[0], sums[1], sums[3:], sums[2])
+        vector = self._timeline.weighted(vectors())
+        cost, norm_squared, sparsity_cost, *sizes = self._timeline.weights @ np.array(integrals)
+        return Load(vector, coefficients, cost, norm_squared, np.array(sizes), sparsity_cost)
+
+    def load_term_sizes(self, coefficients: Array) -> Array:
+        """Return the size of the terms in each entry of the load."""
+        pairs = zip(self.stages, np.split(coefficients, len(self.stages)), strict=True)
+        return self._timeline.weighted(u.load_term_sizes(own) for u, own in pairs)
+
+    def defect_squared(self, adjoint: Array, produced: Array) -> float:
+        """Return this rank's share of ∫ ‖ζ‖² / alpha(t) dt, divided by the least alpha."""
+        pairs = zip(self._with_adjoints(adjoint), self._timeline.split(produced), strict=True)
+        energies = [u.alpha * u.defect_squared(p, other) for (u, p), other in pairs]
+        return float(self._timeline.weights @ energies) / self.alpha
 
     def data(self) -> Iterator[Array | float]:
-        """Yield that of each stage."""
-        for u in self.each:
+        """Yield the data of each stage."""
+        for u in self.stages:
             yield from u.data()
 
-    def load_sizes(self, coefficients: Array) -> Array:
-        """For each entry of the load, the size of its terms."""
-        pairs = zip(self.each, np.split(coefficients, len(self.each)), strict=True)
-        return self.timeline.integrand(u.load_sizes(c) for u, c in pairs)
+    def with_alpha_times(self, factor: float) -> Self:
+        """Return the operator for `factor` times alpha."""
+        return type(self)(self._timeline, [u.with_alpha_times(factor) for u in self.stages])
 
-    def derivative(self, adjoint: Array) -> Share:
-        """It has one block for each stage."""
-        line, blocks = self.timeline, [u.derivative(p) for u, p in self.pairs(adjoint)]
-        products = [
-            Derivative(line.comm, D.shape[1], [D]) if isinstance(D, np.ndarray) else D
-            for D in blocks
+    def with_accuracy(self, accuracy: Accuracy) -> Self:
+        """Return the operator whose loads have this accuracy."""
+        return type(self)(self._timeline, [u.with_accuracy(accuracy) for u in self.stages])
+
+    def piecewise_constant(self) -> Self:
+        """Return the operator for a control that is constant on each cell."""
+        return type(self)(self._timeline, [u.piecewise_constant() for u in self.stages])
+
+
+class VaryingField(VaryingOperator[FieldOperator]):
+    """A control field that varies in time."""
+
+    def derivative(self, adjoint: Array) -> DerivativeTerm:
+        """Return the term of D, which has a diagonal block for each stage."""
+        timeline = self._timeline
+        blocks = [u.field_derivative(p) for u, p in self._with_adjoints(adjoint)]
+
+        def product(x: Array) -> Array:
+            return timeline.weighted(D(w) for D, w in zip(blocks, timeline.split(x), strict=True))
+
+        def assemble() -> PETSc.Mat:
+            with Scope() as scope:
+                matrices = [
+                    scope.own(replace(D, alpha=D.alpha / weight).assembled())
+                    for D, weight in zip(blocks, timeline.weights, strict=True)
+                ]
+                return block_diagonal(matrices, matrices[0], parts=timeline.trajectories)
+
+        return DerivativeTerm(product, assemble)
+
+    def value(self, adjoint: Array, instant: Instant = ANY_TIME) -> FieldValue:
+        """Return the control at a time. q and the bounds are polynomials in time, so kinks move."""
+        stages = self._in_interval(adjoint, instant)
+        first, first_adjoint = stages[0]
+        if len(stages) == 1:
+            return FieldValue(first, first_adjoint)
+        q_by_part = zip(*(u.unclipped(p) for u, p in stages), strict=True)
+        q = [_interpolated(at_stages, instant) for at_stages in q_by_part]
+        bounds = [
+            [_interpolated([part.bounds[side] for part in at_stages], instant) for side in (0, 1)]
+            for at_stages in zip(*(u.parts for u, _ in stages), strict=True)
+        ]
+        return FieldValue(first.with_unclipped(q, bounds), 0 * first_adjoint)
+
+    def field_values(self, adjoint: Array) -> Iterator[FieldValue]:
+        """Yield the control field of each stage."""
+        for u, p in self._with_adjoints(adjoint):
+            yield FieldValue(u, p)
+
+
+class VaryingAmplitudes(VaryingOperator[AmplitudeOperator]):
+    """Amplitudes that vary in time."""
+
+    def derivative(self, adjoint: Array) -> DerivativeTerm:
+        """Return the term of D, which has a dense block of low rank for each stage."""
+        timeline = self._timeline
+        blocks = [
+            Derivative(timeline.comm, len(p), [u.derivative(p)])
+            for u, p in self._with_adjoints(adjoint)
         ]
 
         def product(x: Array) -> Array:
-            return line.integrand(D(w) for D, w in zip(products, line.split(x), strict=True))
+            return timeline.weighted(D(w) for D, w in zip(blocks, timeline.split(x), strict=True))
 
-        weighted = [
-            dataclasses.replace(D, alpha=D.alpha / weight)
-            for D, weight in zip(blocks, line.weights, strict=True)
-            if isinstance(D, FieldDerivative)
-        ]
-        return StageDerivative(product, weighted, line.halves) if weighted else product
+        return DerivativeTerm(product)
 
-    def defect_squared(self, adjoint: Array, produced: Array) -> float:
-        """This rank's share of ∫ ‖ζ‖² / alpha(t) dt, over the least alpha."""
-        triples = zip(self.pairs(adjoint), self.timeline.split(produced), strict=True)
-        energies = [u.alpha * u.defect_squared(p, other) for (u, p), other in triples]
-        return float(self.timeline.weights @ energies) / self.alpha
+    def value(self, adjoint: Array, instant: Instant = ANY_TIME) -> Array:
+        """Return the amplitudes at a time. q and the bounds are polynomials in time."""
+        stages = self._in_interval(adjoint, instant)
+        first, first_adjoint = stages[0]
+        if len(stages) == 1:
+            return first.value(first_adjoint)
+        arguments = zip(*(u.law_arguments(p) for u, p in stages), strict=True)
+        return first.law.value([_interpolated(at_stages, instant) for at_stages in arguments])[0]
 
-    def with_alpha_times(self, factor: float) -> "Varying":
-        """The map for a larger alpha."""
-        return Varying(self.timeline, [u.with_alpha_times(factor) for u in self.each])
+    def field_values(self, adjoint: Array) -> Iterator[FieldValue]:
+        """Yield nothing, since amplitudes are no field."""
+        yield from ()
 
-    def with_accuracy(self, accuracy: Accuracy) -> "Varying":
-        """The map whose loads have this accuracy."""
-        return Varying(self.timeline, [u.with_accuracy(accuracy) for u in self.each])
 
-    def piecewise_constant(self) -> "Varying":
-        """The map for a control that is constant on each cell."""
-        return Varying(self.timeline, [u.piecewise_constant() for u in self.each])
+def _interpolated(at_stages: Sequence[Array], instant: Instant) -> Array:
+    """Return the polynomial through these values at an instant. A constant stays exact."""
+    first = at_stages[0]
+    pairs = zip(instant.basis, at_stages, strict=True)
+    return first + sum(weight * (values - first) for weight, values in pairs)
 
 
 @dataclass(frozen=True)
-class Integrated:
-    """∫ P(t) p(t) dt, the coupling of a stationary field; a `LinearMap`."""
+class IntegratedCoupling:
+    """p ↦ ∫ P(t) p(t) dt: the `Coupling` of a control field that has one value for all times."""
 
     timeline: Timeline
-    each: Sequence[LinearMap]
+    stages: Sequence[Coupling]
+    matrix = None
 
     @property
-    def sizes(self) -> Array:
+    def term_sizes(self) -> Array:
         """For each entry of a load, the size of its terms, if the control has size 1."""
-        return self.timeline.integrand(P.sizes for P in self.each)
+        return self.timeline.weighted(P.term_sizes for P in self.stages)
 
     def __call__(self, adjoint: Array) -> Array:
-        terms = zip(self.timeline.weights, self.each, self.timeline.split(adjoint), strict=True)
+        """Return the integral for this adjoint."""
+        terms = zip(self.timeline.weights, self.stages, self.timeline.split(adjoint), strict=True)
         return reduce(np.add, (P(weight * p) for weight, P, p in terms))
 
     def transposed(self, moments: Array) -> Array:
-        """The load at all times."""
-        return self.timeline.integrand(P.transposed(moments) for P in self.each)
+        """Return the load at all times."""
+        return self.timeline.weighted(P.transposed(moments) for P in self.stages)
 
 
-def over_time(timeline: Timeline, each: Sequence[Any], stationary: bool) -> ControlOperator:
-    """One control's operator, given those of the stages. A stationary one has the first data."""
-    if not stationary:
-        return Varying(timeline, each)
-    if isinstance(each[0], FieldOperator):
-        return dataclasses.replace(
-            each[0], coupling=Integrated(timeline, [u.coupling for u in each])
-        )
-    rows = [timeline.integrand(u.rows[i] for u in each) for i in range(each[0].size)]
-    return dataclasses.replace(each[0], rows=np.array(rows))
+@dataclass(frozen=True, kw_only=True)
+class StationaryField(FieldOperator):
+    """A control field that has one value for all times.
+
+    Attributes:
+        first: The operator of the first stage, whose data holds for all times.
+    """
+
+    first: FieldOperator
+
+    @classmethod
+    def of(cls, timeline: Timeline, stages: Sequence[FieldOperator]) -> "StationaryField":
+        """Return the field with the data of the first stage, and the couplings of all."""
+        first = stages[0]
+        coupling = IntegratedCoupling(timeline, [u.P for u in stages])
+        return cls(first.space, first.alpha, first.law, first.parts, coupling, first=first)
+
+    def value(self, adjoint: Array, instant: Instant = ANY_TIME) -> FieldValue:
+        """Return the control, with the first stage's coupling: its load is that of one time."""
+        fixed = self.with_unclipped(self.unclipped(adjoint), [part.bounds for part in self.parts])
+        operator = replace(self.first, alpha=self.alpha, law=self.law, parts=fixed.parts)
+        return FieldValue(operator, np.zeros_like(self.first.P.term_sizes))

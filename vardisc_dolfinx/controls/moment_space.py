@@ -17,7 +17,7 @@ from ..arrays import Array, Indices
 from ..parallel import anywhere
 from ..quadrature.element import Element, lagrange
 from ..spatial.layout import new_function
-from ..spatial.measures import links, sides_of
+from ..spatial.measures import cell_entities, sides_of
 from ..spatial.patch import Patch, patches
 
 
@@ -131,7 +131,7 @@ class MomentSpace:
         """Return the numbers in `dofmap` of the nodes of a patch, of shape `(nodes, entities)`."""
         if patch.facet is None:
             return np.ascontiguousarray(dofmap[patch.cells].T)
-        facets = links(self.msh, self.msh.topology.dim - 1)[patch.cells, patch.facet]
+        facets = cell_entities(self.msh, self.msh.topology.dim - 1)[patch.cells, patch.facet]
         cells = self._submesh.cell_map.sub_topology_to_topology(facets, inverse=True)
         if self.element.degree == 0:
             return dofmap[cells].T
@@ -146,8 +146,8 @@ class MomentSpace:
         """
         submesh = self._submesh
         corners = basix.topology(self.msh.basix_cell())[self.msh.topology.dim - 1][patch.facet]
-        in_cell = links(self.msh, 0)[patch.cells][:, corners]
-        sub_vertices = links(submesh.msh, 0)[cells]
+        in_cell = cell_entities(self.msh, 0)[patch.cells][:, corners]
+        sub_vertices = cell_entities(submesh.msh, 0)[cells]
         in_submesh = submesh.vertex_map.sub_topology_to_topology(sub_vertices.ravel(), False)
         in_submesh = in_submesh.reshape(sub_vertices.shape)
         vertex_orders = (in_cell[:, :, None] == in_submesh[:, None]).argmax(axis=2)

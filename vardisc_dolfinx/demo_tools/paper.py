@@ -21,7 +21,7 @@ from ..modeling.controls import Control
 from ..plotting.figures import plot_convergence
 from ..problem import ControlProblem
 from ..results.history import Step
-from ..results.projection import plot_iterates
+from ..results.iterates import plot_iterates
 from . import cli
 
 #: A function that states a problem on a mesh, and returns it with its exact control.
@@ -129,8 +129,10 @@ def error_table(
         seconds = time.perf_counter() - started
 
         h = np.sqrt(2) / n
-        l2_error = solution.control.l2_error(exact)
-        max_error = solution.control.max_error(exact)
+        control = solution.control
+        assert not isinstance(control, np.ndarray), "The paper's examples have a control field."
+        l2_error = control.l2_error(exact)
+        max_error = control.max_error(exact)
         l2_order = max_order = None
         if table.rows:
             last = table.rows[-1]

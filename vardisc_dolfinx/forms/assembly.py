@@ -13,7 +13,6 @@ from ..arrays import Array
 from ..errors import InputError
 from ..jit import Jit
 from ..linalg.matrices import multiply
-from ..linalg.scope import Scope
 from ..linalg.unknowns import Unknowns
 from ..parallel import anywhere, dot
 from ..spatial.layout import Layout, as_list
@@ -46,7 +45,6 @@ class Assembler:
         self.comm = layout.comm
         self.jit = jit or Jit()
         self._entity_maps = list(entity_maps)
-        self._scope = Scope()
 
         self._bcs = [(k, bc) for bc in bcs for k in self._blocks_of(bc)]
         # A local vector that is 1 at the entries that this rank's conditions name.
@@ -60,10 +58,6 @@ class Assembler:
             self.trace = self.free * (layout.to_owned(trace) > 0)
         self.unknowns = Unknowns(layout, self.free, self.trace, _integral_marks(layout))
         self.fixed = self.unknowns.fixed
-
-    def destroy(self) -> None:
-        """Free the mass matrix, if `l2_norm_squared` has assembled it. This is collective."""
-        self._scope.destroy()
 
     def _blocks_of(self, bc: fem.DirichletBC) -> list[int]:
         """Return the blocks of the state that an entry of `bcs` applies to, or raise for none."""
@@ -98,21 +92,21 @@ class Assembler:
             raise InputError("A value in `bcs` is NaN or infinite: give finite boundary values.")
         # A condition may name a node only on ranks that have it as a ghost. Take their mean then.
         means = layout.to_owned(local) / np.maximum(layout.to_owned(self._bc_marks), 1)
-        named_here = layout.joined(layout.split(self._bc_marks)) > 0
-        return np.where(named_here, layout.joined(layout.split(local)), means)
+        named_here = layout.owned_part(layout.split(self._bc_marks)) > 0
+        return np.where(named_here, layout.owned_part(layout.split(local)), means)
 
-    def nearest(self, state: State) -> Array:
+    def transferred(self, state: State) -> Array:
         """Return the owned vector of a state or an adjoint of `initial`, moved to our spaces."""
         functions = as_list(state)
-        spaces = self.layout.spaces[: self.layout.shown]
+        spaces = self.layout.spaces[: self.layout.user_blocks]
         if len(functions) != len(spaces):
             raise InputError("`initial` belongs to another kind of problem: its blocks differ.")
         pairs = zip(functions, spaces, strict=True)
-        return self.layout.joined([transferred(f, V, "initial") for f, V in pairs])
+        return self.layout.owned_part([transferred(f, V, "initial") for f, V in pairs])
 
-    def homogeneous(self, state: State) -> Array:
-        """Return `nearest(state)` with zero at the entries that a boundary condition sets."""
-        return self.free * self.nearest(state)
+    def transferred_homogeneous(self, state: State) -> Array:
+        """Return `transferred(state)` with zero at the entries that a boundary condition sets."""
+        return self.free * self.transferred(state)
 
     @cached_property
     def _mass(self) -> PETSc.Mat:
@@ -121,7 +115,7 @@ class Assembler:
             ufl.inner(ArgumentPart(k).argument(V, 1), ArgumentPart(k).argument(V)) * ufl.dx(V.mesh)
             for k, V in enumerate(self.layout.spaces)
         ]
-        return self._scope.own(self.compile(added(forms), "y").matrix())
+        return self.compile(added(forms), "y").matrix()
 
     def l2_norm_squared(self, x: Array) -> float:
         """Return ‖x‖² in L², for the owned vector x of a state."""
@@ -144,8 +138,8 @@ class Assembler:
 
 def _integral_marks(layout: Layout) -> Array | None:
     """Return the owned vector that is 1 at the constraints' integrals; `None` without any."""
-    if layout.shown == len(layout.spaces):
+    if layout.user_blocks == len(layout.spaces):
         return None
     marks = np.zeros(layout.owned_size)
-    marks[layout.owned[layout.shown - 1].stop :] = 1.0
+    marks[layout.owned[layout.user_blocks - 1].stop :] = 1.0
     return marks

@@ -15,7 +15,7 @@ from petsc4py import PETSc
 from ..arrays import Array
 from ..errors import InputError
 from ..interrupts import poll
-from ..linalg.matrices import diagonal_matrix, joined, scaled, summed, zero_matrix
+from ..linalg.matrices import block_matrix, diagonal_matrix, scaled, summed, zero_matrix
 from ..linalg.scope import Scope
 from ..parallel import anywhere, largest, total
 from ..spatial.layout import Layout
@@ -174,7 +174,7 @@ def _block_matrix(pieces: list[Piece], layout: Layout, height: int | None) -> PE
     if columns == 1:
         return blocks[0][0]
     with Scope(*chain.from_iterable(blocks)):
-        return joined(blocks, layout.comm)
+        return block_matrix(blocks, layout.comm)
 
 
 def _assembled(form: fem.Form, layout: Layout, with_diagonal: bool) -> PETSc.Mat:

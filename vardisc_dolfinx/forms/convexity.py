@@ -23,7 +23,7 @@ from ..linalg.inertia import ROUNDING
 from ..modeling.data import UserField, is_uniform
 from ..parallel import anywhere, collectively
 from ..quadrature.element import gauss_rule
-from ..spatial.measures import covered, mesh_of, sides_of
+from ..spatial.measures import entities_of, mesh_of, sides_of
 from ..spatial.patch import Patch, patches
 from .rules import with_cheapest_rules
 
@@ -73,7 +73,7 @@ class _Integrand:
         integrand = sum((i.integrand() for i in integrals[1:]), first.integrand())
         expr, self._components = _with_constant_arguments(integrand, self._msh)
         self._field = UserField(expr, "J", self._msh, (), jit=jit)
-        entities = covered(first, "J")
+        entities = entities_of(first, "J")
         if is_uniform(expr):  # The matrix is the same everywhere.
             entities = entities[:1]
         self._entities = entities if kind == "cell" else sides_of(self._msh, entities, 0)

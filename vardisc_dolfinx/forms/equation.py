@@ -40,8 +40,8 @@ class Equation:
         action: The sum of the actions.
         operator: K = F_y, the derivative of F by the state.
         capacity: In time, the derivative of F by the rates.
-        curved: F(y, u; p) without the actions that are free of the state. It is empty if F has no
-            second derivative by the state and the rates.
+        nonlinear_part: F(y, u; p) without the actions that are free of the state. It is empty if F
+            has no second derivative by the state and the rates.
     """
 
     def __init__(
@@ -76,7 +76,7 @@ class Equation:
         self.operator = assembler.compile(derivative(self._state_terms, self.states), "F")
         self.capacity = assembler.compile(derivative(self._state_terms, self._rates), "capacity")
         nonlinear = degree(self._state_terms, [*self.states, *self._rates]) > 1
-        self.curved = self._at_adjoint(self._state_terms) if nonlinear else ufl.Form([])
+        self.nonlinear_part = self._at_adjoint(self._state_terms) if nonlinear else ufl.Form([])
 
     def _at_adjoint(self, form: ufl.Form) -> ufl.Form:
         """Return the functional that has the adjoint p in place of the test function."""
@@ -143,13 +143,13 @@ class Equation:
         return self.assembler.compile(added(forms), "F")
 
     @cached_property
-    def stored(self) -> CompiledForm:
+    def capacity_times_adjoint(self) -> CompiledForm:
         """The derivative of F(y, u; p) by the rates: the transposed `capacity` times p."""
         form = derivative(self._at_adjoint(self._state_terms), self._rates)
         return self.assembler.compile(form, "capacity")
 
     @cached_property
-    def mixed(self) -> CompiledForm:
+    def state_rate_hessian(self) -> CompiledForm:
         """The second derivative of F(y, u; p), by the state (rows) and by the rates (columns)."""
-        form = derivative(derivative(self.curved, self.states), self._rates)
+        form = derivative(derivative(self.nonlinear_part, self.states), self._rates)
         return self.assembler.compile(form, "capacity")

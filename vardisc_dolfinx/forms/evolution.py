@@ -88,7 +88,7 @@ class Evolution:
             forms.append(ufl.inner(term, v) * ufl.dx(V.mesh))
         return forms
 
-    def size_of_start(self) -> ufl.Form:
+    def initial_norm_squared(self) -> ufl.Form:
         """Return ∫ |y₀|² without the controls, by a rough rule. It tests that y₀ is finite."""
         forms = []
         for block, y in zip(self._initial_blocks, self._y, strict=True):

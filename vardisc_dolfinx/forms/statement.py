@@ -1,6 +1,5 @@
 """Check the user's state equation and costs, and restate them on Functions of our own."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
@@ -11,14 +10,14 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
 from ..aliases import Expr, FieldData, State
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..modeling.constraint import Constraint
 from ..modeling.controls import ControlSymbol
 from ..modeling.data import block_of, check_data, depends_on_state, on_mesh
 from ..modeling.dirichlet import ControlledBoundary
 from ..modeling.sensors import Sensors
 from ..spatial.layout import Layout, as_list
-from ..spatial.measures import covered, mesh_of
+from ..spatial.measures import entities_of, mesh_of
 from ..spatial.patch import check_mesh
 from .blocks import INTERIOR, ArgumentPart, added, arguments_of, is_linear, isolated
 from .degree import degree
@@ -51,7 +50,7 @@ class Statement:
     Making one raises an `InputError` unless we can solve that equation.
 
     Attributes:
-        given: The user's Functions, which change only after a success.
+        user_states: The user's Functions, which change only after a success.
         states: Our own in their place, and one for each integral that a constraint bounds.
         rates: In time, Functions for the derivatives of the states.
         equations: Forms that add up to the residual, and get their quadrature rules one by one.
@@ -75,13 +74,13 @@ class Statement:
         in_time: tuple[FieldData, FieldData] | None = None,
     ) -> None:
         """`in_time` has the arguments `capacity` and `initial_state`."""
-        self.given = _checked_states(y)
+        self.user_states = _checked_states(y)
         self.controls = controls
         self.constraints = constraints
 
         integrals = [k for k, c in enumerate(constraints) if isinstance(c.quantity, ufl.Form)]
-        self.integral_blocks = {k: len(self.given) + i for i, k in enumerate(integrals)}
-        spaces = [f.function_space for f in self.given]
+        self.integral_blocks = {k: len(self.user_states) + i for i, k in enumerate(integrals)}
+        spaces = [f.function_space for f in self.user_states]
         spaces += [integral_space(constraints[k], spaces[0].mesh) for k in integrals]
         blocked = isinstance(y, list | tuple)
         self.layout = Layout(spaces, blocked, len(integrals))
@@ -98,7 +97,7 @@ class Statement:
         self.evolution: Evolution | None = None
         if in_time is not None:
             capacity, initial_state = in_time
-            self.evolution = Evolution(self.given, blocked, controls, capacity, initial_state)
+            self.evolution = Evolution(self.user_states, blocked, controls, capacity, initial_state)
             for form in self.evolution.forms(self.rates):
                 self.equations.append(self._restated(form, "capacity"))
         self.physical = added(self.equations)
@@ -142,8 +141,8 @@ class Statement:
                 self._check_boundary_value(bc)
         self.trace = self.layout.zeros()
         for bc in controlled:
-            check_data(bc.value, "bcs", self.given, [*self.given, *self.controls])
-            form = trace_equation(bc, self.given, self.layout.split(self.trace))
+            check_data(bc.value, "bcs", self.user_states, [*self.user_states, *self.controls])
+            form = trace_equation(bc, self.user_states, self.layout.split(self.trace))
             self.equations.append(self._restated(form, "bcs"))
 
     def _check_boundary_value(self, bc: fem.DirichletBC) -> None:
@@ -157,7 +156,7 @@ class Statement:
                 f"A value in `bcs` has the type {values.dtype}: use float64, and split a complex "
                 "field into its real and imaginary parts."
             )
-        if block_of(bc.g, self.given) is not None:
+        if block_of(bc.g, self.user_states) is not None:
             V, W = bc.g.function_space, bc.function_space
             if not (V.contains(W) and W.contains(V)):
                 raise depends_on_state("bcs")
@@ -198,9 +197,9 @@ class Statement:
             )
         return Cost(name, added(forms), sensors)
 
-    def hand_over(self, state: State) -> None:
+    def write_state(self, state: State) -> None:
         """Write the state of a solution into the user's Functions."""
-        for y, found in zip(self.given, as_list(state), strict=True):
+        for y, found in zip(self.user_states, as_list(state), strict=True):
             y.x.array[:] = found.x.array
 
     def warn_unless_observed(self, *costs: Cost) -> None:
@@ -208,10 +207,9 @@ class Statement:
         if self.constraints and all(cost.form.empty() for cost in costs):
             return  # The cheapest control that meets the constraints is asked for.
         if not any(cost.sensors or degree(cost.form, self.states) for cost in costs):
-            warnings.warn(
+            warn(
                 "`J` does not depend on `y`, so the optimal control is merely the one that costs "
-                "least: write `J` in terms of the Function that you pass as `y`.",
-                stacklevel=4,
+                "least: write `J` in terms of the Function that you pass as `y`."
             )
 
     def _rows_of(self, F: object) -> list[ufl.Form]:
@@ -239,7 +237,7 @@ class Statement:
         """Return what replaces an argument of the form at this `position` in `F`, or raise."""
         if v.number() > 0:
             raise InputError("`F` contains a TrialFunction: put `y` in its place.")
-        spaces = self.layout.spaces[: self.layout.shown]
+        spaces = self.layout.spaces[: self.layout.user_blocks]
         block = position if v.part() is None else v.part()
         if block >= len(spaces) or v.ufl_function_space() != spaces[block]:
             raise InputError(
@@ -255,7 +253,7 @@ class Statement:
 
     def _check(self, form: ufl.Form, name: str) -> None:
         """Raise unless the data and the measures of a form can be assembled."""
-        unknowns = [*self.given, *self.controls, *form.arguments()]
+        unknowns = [*self.user_states, *self.controls, *form.arguments()]
         for integral in form.integrals():
             host = mesh_of(integral.ufl_domain())
             if not self.entity_maps and not on_mesh(integral.integrand(), host):
@@ -265,20 +263,20 @@ class Statement:
                 )
             tagged = not isinstance(integral.subdomain_id(), str)
             if tagged or integral.integral_type() == "interior_facet":
-                covered(integral, name)  # This raises for bad tags, or missing ghost cells.
-            check_data(integral.integrand(), name, self.given, unknowns)
+                entities_of(integral, name)  # This raises for bad tags, or missing ghost cells.
+            check_data(integral.integrand(), name, self.user_states, unknowns)
         for f in (*form.coefficients(), *form.constants()):
             if getattr(f, "dtype", np.float64) != np.float64:
                 raise InputError(f"`{name}` holds {f} of type {f.dtype}: create it with float64.")
 
     def _on_our_states(self, form: FormOrExpr) -> FormOrExpr:
         """Return `form` with our Functions in place of the user's, and derivatives expanded."""
-        ours = dict(zip(self.given, self.states, strict=False))
+        ours = dict(zip(self.user_states, self.states, strict=False))
         return expand_derivatives(ufl.replace(form, ours))
 
     def _restated_field(self, field: Expr, name: str) -> Expr:
         """Return the field of some Sensors, checked, in terms of our own states."""
-        check_data(field, name, self.given, [*self.given, *self.controls])
+        check_data(field, name, self.user_states, [*self.user_states, *self.controls])
         field = self._on_our_states(field)
         if degree(field, self.states) != 1 or degree(field, self.controls):
             raise InputError(
@@ -290,7 +288,7 @@ class Statement:
 
 def _checked_states(y: object) -> list[fem.Function]:
     """Return the argument `y` as a list of its blocks, or raise an `InputError`."""
-    states = as_list(y)
+    states: list[fem.Function] = as_list(y)
     whole = all(isinstance(f, fem.Function) and not f.function_space.component() for f in states)
     distinct = whole and all(block_of(f, states) == k for k, f in enumerate(states))
     if not states or not whole or not distinct:

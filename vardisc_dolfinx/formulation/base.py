@@ -1,167 +1,211 @@
-"""From a record back to a solution or an iterate, for every problem that `Rings` solves."""
+"""What `solve` and `load` need of a problem, whichever algorithm solves it."""
 
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any, Generic, TypeVar, cast
+from typing import ClassVar, Generic, NamedTuple
 
 import numpy as np
+import ufl
 
 from ..arrays import Array
-from ..controls.amplitudes import AmplitudeOperator
-from ..controls.combined import ControlValues
-from ..io.record import Record
-from ..loading.recheck import Changed, check_boundary, is_met
-from ..models.constraints import DiscreteConstraint
-from ..models.system import Horizon
-from ..optimize.cross_term import CrossTerm, padded
+from ..controls.combined import ControlMap, ControlValues
+from ..errors import InputError, VardiscError
+from ..io.record import ProblemDescription, Record
+from ..models.quadratic import LinearQuadratic
+from ..models.system import System
 from ..optimize.iterate import Iterate
-from ..optimize.model import NonlinearModel
-from ..optimize.penalty import Penalized, Penalty
-from ..parallel import total
-from ..quadrature.cuts import Accuracy
-from ..quadrature.pointwise import UNBOUNDED
+from ..optimize.report import Observer
+from ..optimize.settings import Settings
+from ..optimize.verify import RESIDUAL_TOLERANCE
+from ..results.controls import ControlSeries
 from ..results.history import Step
 from ..results.solution import BaseSolution
-from .constraints import Constraints
+from .initial import Initial
+from .solutions import Result, SolutionType
 
-Result_co = TypeVar("Result_co", bound=BaseSolution, covariant=True)
+
+class DataChanged(VardiscError):
+    """The present data is not that of a record. The message says which part, as a clause."""
 
 
-class Restoring(Generic[Result_co]):
-    """A `Restorer`: the half of a driver that needs no algorithm.
+class Feasibility(NamedTuple):
+    """The largest violation of a constraint, and the number of one that is not met, if any."""
+
+    violation: float = 0.0
+    unmet: int | None = None
+
+
+class Formulation(ABC, Generic[Result]):
+    """Poses a problem to an algorithm, and converts between iterates, solutions and records.
 
     Attributes:
-        quadratic: Whether the problem is linear-quadratic, and has no constraints.
+        system: The discrete state equation and cost.
+        model: Their linear-quadratic model.
+        solutions: The conversions for the problem's class of solution.
     """
 
-    def __init__(
-        self,
-        horizon: Horizon[Result_co],
-        quadratic: bool,
-        constraints: Sequence[DiscreteConstraint],
-    ) -> None:
-        self._horizon, self.quadratic = horizon, quadratic
-        self._constraints = Constraints(horizon, constraints)
-        self.model, self.discretization = horizon.model, horizon.discretization
-        self.comm = self.model.comm
+    #: Whether `F` is linear and `J` quadratic, so that the problem ought to be convex.
+    linear_quadratic: ClassVar[bool] = True
 
-    def kind(self) -> tuple[Any, ...]:
-        """What must be equal for one run to go on from the notes of another."""
-        return (
-            self.quadratic,
-            len(self._constraints),
-            *self._horizon.kind(),
-            *self.discretization.kind(),
-        )
+    def __init__(self, system: System, solutions: SolutionType[Result]) -> None:
+        self.system = system
+        self.model = LinearQuadratic(system)
+        self.comm = system.comm
+        self.solutions = solutions
 
     @property
     def convex(self) -> bool:
         """Whether the problem is proved to be convex, for the data that was last read."""
-        return self.quadratic and self.model.hessian.proved
+        return self.linear_quadratic and self.model.hessian.proved
 
-    def description(self) -> dict[str, Any]:
-        """What must be equal for one problem to read the file of another."""
-        return self.discretization.description(self._horizon.times)
+    # From the problem to a solution.
 
-    def restored(self, record: Record, history: tuple[Step, ...]) -> Result_co:
-        """The solution of a record, for the present data, without a solve."""
-        state, adjoint = record.vectors["state"], record.vectors["adjoint"]
-        point = record.vectors.get("point", state)
-        self._horizon.stand_at(point, adjoint[: len(state)])
-        solution = self._horizon.solution(self._values_of(record), state - point, history)
-        return self._constraints.with_multipliers(solution, self._constraints.masses_in(record))
+    @abstractmethod
+    def optimize(
+        self, method: str, initial: Initial, settings: Settings, observe: Observer
+    ) -> Iterate:
+        """Read the present data, and return the last iterate of the algorithm."""
 
-    def _values_of(self, record: Record) -> ControlValues:
+    def controls(self, iterate: Iterate) -> tuple[ControlSeries, ...]:
+        """Return the controls of the iterate that was reported last, as the user gets them."""
+        return self.solutions.controls(iterate.controls)
+
+    def norm(self, iterate: Iterate) -> float:
+        """Return the norm of those controls."""
+        return iterate.controls.norm
+
+    def solution(self, iterate: Iterate, history: tuple[Step, ...]) -> Result:
+        """Return the solution with those controls, and with the state that they produce."""
+        change = iterate.produced_state[: self.system.size]
+        return replace(self._solution(iterate.controls, change, history), certified=self.convex)
+
+    def _solution(self, values: ControlValues, change: Array, history: tuple[Step, ...]) -> Result:
+        """Return the solution with these controls, and this change of the model's state."""
+        point = self.model.linearization_point
+        record = Record(
+            layout=self.system.layout,
+            problem=self.description(),
+            state=change + point,
+            adjoint=values.adjoint,
+            linearization_point=point if self.system.equation.bilinear else None,
+            control_norm=values.norm,
+            control_cost=values.cost,
+            saved_values=[u.saved_values(values.adjoint) for u in values.control_map.operators],
+        )
+        objective = self.model.cost(change) + values.stated_cost()
+        return self.solutions.solution(values, record, objective, history)
+
+    def _adjoint_of(self, initial: BaseSolution, control_map: ControlMap) -> Array:
+        """Return the adjoint that gives an earlier solution's controls, whatever its alpha was."""
+        factor = control_map.operators[0].alpha / initial._alpha
+        return factor * self.solutions.nearest_adjoint(initial)
+
+    # From a record back to a solution or an iterate.
+
+    def description(self) -> ProblemDescription:
+        """Return what a file's problem must share with this one. The words are stored in files."""
+        system, statement = self.system, self.system.discretization.statement
+        controls, constraints = [], []
+        for u, stationary in zip(statement.controls, statement.stationary, strict=True):
+            words = f"{type(u).__name__} of shape {u.ufl_shape}"
+            if stationary and system.time_grid is not None:
+                words = "stationary " + words
+            controls.append(words + " times the state" if system.equation.bilinear else words)
+        for constraint in statement.constraints:
+            kind = "form" if isinstance(constraint.quantity, ufl.Form) else "state"
+            constraints.append(f"{kind} {constraint.when}")
+        times = [] if system.time_grid is None else system.time_grid.stage_times.tolist()
+        return ProblemDescription(controls, constraints, times)
+
+    def restored(self, record: Record, history: tuple[Step, ...]) -> Result:
+        """Return the solution that the present data gives for a record, without a solve."""
+        point = self._go_to(record)
+        return self._solution(self._controls_of(record), record.state - point, history)
+
+    def _go_to(self, record: Record) -> Array:
+        """Put the model at a record's point, without assembling, and return that point."""
+        point = record.state if record.linearization_point is None else record.linearization_point
+        self.system.read_data()
+        self.model.set_point(point, record.adjoint[: len(point)])
+        return point
+
+    def _controls_of(self, record: Record) -> ControlValues:
         """Return the controls of a record's adjoint, as the run that made the record had them."""
-        adjoint, notes = record.vectors["adjoint"], record.numbers.get("notes")
-        controls = self._horizon.read()
-        if notes and "stage" in notes:
-            controls = controls.with_alpha_times(notes["stage"])
+        adjoint, restart = record.adjoint, record.restart
+        control_map = self.model.read_controls()
+        if restart is not None and restart.continuation is not None:
+            control_map = control_map.with_alpha_times(restart.continuation.parameter)
         operators = [
-            u.through(adjoint, np.array(values)) if isinstance(u, AmplitudeOperator) else u
-            for u, values in zip(controls.operators, record.numbers["amplitudes"], strict=True)
+            u if values is None else u.with_saved_values(adjoint, values)
+            for u, values in zip(control_map.operators, record.saved_values, strict=True)
         ]
-        controls = replace(controls, operators=operators)
-        # An unfinished run may still have had the rough rule.
-        rules = [Accuracy.FINE] + [Accuracy.ROUGH] * bool(notes and controls.curved)
-        norm, cost = record.numbers["marks"]
-        return min(
-            (controls.with_accuracy(rule).at(adjoint) for rule in rules),
-            key=lambda values: abs(values.norm - norm) * cost + abs(values.cost - cost) * norm,
-        )
+        control_map = replace(control_map, operators=operators)
+        candidates = [control_map.at(adjoint)]
+        if restart is not None and control_map.curved:  # The run may still have had the rough rule.
+            candidates.append(control_map.with_rough_rule().at(adjoint))
 
-    def marked(self, record: Record) -> Record:
-        """Return the record of an unfinished run with what `fits` compares."""
-        if self.quadratic:  # Newton's method has notes that suit any data.
-            return record
-        return replace(record, numbers={**record.numbers, "data": self._data_marks(record)})
+        def distance(values: ControlValues) -> float:
+            norm, cost = record.control_norm, record.control_cost
+            return abs(values.norm - norm) * cost + abs(values.cost - cost) * norm
 
-    def fits(self, record: Record) -> bool:
-        """Return whether the notes in a record, just restored, suit the present equations."""
-        if ("paired" in record.numbers["notes"]) != self.quadratic:
-            return False
-        try:
-            self._check_boundary(record)
-        except Changed:
-            return False
-        if "data" not in record.numbers:
-            return True
-        self._constraints.read()
-        return bool(np.allclose(self._data_marks(record), record.numbers["data"], 1e-6, 0))
+        return min(candidates, key=distance)
 
-    def _data_marks(self, record: Record) -> list[float]:
-        """Return the sizes of F(y, 0) at the record's state, and of each constraint's bounds."""
-        equation, free = self.discretization.equation, self.discretization.assembler.free
-        residuals = (
-            free * equation.uncontrolled.vector()
-            for _ in self._horizon.visits(record.vectors["state"])
-        )
-        bounds = [side for each in self._constraints.limits for side in (each.lower, each.upper)]
-        sums = [sum(r @ r for r in residuals), *(b[abs(b) < UNBOUNDED].sum() for b in bounds)]
-        return total(self.comm, sums).tolist()
-
-    def _check_boundary(self, record: Record) -> Array:
-        assembler, state = self.discretization.assembler, record.vectors["state"]
-        return check_boundary(assembler, state, self._horizon.boundary_values())
-
+    @abstractmethod
     def iterate_of(self, record: Record) -> Iterate:
-        """Read the present data, and return the iterate that a record stands for."""
-        horizon, state, adjoint = self._horizon, record.vectors["state"], record.vectors["adjoint"]
-        point, size = record.vectors.get("point", state), len(state)
-        free = self._check_boundary(record)
-        horizon.update(None if self.quadratic else point.copy())
-        change = free * (state - self.model.offset)
-        if self.quadratic:
-            return Iterate(self.model, self._values_of(record).controls, change, adjoint)
-        horizon.stand_at(point, adjoint[:size])
-        values = self._values_of(record)
-        pairs = zip(self._constraints.read(), self._constraints.masses_in(record), strict=True)
-        multipliers = [Penalty(limits, x[limits.entries[0]], 0.0) for limits, x in pairs]
-        model = Penalized(cast(NonlinearModel, self.model), multipliers)
-        model.move(model.zeros(), values.coefficients())
-        model.update_hessian(adjoint[:size])
-        if not model.bilinear:
-            return Iterate(model, values.controls, change, adjoint)
-        mixed = CrossTerm(model, model.cross_load(), 1.0)
-        return Iterate(mixed, values.controls, padded(change), adjoint)
+        """Read the present data, and return the iterate that a record stands for.
 
-    def cost(self, state: Array) -> float:
-        """Return `J` for a state of that iterate's model."""
-        return self.model.cost(state[: len(self.model.offset)])
+        Raises:
+            DataChanged: The record is plainly not for that data.
+        """
 
-    def constraints_at(self, iterate: Iterate, solution: BaseSolution) -> tuple[float, int | None]:
-        """Return that iterate's violation, and a constraint that is not met as it was, if any."""
-        constraints, cost = self._constraints, iterate.controls.cost
-        if not constraints:
-            return 0.0, None
-        state, closed = constraints.state_of(iterate), constraints.closed(iterate)
-        masses, scale = (
-            constraints.masses_in(solution._record),
-            abs(solution.objective - cost) + cost,
-        )
-        unmet = [
-            k
-            for k, limits in enumerate(closed)
-            if not is_met(self.comm, limits, state, masses[k], solution.violation, scale)
-        ]
-        return constraints.violation(iterate, closed), unmet[0] if unmet else None
+    def feasibility(self, iterate: Iterate, solution: BaseSolution) -> Feasibility:
+        """Return whether that iterate meets the constraints as its solution did."""
+        return Feasibility()
+
+    def _has_boundary_values(self, state: Array) -> bool:
+        """Return whether a whole state has the present boundary values."""
+        layout, values = self.system.layout, self.system.boundary_values()
+        stages = len(self.system.weights)
+
+        def largest_of_fields(x: Array) -> Array:
+            return layout.field_maxima(np.abs(x).reshape(stages, layout.owned_size).max(axis=0))
+
+        errors = largest_of_fields((1 - self._free) * state - values)
+        return not (errors > RESIDUAL_TOLERANCE * largest_of_fields(values)).any()
+
+    def _check_boundary_values(self, state: Array) -> None:
+        if not self._has_boundary_values(state):
+            raise DataChanged("its state does not have the boundary values of `bcs`")
+
+    @property
+    def _free(self) -> Array:
+        """0 at the Dirichlet entries of all stages, and 1 at the others."""
+        return np.resize(self.system.assembler.free, self.system.size)
+
+    # Going on with an unfinished run.
+
+    def restart_signature(self) -> tuple[Hashable, ...]:
+        """Return the algorithm, the spaces, the times and the Dirichlet entries.
+
+        A restart state is reused only if all of these match.
+        """
+        constraints = len(self.system.discretization.statement.constraints)
+        return type(self), constraints, *self.system.restart_signature()
+
+    def data_sums(self, record: Record) -> list[float] | None:
+        """Return a few sums that show a change of the data on which a restart state depends.
+
+        Newton's method needs none, since it can go on from its state with any data.
+        """
+        return None
+
+    @abstractmethod
+    def can_resume(self, record: Record) -> bool:
+        """Return whether the restart state of a record, just `restored`, suits the present data."""
+
+
+def require_newton(method: str, problem: str) -> None:
+    """Raise unless the method is the default one. `problem` says in words what needs that."""
+    if method != "newton":
+        raise InputError(f'`method` {method!r} does not solve {problem}: use "newton".')

@@ -1,72 +1,109 @@
-"""All constraints of a problem, on the true quantities and not on those of the stand-ins."""
+"""Measure an iterate against all constraints, by their true quantities.
 
+The state holds a constraint's integral as the controls' stand-ins give it. The true one is higher
+by a *gap*: see controls/gap.py.
+"""
+
+import math
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from ..arrays import Array
-from ..controls.combined import ControlValues
-from ..io.record import Record
-from ..models.constraints import DiscreteConstraint, NodalBounds
-from ..models.system import Horizon
+from ..models.constraints import DiscreteConstraint, Multiplier
+from ..models.quadratic import LinearQuadratic
+from ..optimize.augmented_lagrangian import constraint_tolerance
 from ..optimize.iterate import Iterate
-from ..parallel import largest
+from ..optimize.nodal_bounds import NodalBounds
+from ..parallel import largest, total
+from ..quadrature.pointwise import UNBOUNDED
 from ..results.solution import BaseSolution
+from .base import Feasibility
 
-Result = TypeVar("Result", bound=BaseSolution)
+# A change of this relative size is within what a solve leaves open.
+_UNSEEN = 1e-9
 
 
 class Constraints:
-    """Reads the constraints, and measures an iterate against them.
+    """All constraints of a problem.
 
     Attributes:
-        limits: Each one's bounds on entries of the state, as they were last read.
+        bounds: Each one's bounds on entries of the state, as they were last read.
     """
 
-    def __init__(self, horizon: Horizon[Any], each: Sequence[DiscreteConstraint]) -> None:
-        self._horizon, self._each, self._model = horizon, each, horizon.model
-        self.limits: list[NodalBounds] = []
-
-    def __len__(self) -> int:
-        return len(self._each)
+    def __init__(self, model: LinearQuadratic) -> None:
+        self._model = model
+        count = len(model.system.discretization.statement.constraints)
+        self._each = [DiscreteConstraint(number, model.system) for number in range(count)]
+        self.bounds: list[NodalBounds] = []
 
     def read(self) -> list[NodalBounds]:
-        """Return the `limits` for the present data."""
-        self.limits = [constraint.read() for constraint in self._each]
-        return self.limits
+        """Return the `bounds` for the present data."""
+        self.bounds = [constraint.read() for constraint in self._each]
+        return self.bounds
 
-    def state_of(self, iterate: Iterate) -> Array:
-        """Return the whole state that an iterate's controls produce."""
-        return self._model.offset + iterate.produced_state[: len(self._model.offset)]
+    def sums_of_bounds(self) -> list[float]:
+        """Return this rank's sum of each constraint's finite lower bounds, and upper ones."""
+        sides = [side for bounds in self.bounds for side in (bounds.lower, bounds.upper)]
+        return [side[abs(side) < UNBOUNDED].sum() for side in sides]
+
+    def multipliers(self, vectors: Sequence[Array]) -> tuple[Multiplier, ...]:
+        """Return the multipliers as the user gets them, given a vector for each constraint."""
+        return tuple(c.multiplier(vector) for c, vector in zip(self._each, vectors, strict=True))
 
     def gaps(self, iterate: Iterate) -> list[Array]:
         """Return for each constraint what its true quantity has on top of the one in the state."""
-        horizon, values = self._horizon, cast(ControlValues, iterate.controls)
-        visits, stages = horizon.visits(self.state_of(iterate)), np.size(horizon.times) or 1
-        rows = horizon.discretization.gaps(values, visits, stages)
+        system = self._model.system
+        visits = system.visit_stages(self._state_of(iterate))
+        rows = system.discretization.gaps(iterate.controls, visits, len(system.weights))
         return [constraint.gaps(row) for constraint, row in zip(self._each, rows, strict=True)]
 
-    def closed(self, iterate: Iterate) -> list[NodalBounds]:
-        """Return the limits that an iterate's state obeys if its true quantities obey theirs."""
-        pairs = zip(self.limits, self.gaps(iterate), strict=True)
-        return [limits.closing(gaps) for limits, gaps in pairs]
+    def true_bounds(self, iterate: Iterate) -> list[NodalBounds]:
+        """Return the bounds that an iterate's state obeys if its true quantities obey theirs."""
+        pairs = zip(self.bounds, self.gaps(iterate), strict=True)
+        return [bounds.lowered_by(gaps) for bounds, gaps in pairs]
 
-    def violation(self, iterate: Iterate, closed: Sequence[NodalBounds]) -> float:
-        """Return the largest excess of an iterate over its `closed` limits."""
-        state, comm = self.state_of(iterate), self._model.comm
-        return max(largest(comm, limits.excess(limits.of(state))) for limits in closed)
+    def violation(self, iterate: Iterate, true_bounds: Sequence[NodalBounds]) -> float:
+        """Return the largest excess of an iterate over its `true_bounds`."""
+        state = self._state_of(iterate)
+        return max(largest(self._model.comm, bounds.violations(state)) for bounds in true_bounds)
 
-    def masses_in(self, record: Record) -> list[Array]:
-        """Return the multipliers of a record, each in a vector like the state."""
-        return [record.vectors[f"multiplier_{k}"] for k in range(len(self))]
+    def feasibility(self, iterate: Iterate, solution: BaseSolution) -> Feasibility:
+        """Return whether the iterate of a stored solution meets the constraints as that did."""
+        if not self._each:
+            return Feasibility()
+        state, true_bounds = self._state_of(iterate), self.true_bounds(iterate)
+        control_cost = iterate.controls.cost
+        scale = abs(solution.objective - control_cost) + control_cost
+        pairs = zip(true_bounds, solution._record.multipliers, strict=True)
+        met = [self._is_met(*pair, state, solution.violation, scale) for pair in pairs]
+        unmet = None if all(met) else met.index(False)
+        return Feasibility(self.violation(iterate, true_bounds), unmet)
 
-    def with_multipliers(self, solution: Result, masses: Sequence[Array]) -> Result:
-        """Return the solution with these multipliers, for the user and in its record."""
-        vectors = {f"multiplier_{k}": x for k, x in enumerate(masses)}
-        return replace(
-            solution,
-            multipliers=tuple(c.for_user(x) for c, x in zip(self._each, masses, strict=True)),
-            _record=replace(solution._record, vectors={**solution._record.vectors, **vectors}),
-        )
+    def _is_met(
+        self, bounds: NodalBounds, vector: Array, state: Array, violation: float, scale: float
+    ) -> bool:
+        """Return whether a state obeys the bounds, and touches those with a multiplier in `vector`.
+
+        A file does not hold the run's tolerance. So a distance passes if its product with the
+        multipliers is nothing beside the `scale` of the objective, and an excess must not pass the
+        stored `violation` by much either.
+        """
+        comm = self._model.comm
+        values, multipliers = bounds.values(state), bounds.gather(vector)
+        on_bounds, in_all = total(comm, [np.abs(multipliers).sum(), np.abs(vector).sum()])
+        if on_bounds < (1 - _UNSEEN) * in_all:  # A bound that had a multiplier is gone.
+            return False
+        tolerance = 10 * constraint_tolerance(comm, values)
+        negligible = 10 * _UNSEEN * scale / on_bounds if on_bounds else math.inf
+        slack = np.where(multipliers > 0, bounds.upper - values, values - bounds.lower)
+        distance = largest(comm, np.maximum(slack, 0.0)[multipliers != 0])
+        excess = largest(comm, bounds.excess(values))
+        touches = distance <= max(tolerance, negligible)
+        obeys = excess <= max(tolerance, min(negligible, 2 * violation))
+        return touches and obeys
+
+    def _state_of(self, iterate: Iterate) -> Array:
+        """Return the whole state that an iterate's controls produce."""
+        point = self._model.linearization_point
+        return point + iterate.produced_state[: len(point)]

@@ -1,84 +1,93 @@
-"""The controls that the user gives as `initial`, as the coefficients of their stand-ins."""
+"""Read the controls that the user gives as `initial`."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 import ufl
 
+from ..aliases import FieldData
 from ..arrays import Array
-from ..controls.amplitudes import AmplitudeOperator, finite_numbers
-from ..controls.combined import ControlMap
+from ..controls.amplitudes import AmplitudeOperator
+from ..controls.combined import AnyOperator, ControlMap
 from ..controls.field import FieldOperator
-from ..controls.in_time import Varying
-from ..controls.operator import ControlOperator
 from ..errors import InputError
 from ..jit import Jit
-from ..modeling.data import UserField
+from ..modeling.time_grid import TimeGrid
+from ..models.system import System
 from ..results.projection import Projection
+from ..results.solution import ParabolicSolution, Solution
+
+#: The argument `initial`: a control, a list of controls or of intervals, or an earlier solution.
+Initial: TypeAlias = Solution | ParabolicSolution | Projection | FieldData | Sequence["Initial"]
 
 
-def coefficients(controls: ControlMap, initial: Any, intervals: int, jit: Jit) -> Array:
-    """Return those of all controls, one after another. A stationary problem has 0 `intervals`."""
-    operators = controls.operators
-    each = [initial] * len(operators)
-    if isinstance(initial, list | tuple) and (len(operators) > 1 or _wraps(initial, operators[0])):
-        each = list(initial)
-    if len(each) != len(operators):
-        raise InputError(f"`initial` has {len(each)} entries: give one for each control.")
-    return np.concatenate(
-        [
-            _over_time(u, value, intervals, jit) if isinstance(u, Varying) else _once(u, value, jit)
-            for u, value in zip(operators, each, strict=True)
-        ]
-    )
+def initial_coefficients(initial: object, control_map: ControlMap, system: System) -> Array:
+    """Return the coefficients of the stand-ins of all controls, one control after another."""
+    operators, jit = control_map.operators, system.assembler.jit
+    values = [initial] * len(operators)
+    if isinstance(initial, list | tuple) and _lists_controls(initial, operators):
+        values = list(initial)
+    if len(values) != len(operators):
+        raise InputError(f"`initial` has {len(values)} entries: give one for each control.")
+    coefficients = []
+    for u, value in zip(operators, values, strict=True):
+        if u.varies_in_time and system.time_grid is not None:
+            coefficients += _at_all_stages(u, value, system.time_grid, jit)
+        else:
+            coefficients.append(_at_one_stage(u.stages[0], value, jit))
+    return np.concatenate(coefficients)
 
 
-def _wraps(entries: list[Any] | tuple[Any, ...], u: ControlOperator) -> bool:
-    """Return whether a list is one of controls, and not of the components or intervals of u."""
-    if isinstance(u, Varying):
-        return len(entries) == 1 and (
-            isinstance(entries[0], np.ndarray) or _is_series(entries[0], u)
-        )
-    return any(isinstance(entry, Projection | np.ndarray) for entry in entries)
-
-
-def _is_series(value: Any, u: Varying) -> bool:
-    """Return whether each entry of `value` is a whole control, and so belongs to an interval."""
-    first = u.each[0]
-    if isinstance(value, np.ndarray):
-        return isinstance(first, AmplitudeOperator) and value.ndim == 2
-    if not isinstance(value, list | tuple) or not value:
+def _lists_controls(entries: Sequence[object], operators: Sequence[AnyOperator]) -> bool:
+    """Return whether a list has an entry for each control, and not for components or intervals."""
+    if len(operators) > 1:
+        return True
+    if not operators[0].varies_in_time:
+        return any(isinstance(entry, Projection | np.ndarray) for entry in entries)
+    if len(entries) != 1:
         return False
-    if isinstance(first, AmplitudeOperator):
-        return all(isinstance(row, list | tuple) or getattr(row, "ndim", 0) for row in value)
-    assert isinstance(first, FieldOperator)
-    return not first.space.shape or all(
-        isinstance(entry, Projection)
-        or (isinstance(entry, ufl.core.expr.Expr) and entry.ufl_shape == first.space.shape)
-        for entry in value
-    )
+    return isinstance(entries[0], np.ndarray) or _intervals_in(entries[0], operators[0]) is not None
 
 
-def _over_time(u: Varying, value: Any, intervals: int, jit: Jit) -> Array:
-    """A single value is read at each stage, since it may depend on the time."""
-    series = value if _is_series(value, u) else [value]
-    if len(series) not in (1, intervals):
+def _intervals_in(value: object, u: AnyOperator) -> list[object] | None:
+    """Return the entries of `value` if each is a whole control, and so belongs to an interval."""
+    space = u.stages[0].space
+    if isinstance(value, np.ndarray):
+        return list(value) if space is None and value.ndim == 2 else None
+    if not isinstance(value, list | tuple) or not value:
+        return None
+    if space is None:  # Amplitudes.
+        whole = all(isinstance(row, list | tuple) or getattr(row, "ndim", 0) for row in value)
+    else:
+        whole = not space.shape or all(
+            isinstance(entry, Projection)
+            or (isinstance(entry, ufl.core.expr.Expr) and entry.ufl_shape == space.shape)
+            for entry in value
+        )
+    return list(value) if whole else None
+
+
+def _at_all_stages(u: AnyOperator, value: object, time_grid: TimeGrid, jit: Jit) -> list[Array]:
+    """Return the coefficients of each stage. A single value may depend on the time."""
+    entries = _intervals_in(value, u)
+    entries, intervals = [value] if entries is None else entries, len(time_grid.step_lengths)
+    if len(entries) not in (1, intervals):
         raise InputError(
-            f"`initial` has {len(series)} entries in time, but `times` has {intervals} intervals: "
+            f"`initial` has {len(entries)} entries in time, but `times` has {intervals} intervals: "
             "give one for each, or pass the whole solution, which may have other times."
         )
-    stages = enumerate(zip(u.timeline.visits(), u.each, strict=True))
-    return np.concatenate(
-        [_once(stage, series[k * len(series) // len(u.each)], jit) for k, (_, stage) in stages]
-    )
+    stages_per_entry = len(u.stages) // len(entries)
+    return [
+        _at_one_stage(u.stages[k], entries[k // stages_per_entry], jit)
+        for k, _ in enumerate(time_grid.visit_stages())
+    ]
 
 
-def _once(u: ControlOperator, value: Any, jit: Jit) -> Array:
-    if isinstance(u, AmplitudeOperator):
-        return finite_numbers(value, "initial", u.size)
-    assert isinstance(u, FieldOperator)
-    if isinstance(value, Projection):
+def _at_one_stage(u: FieldOperator | AmplitudeOperator, value: object, jit: Jit) -> Array:
+    """Return the coefficients of one control at the present time."""
+    if isinstance(value, Projection) and u.space is not None:
         if value._field.space is u.space:  # Its moments give the very state that it produced.
             return value._field.coefficients(value._adjoint)
         value = value.expr
-    return u.interpolant(UserField(value, "initial", u.space.msh, u.space.shape, jit=jit))
+    return u.coefficients_of(value, "initial", jit)

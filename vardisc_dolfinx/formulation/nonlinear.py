@@ -1,120 +1,136 @@
-"""Every problem is solved by the same rings, each of which knows only the protocol of the next.
-
-The model is stationary or in time. Around it stands Newton's method; around that SQP, unless the
-problem is linear-quadratic; and around that the loop on multipliers, if it has constraints.
-"""
+"""A problem that is nonlinear or has constraints, which the `NestedSolver` solves."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, TypeVar, cast
+
+import numpy as np
 
 from ..arrays import Array
-from ..controls.combined import ControlMap, ControlValues
-from ..optimize.augmented_lagrangian import MultiplierLoop
-from ..optimize.cross_term import padded
+from ..controls.combined import ControlMap
+from ..io.record import Record
+from ..models.relinearized import Relinearized
+from ..models.system import System
+from ..optimize.cross_term import padded, with_cross_term
 from ..optimize.iterate import Iterate
-from ..optimize.methods import METHODS
-from ..optimize.model import NonlinearModel
-from ..optimize.newton import Observer, Report
-from ..optimize.sqp import SQP, Point
-from ..optimize.stopping import Settings
-from ..parallel import anywhere
+from ..optimize.nested import NestedSolver
+from ..optimize.penalty import Penalized, Penalty
+from ..optimize.report import Observer
+from ..optimize.settings import Settings
+from ..optimize.sqp import Start
+from ..parallel import total
 from ..results.history import Step
 from ..results.solution import BaseSolution
-from ..solving.run import Request
-from .base import Restoring
-from .initial import coefficients
+from .base import Feasibility, Formulation, require_newton
+from .constraints import Constraints
+from .initial import Initial, initial_coefficients
+from .solutions import Result, SolutionType
 
-Result_co = TypeVar("Result_co", bound=BaseSolution, covariant=True)
+# Sums of the same data on other ranks agree to this share.
+_SAME = 1e-6
 
 
-class Rings(Restoring[Result_co]):
-    """The `Driver` of all problems but those with `Lavrentiev`."""
+class NonlinearFormulation(Formulation[Result]):
+    """SQP moves the point of the model. The augmented Lagrangian method adds the constraints."""
 
-    def iterate(self, request: Request, observe: Observer) -> Iterate:
-        """Read the present data, and iterate to the optimum."""
-        horizon, initial, bilinear = (
-            self._horizon,
-            request.initial,
-            self.discretization.equation.bilinear,
-        )
-        if not self.quadratic:
-            request.require_newton("a nonlinear problem, or one with constraints")
-        guess = request.settings.notes.get("offset")
-        if (
-            guess is None and bilinear and isinstance(initial, BaseSolution)
-        ):  # Its control needs it.
-            guess = horizon.nearest(initial, "state")
-        horizon.update(guess)
-        controls = horizon.read()
-        settings, adjoint = request.settings, None
-        if isinstance(initial, BaseSolution):  # This gives the same control, whatever alpha was.
-            adjoint = (
-                controls.operators[0].alpha / initial._alpha * horizon.nearest(initial, "adjoint")
-            )
-        if self.quadratic:
-            start = self._first_iterate(controls, initial, adjoint, settings)
-            return METHODS[request.method](start, settings, observe)
-        fingerprint = controls.fingerprint()
-        # SQP may have stopped between two controls. That point needs their bounds and their cost.
-        if not anywhere(self.comm, settings.notes.get("fingerprint") != fingerprint):
-            point = Point(*(settings.notes[key] for key in ("controls", "cost", "adjoint")))
-        else:
-            point = self._first_point(controls, initial, adjoint)
-        model, read = (
-            cast(NonlinearModel, self.model),
-            horizon.read if bilinear else lambda: controls,
-        )
+    linear_quadratic = False
 
-        def relay(report: Report) -> None:
-            observe(report.noting(fingerprint=fingerprint))
+    def __init__(self, system: System, solutions: SolutionType[Result]) -> None:
+        super().__init__(system, solutions)
+        self._relinearized = Relinearized(self.model)
+        self._constraints = Constraints(self.model)
 
-        limits = self._constraints.read()
-        if not limits:
-            return SQP(model, read)(point, settings, relay)
-        self._loop = MultiplierLoop(model, read, limits, self._constraints.gaps)
-        return self._loop(point, settings, relay)
-
-    def _first_iterate(
-        self, controls: ControlMap, initial: Any, adjoint: Array | None, settings: Settings
+    def optimize(
+        self, method: str, initial: Initial, settings: Settings, observe: Observer
     ) -> Iterate:
-        if settings.notes:
-            return Iterate.resumed(self.model, controls, settings.notes)
-        if adjoint is not None:
-            return Iterate.of_adjoint(self.model, controls, adjoint)
-        if initial is None:
-            return Iterate.of_load(self.model, controls, controls.at(self.model.zeros()).load)
-        load = self._horizon.load_of(self._given(controls, initial))
-        return Iterate.of_load(self.model, controls, load)
+        """Read the present data, and return the last iterate of SQP."""
+        require_newton(method, "a nonlinear problem, or one with constraints")
+        self._relinearized.update(self._first_guess(initial, settings))
+        control_map, constraints = self.model.read_controls(), self._constraints
+        self._solver = solver = NestedSolver(
+            self._relinearized,
+            control_map,
+            self.model.read_controls,
+            constraints.read(),
+            constraints.gaps,
+        )
+        start = solver.resumed_start(settings) or self._start(initial, control_map)
+        return solver(start, settings, observe)
 
-    def _given(self, controls: ControlMap, initial: Any) -> Array:
-        jit = self.discretization.assembler.jit
-        return coefficients(controls, initial, self._horizon.intervals, jit)
+    def _first_guess(self, initial: Initial, settings: Settings) -> Array | None:
+        """Return the state from which the first solve starts; `None` for the user's own guess."""
+        if settings.restart.sqp is not None:
+            return settings.restart.sqp.linearization_point
+        if isinstance(initial, BaseSolution) and self._relinearized.bilinear:
+            return self.solutions.nearest_state(initial)  # Its control depends on its state.
+        return None
 
-    def _first_point(self, controls: ControlMap, initial: Any, adjoint: Array | None) -> Point:
-        if initial is not None and adjoint is None:
-            return Point(self._given(controls, initial), math.inf, None)
-        first = self.model.zeros() if adjoint is None else adjoint
-        values = controls.at(padded(first) if self.discretization.equation.bilinear else first)
-        return Point(values.coefficients(), values.cost, adjoint)
+    def _start(self, initial: Initial, control_map: ControlMap) -> Start:
+        """Return the controls that `initial` stands for. By default, they are those of p = 0."""
+        adjoint = None
+        if isinstance(initial, BaseSolution):
+            adjoint = self._adjoint_of(initial, control_map)
+        elif initial is not None:
+            return Start(initial_coefficients(initial, control_map, self.system), math.inf, None)
+        defining = self.model.zeros() if adjoint is None else adjoint
+        values = control_map.at(padded(defining) if self._relinearized.bilinear else defining)
+        return Start(values.coefficients(), values.cost, adjoint)
 
-    def controls(self, iterate: Iterate) -> tuple[Any, ...]:
-        """The controls of an iterate."""
-        return self._horizon.controls(cast(ControlValues, iterate.controls))
-
-    def norm(self, iterate: Iterate) -> float:
-        """Return their norm."""
-        return iterate.controls.norm
-
-    def solution(self, iterate: Iterate, history: tuple[Step, ...]) -> Result_co:
-        """The solution with the state that the iterate's controls produce."""
-        state = iterate.produced_state[: len(self.model.offset)]
-        solution = self._horizon.solution(cast(ControlValues, iterate.controls), state, history)
-        solution = replace(solution, certified=self.convex)
-        constraints = self._constraints
-        if not constraints.limits:
+    def solution(self, iterate: Iterate, history: tuple[Step, ...]) -> Result:
+        """Return the iterate's solution, with the multipliers and the violation."""
+        solution, constraints = super().solution(iterate, history), self._constraints
+        if not constraints.bounds:
             return solution
-        pairs = zip(constraints.limits, self._loop.multipliers(iterate), strict=True)
-        masses = [limits.spread(multipliers, len(state)) for limits, multipliers in pairs]
-        violation = constraints.violation(iterate, constraints.closed(iterate))
-        return replace(constraints.with_multipliers(solution, masses), violation=violation)
+        pairs = zip(constraints.bounds, self._solver.multipliers(iterate), strict=True)
+        vectors = [bounds.scatter(multipliers, self.system.size) for bounds, multipliers in pairs]
+        violation = constraints.violation(iterate, constraints.true_bounds(iterate))
+        return replace(self._with_multipliers(solution, vectors), violation=violation)
+
+    def restored(self, record: Record, history: tuple[Step, ...]) -> Result:
+        """Return the solution that the present data gives for a record, with its multipliers."""
+        return self._with_multipliers(super().restored(record, history), record.multipliers)
+
+    def _with_multipliers(self, solution: Result, vectors: Sequence[Array]) -> Result:
+        return replace(
+            solution,
+            multipliers=self._constraints.multipliers(vectors),
+            _record=replace(solution._record, multipliers=vectors),
+        )
+
+    def iterate_of(self, record: Record) -> Iterate:
+        """Return the iterate of the model at a record's point, with its multipliers held fixed."""
+        self._check_boundary_values(record.state)
+        point = self._go_to(record)
+        values = self._controls_of(record)
+        pairs = zip(self._constraints.read(), record.multipliers, strict=True)
+        penalties = [Penalty(bounds, bounds.gather(vector), weight=0.0) for bounds, vector in pairs]
+        problem = Penalized(self._relinearized, penalties)
+        problem.move(self.model.zeros(), values.coefficients())
+        problem.update_hessian(record.adjoint[: len(point)])
+        model = with_cross_term(problem.quadratic, problem.cross_load())
+        change = self._free * (record.state - point)
+        if problem.bilinear:
+            change = padded(change)
+        return Iterate(model, values.control_map, change, record.adjoint)
+
+    def feasibility(self, iterate: Iterate, solution: BaseSolution) -> Feasibility:
+        """Return whether the iterate of `iterate_of` meets the constraints as its solution did."""
+        return self._constraints.feasibility(iterate, solution)
+
+    def data_sums(self, record: Record) -> list[float]:
+        """Return |F(y, 0)|² at the record's state, and the sums of each constraint's bounds."""
+        free, uncontrolled = self.system.assembler.free, self.system.equation.uncontrolled
+        residuals = (free * uncontrolled.vector() for _ in self.system.visit_stages(record.state))
+        own = [sum(r @ r for r in residuals), *self._constraints.sums_of_bounds()]
+        return total(self.comm, own).tolist()
+
+    def can_resume(self, record: Record) -> bool:
+        """Return whether the record has a state of SQP, for the present equations and bounds."""
+        if record.restart is None or record.restart.sqp is None:
+            return False
+        if not self._has_boundary_values(record.state):
+            return False
+        if record.data_sums is None:  # Files of release 0.2.0 have none.
+            return True
+        self._constraints.read()
+        return bool(np.allclose(self.data_sums(record), record.data_sums, _SAME, 0))

@@ -1,101 +1,161 @@
-"""The `Horizon` of a stationary problem."""
+"""Make the user's solution of vectors, and vectors of the user's earlier solution."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import Generic, TypeVar
+
+import numpy as np
 
 from ..arrays import Array
-from ..controls.combined import ControlMap, ControlValues
+from ..controls.combined import ControlValues
 from ..errors import InputError
-from ..forms.statement import Cost, Statement
-from ..linalg.options import Options
-from ..modeling.constraint import Constraint
-from ..modeling.user_forms import UserForms
-from ..models.discretization import Discretization
-from ..models.objective import Objective
-from ..models.relinearized import Relinearized
-from ..models.stationary import Stationary
+from ..io.record import Record
+from ..models.stationary import StationarySystem
+from ..models.time.system import TimeSystem
+from ..results.controls import ControlResult, ControlSeries, control_result
+from ..results.estimate import Estimate
 from ..results.history import Step
-from ..results.projection import for_user
-from ..results.solution import BaseSolution, Solution
+from ..results.solution import BaseSolution, ParabolicSolution, Solution
+from ..results.trajectory import ControlTrajectory, FunctionSeries, Trajectory
+
+Result = TypeVar("Result", bound=Solution | ParabolicSolution)
 
 
-class Steady:
-    """A single state. Unless it is `linear`, the values in `y` are its first guess."""
+class SolutionType(ABC, Generic[Result]):
+    """Converts between the vectors of a `System` and one of the two classes of solution."""
 
-    times, intervals = (), 0
+    @abstractmethod
+    def controls(self, values: ControlValues) -> tuple[ControlSeries, ...]:
+        """Return the controls as the user gets them."""
 
-    def __init__(self, model: Stationary, discretization: Discretization, cost: Cost) -> None:
-        self.model, self.discretization, self.cost = model, discretization, cost
-        self._layout, self.linear = model.layout, not isinstance(model, Relinearized)
+    @abstractmethod
+    def solution(
+        self, values: ControlValues, record: Record, objective: float, history: tuple[Step, ...]
+    ) -> Result:
+        """Return the solution with these controls and the record's state. It is not `certified`."""
 
-    def kind(self) -> tuple[Any, ...]:
-        """There are no times."""
-        return ()
+    def with_estimate(self, solution: Result, estimate: Estimate | None) -> Result:
+        """Return the solution with the estimate from its file. In time there is none."""
+        return solution
 
-    def update(self, guess: Array | None = None) -> None:
-        """Read the model's data."""
-        given = [] if self.linear else self.discretization.statement.given
-        self.model.update(
-            self._layout.joined([y.x.array for y in given]) if guess is None else guess
-        )
+    @abstractmethod
+    def nearest_state(self, initial: BaseSolution) -> Array:
+        """Return the whole state that is nearest to that of the user's earlier solution."""
 
-    def stand_at(self, state: Array, adjoint: Array) -> None:
-        """Put the model at a point, for `read` and `solution` alone."""
-        self.model.offset = state
-        self.model.equation.put(state, adjoint)
+    @abstractmethod
+    def nearest_adjoint(self, initial: BaseSolution) -> Array:
+        """Return the same of its adjoint, with zeros at the Dirichlet entries."""
 
-    def boundary_values(self) -> Array:
-        """Return the present ones, and zero at the free entries."""
-        return self.model.assembler.boundary_values()
 
-    def visits(self, state: Array) -> Iterator[None]:
-        """Set the forms to a whole state, once."""
-        self.model.equation.put(state)
-        yield
+class StationarySolutions(SolutionType[Solution]):
+    """The conversions for a `Solution`."""
 
-    def read(self) -> ControlMap:
-        """The controls' map."""
-        return self.discretization.read()
+    def __init__(self, system: StationarySystem) -> None:
+        self._layout = system.layout
+        self._assembler = system.assembler
 
-    def nearest(self, initial: BaseSolution, name: str) -> Array:
-        """The vector nearest to the state or the adjoint of an earlier solution."""
-        if not isinstance(initial, Solution):
-            raise InputError("`initial` is a solution in time: pass one of its controls instead.")
-        assembler = self.model.assembler
-        return (assembler.nearest if name == "state" else assembler.homogeneous)(
-            getattr(initial, name)
-        )
+    def controls(self, values: ControlValues) -> tuple[ControlResult, ...]:
+        """Return a `Projection` or an array for each control."""
+        operators = values.control_map.operators
+        return tuple(control_result(u.value(values.adjoint), self._layout) for u in operators)
 
-    def load_of(self, controls: Array) -> Array:
-        """B u."""
-        return self.model.load_of(controls)
-
-    def controls(self, values: ControlValues) -> tuple[Any, ...]:
-        """The controls as the user gets them."""
-        return tuple(for_user(u, self._layout, values.adjoint) for u in values.controls.operators)
-
-    def solution(self, values: ControlValues, state: Array, history: tuple[Step, ...]) -> Solution:
-        """The solution with these controls and this state."""
-        layout, whole = self._layout, state + self.model.offset
+    def solution(
+        self, values: ControlValues, record: Record, objective: float, history: tuple[Step, ...]
+    ) -> Solution:
+        """Return the solution with these controls and the record's state."""
+        layout = self._layout
         return Solution(
-            _record=self.discretization.record(values, self.times, whole, self.model.offset),
-            state=layout.for_user(layout.to_local(whole), "state"),
-            adjoint=layout.for_user(layout.to_local(values.adjoint), "adjoint"),
+            state=layout.for_user(layout.to_local(record.state), "state"),
+            adjoint=layout.for_user(layout.to_local(record.adjoint), "adjoint"),
             controls=self.controls(values),
-            objective=self.model.cost(state) + values.stated_cost(),
+            objective=objective,
             history=history,
             certified=False,
-            _alpha=values.controls.operators[0].alpha,
+            _alpha=values.control_map.operators[0].alpha,
+            _record=record,
         )
 
+    def with_estimate(self, solution: Solution, estimate: Estimate | None) -> Solution:
+        """Return the solution with the estimate from its file."""
+        return replace(solution, estimate=estimate)
 
-def stated(forms: UserForms, options: Options, constraints: Sequence[Constraint] = ()) -> Steady:
-    """Check and compile a problem."""
-    statement = Statement(
-        forms.F, forms.y, forms.controls, forms.bcs, forms.entity_maps, constraints
-    )
-    cost = statement.cost(forms.J, "J")
-    linear = statement.is_linear_quadratic(cost)
-    discrete = Discretization(statement, forms.jit)
-    parts = discrete.equation, Objective(cost, discrete.equation), options
-    return Steady((Stationary if linear else Relinearized)(*parts), discrete, cost)
+    def nearest_state(self, initial: BaseSolution) -> Array:
+        """Return the interpolant of the earlier solution's state."""
+        return self._assembler.transferred(self._checked(initial).state)
+
+    def nearest_adjoint(self, initial: BaseSolution) -> Array:
+        """Return the interpolant of its adjoint, with zeros at the Dirichlet entries."""
+        return self._assembler.transferred_homogeneous(self._checked(initial).adjoint)
+
+    @staticmethod
+    def _checked(initial: BaseSolution) -> Solution:
+        if not isinstance(initial, Solution):
+            raise InputError("`initial` is a solution in time: pass one of its controls instead.")
+        return initial
+
+
+class ParabolicSolutions(SolutionType[ParabolicSolution]):
+    """The conversions for a `ParabolicSolution`."""
+
+    def __init__(self, system: TimeSystem) -> None:
+        self._system = system
+        self._layout = system.layout
+        self._time_grid = system.time_grid
+
+    def controls(self, values: ControlValues) -> tuple[ControlSeries, ...]:
+        """Return the values of each control on all intervals."""
+        return self._control_trajectory(values).series()
+
+    def solution(
+        self, values: ControlValues, record: Record, objective: float, history: tuple[Step, ...]
+    ) -> ParabolicSolution:
+        """Return the solution with these controls and the record's states."""
+        trajectory = Trajectory(
+            self._time_grid.times.copy(),
+            self._function_series(record.state, "state"),
+            self._function_series(record.adjoint[: len(record.state)], "adjoint"),
+            self._control_trajectory(values),
+        )
+        return ParabolicSolution(
+            times=trajectory.times.copy(),
+            state=trajectory.state,
+            adjoint=trajectory.adjoint,
+            controls=trajectory.controls.series(),
+            objective=objective,
+            history=history,
+            certified=False,
+            _alpha=values.control_map.operators[0].alpha,
+            _record=record,
+            _trajectory=trajectory,
+        )
+
+    def _control_trajectory(self, values: ControlValues) -> ControlTrajectory:
+        grid, operators = self._time_grid, values.control_map.operators
+        return ControlTrajectory(
+            self._layout, grid.scheme, len(grid.step_lengths), operators, values.adjoint
+        )
+
+    def _function_series(self, vector: Array, name: str) -> FunctionSeries:
+        owned = vector.reshape(self._system.shape)
+        local = np.empty((*owned.shape[:2], len(self._layout.zeros())))
+        for stage in np.ndindex(owned.shape[:2]):
+            local[stage] = self._layout.to_local(owned[stage])
+        return FunctionSeries(self._layout, local, name)
+
+    def nearest_state(self, initial: BaseSolution) -> Array:
+        """Return the interpolant of the earlier solution's state, at the present stages."""
+        earlier, nearest = self._checked(initial), self._system.assembler.transferred
+        instants = map(earlier.instant, self._time_grid.stage_times.flat)
+        return np.concatenate([nearest(earlier.state.at(instant)) for instant in instants])
+
+    def nearest_adjoint(self, initial: BaseSolution) -> Array:
+        """Return the same of its adjoint, with zeros at the Dirichlet entries."""
+        earlier, nearest = self._checked(initial), self._system.assembler.transferred_homogeneous
+        instants = map(earlier.instant, self._time_grid.stage_times.flat)
+        return np.concatenate([nearest(earlier.adjoint.at(instant)) for instant in instants])
+
+    @staticmethod
+    def _checked(initial: BaseSolution) -> Trajectory:
+        if not isinstance(initial, ParabolicSolution):
+            raise InputError("`initial` is a stationary solution: pass its control instead.")
+        return initial._trajectory

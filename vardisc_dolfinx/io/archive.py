@@ -68,8 +68,8 @@ def vectors(file: container.Reader, name: str, layout: Layout) -> dict[str, Arra
             entries, values = renumbering.local_values(share, layout.comm)
             layout.split(local)[block][entries] = values
             layout.split(known)[block][entries] = 1.0
-        own_values = layout.joined(layout.split(local))
-        known_here = layout.joined(layout.split(known)) > 0
+        own_values = layout.owned_part(layout.split(local))
+        known_here = layout.owned_part(layout.split(known)) > 0
         # An entry's owner need not own a cell of it. It then takes the mean of those who do.
         means = layout.to_owned(local) / np.maximum(layout.to_owned(known), 1.0)
         return np.where(known_here, own_values, means)

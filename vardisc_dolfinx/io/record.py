@@ -1,25 +1,56 @@
-"""What a solution is made from, apart from its problem. This is what a file holds."""
+"""The numbers from which a solution can be made again, given its problem."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 from ..arrays import Array
+from ..optimize.restart import RestartState
 from ..spatial.layout import Layout
 
 
-@dataclass(frozen=True, eq=False)
-class Record:
-    """Vectors of owned entries, and values for JSON.
+@dataclass(frozen=True)
+class ProblemDescription:
+    """What two problems must share for one to read the file of the other, beside their spaces.
 
     Attributes:
-        layout: That of the state.
-        problem: The kind of problem, which a reader's must equal.
-        vectors: The "state", the "adjoint", and what else the problem's kind needs.
-        numbers: Whatever is not a vector.
+        controls: The kind and the shape of each control, in words.
+        constraints: The kind of each constraint, in words.
+        times: The stages of each interval; empty for a stationary problem.
+    """
+
+    controls: list[str]
+    constraints: list[str]
+    times: list[list[float]]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Record:
+    """A solution as vectors of owned entries, and as numbers that all ranks know.
+
+    Attributes:
+        layout: That of one state.
+        problem: The kind of problem.
+        state: The state that the controls produce, with its boundary values.
+        adjoint: The adjoint that defines the controls.
+        linearization_point: If a control multiplies the state, the state that B belongs to.
+        multipliers: Those of each constraint, in a vector like the state.
+        control_norm: ‖u‖. With `control_cost`, it shows whether the adjoint still gives u.
+        control_cost: The cost of u.
+        saved_values: Those of each control's operator.
+        parameters: Further numbers that the controls depend on, by name.
+        restart: The state of the algorithms, if the run is unfinished.
+        data_sums: A few sums that show a change of the data on which `restart` depends.
     """
 
     layout: Layout
-    problem: Mapping[str, Any]
-    vectors: Mapping[str, Array]
-    numbers: Mapping[str, Any] = field(default_factory=dict)
+    problem: ProblemDescription
+    state: Array
+    adjoint: Array
+    linearization_point: Array | None
+    multipliers: Sequence[Array] = ()
+    control_norm: float
+    control_cost: float
+    saved_values: Sequence[Array | None]
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    restart: RestartState | None = None
+    data_sums: Sequence[float] | None = None

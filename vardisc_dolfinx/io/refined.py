@@ -179,7 +179,7 @@ def refine(field: FieldOperator, adjoint: Array, next_adjoint: Array | None = No
         np.zeros((0, space.size), dtype=np.int8),
     )
     pieces = [no_pieces]  # A rank may have no patch.
-    next_q = field.arguments(adjoint if next_adjoint is None else next_adjoint)
+    next_q = field.unclipped(adjoint if next_adjoint is None else next_adjoint)
     scalars = (
         (part.patch, u, q) for (part, u), q in zip(field.clipped(adjoint), next_q, strict=True)
     )
@@ -188,7 +188,7 @@ def refine(field: FieldOperator, adjoint: Array, next_adjoint: Array | None = No
         changes = []
         for _, u, q in on_patch:
             components.append(u)
-            changes.append(q - u.fields[0])
+            changes.append(q - u.arguments[0])
         pieces.append(_cut(patch, components, changes, parts_per_edge))
     return LinearPieces.joined(pieces)
 
@@ -208,7 +208,7 @@ def _cut(
     # Each component has `width` columns: the law's fields, then its change. The coordinates follow.
     fields = []
     for u, change in zip(components, changes, strict=True):
-        fields += [*law.fields(*u.fields), change]
+        fields += [*law.level_functions(*u.arguments), change]
     columns = [*(element.evaluate(f, points) for f in fields), *patch.coordinates(points)]
     width = len(fields) // len(components)
     starts = range(0, len(fields), width)

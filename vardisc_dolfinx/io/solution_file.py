@@ -1,48 +1,174 @@
-"""A solution's header and vectors."""
+"""The header and the vectors of a saved solution. docs/storage.md describes the format."""
 
-from dataclasses import astuple
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import NamedTuple
 
 import numpy as np
+from dolfinx import fem
 
-from ..spatial.layout import Layout
-from . import archive
+from ..arrays import Array
+from ..errors import InputError
+from ..spatial.layout import Layout, as_list
+from . import archive, container, restart_format
+from .container import JsonObject
+from .paths import PathLike
+from .record import ProblemDescription, Record
 
-if TYPE_CHECKING:
-    from ..results.solution import BaseSolution
+# The keys of the header's "numbers" that are no `Record.parameters`.
+_FIXED_NUMBERS = "marks", "amplitudes", "notes", "data"
 
 
-def save(solution: "BaseSolution", path: Any) -> None:
-    """Write the solution's record, and what the user sees beside it."""
-    record, estimate = solution._record, getattr(solution, "estimate", None)
+class SavedEstimate(NamedTuple):
+    """The error and the DG0 Function of an `Estimate`."""
+
+    error: float
+    cells: fem.Function
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SolutionFile:
+    """All that a file holds: a record, and what the user has seen of its solution.
+
+    Attributes:
+        history: The numbers of each `Step`.
+        alpha: That of the first control.
+    """
+
+    record: Record
+    history: Sequence[JsonObject]
+    alpha: float
+    objective: float
+    certified: bool
+    converged: bool
+    violation: float
+    estimate: SavedEstimate | None
+
+
+def write(path: PathLike, contents: SolutionFile) -> None:
+    """Write a file, whole or not at all."""
+    record, estimate = contents.record, contents.estimate
     layout, comm = record.layout, record.layout.comm
-    size = comm.allreduce(layout.owned_size)
-    counts = {name: comm.allreduce(len(x)) // size for name, x in record.vectors.items()}
-    rows = {name: x.reshape(counts[name], layout.owned_size) for name, x in record.vectors.items()}
+    numbers, vectors = _encode(record)
+    size = comm.allreduce(layout.owned_size)  # An empty rank cannot count the rows by itself.
+    rows = {
+        name: x.reshape(comm.allreduce(len(x)) // size, layout.owned_size)
+        for name, x in vectors.items()
+    }
     groups = {"state": archive.Group(layout, rows)}
     if estimate is not None:
         cells = Layout([estimate.cells.function_space])
-        groups["estimate"] = archive.Group(
-            cells, {"values": cells.joined([estimate.cells.x.array])[None]}
-        )
-    history = [
-        {k: v for k, v in vars(step).items() if k != "controls"}
-        | {"sets": [*map(astuple, step.sets)]}
-        for step in solution.history
-    ]
+        values = cells.owned_part([estimate.cells.x.array])
+        groups["estimate"] = archive.Group(cells, {"values": values[None]})
     header = {
-        "problem": record.problem,
-        "numbers": record.numbers,
-        "history": history,
-        "alpha": solution._alpha,
-        "estimate": estimate and estimate.error,
-        **{k: getattr(solution, k) for k in ("objective", "certified", "converged", "violation")},
+        "problem": asdict(record.problem),
+        "numbers": numbers,
+        "history": contents.history,
+        "alpha": contents.alpha,
+        "estimate": None if estimate is None else estimate.error,
+        "objective": contents.objective,
+        "certified": contents.certified,
+        "converged": contents.converged,
+        "violation": contents.violation,
     }
-    archive.write(path, _plain(header), groups)
+    archive.write(path, {key: _plain(value) for key, value in header.items()}, groups)
 
 
-def _plain(value: Any) -> Any:
-    """The value without NumPy's types."""
+def read(path: PathLike, problem: ProblemDescription, layout: Layout, free: Array) -> SolutionFile:
+    """Return a file's contents in this layout. Raise if it is for another kind of `problem`.
+
+    `free` is 0 at the present Dirichlet entries of one state, and 1 at the others.
+    """
+    with container.read(layout.comm, path) as file:
+        header = file.header
+        stored_problem = ProblemDescription(**header["problem"])
+        _check_same(stored_problem, problem)
+        vectors = archive.vectors(file, "state", layout)
+        estimate = None
+        if header["estimate"] is not None:
+            cells = Layout([fem.functionspace(layout.spaces[0].mesh, ("DG", 0))])
+            values = cells.to_local(archive.vectors(file, "estimate", cells)["values"])
+            function = as_list(cells.for_user(values, "indicators"))[0]
+            estimate = SavedEstimate(header["estimate"], function)
+    return SolutionFile(
+        record=_decode(header["numbers"], vectors, stored_problem, layout, free),
+        history=header["history"],
+        alpha=header["alpha"],
+        objective=header["objective"],
+        certified=header["certified"],
+        converged=header["converged"],
+        violation=header["violation"],
+        estimate=estimate,
+    )
+
+
+def _encode(record: Record) -> tuple[dict[str, object], dict[str, Array]]:
+    """Return the numbers and the vectors of a record, by their names in a file."""
+    vectors = {"state": record.state, "adjoint": record.adjoint}
+    if record.linearization_point is not None:
+        vectors["point"] = record.linearization_point
+    vectors |= {f"multiplier_{k}": x for k, x in enumerate(record.multipliers)}
+    numbers: dict[str, object] = {
+        "marks": [record.control_norm, record.control_cost],
+        "amplitudes": record.saved_values,
+        **record.parameters,
+    }
+    if record.data_sums is not None:
+        numbers["data"] = record.data_sums
+    if record.restart is not None:
+        numbers["notes"], restart_vectors = restart_format.encode(record.restart)
+        vectors |= restart_vectors
+    return numbers, vectors
+
+
+def _decode(
+    numbers: JsonObject,
+    vectors: Mapping[str, Array],
+    problem: ProblemDescription,
+    layout: Layout,
+    free: Array,
+) -> Record:
+    """Return the record that `_encode` has taken apart."""
+    norm, cost = numbers["marks"]
+    constraints = sum(name.startswith("multiplier_") for name in vectors)
+    restart = None
+    if "notes" in numbers:
+        restart = restart_format.decode(numbers["notes"], vectors, free)
+    return Record(
+        layout=layout,
+        problem=problem,
+        state=vectors["state"],
+        adjoint=vectors["adjoint"],
+        linearization_point=vectors.get("point"),
+        multipliers=[vectors[f"multiplier_{k}"] for k in range(constraints)],
+        control_norm=norm,
+        control_cost=cost,
+        saved_values=[None if each is None else np.array(each) for each in numbers["amplitudes"]],
+        parameters={key: value for key, value in numbers.items() if key not in _FIXED_NUMBERS},
+        restart=restart,
+        data_sums=numbers.get("data"),
+    )
+
+
+def _check_same(stored: ProblemDescription, own: ProblemDescription) -> None:
+    """Raise unless both describe one kind of problem. Their times may differ by rounding."""
+    rounding = 1e-12 * np.abs(own.times).max(initial=0)
+    same_shape = np.shape(stored.times) == np.shape(own.times)
+    if stored.controls != own.controls:
+        difference = f"has other controls, {stored.controls} and not {own.controls}"
+    elif stored.constraints != own.constraints:
+        difference = f"has other constraints, {stored.constraints} and not {own.constraints}"
+    elif not (same_shape and np.allclose(stored.times, own.times, 0, rounding)):
+        difference = "has other times, or another order in time"
+    else:
+        return
+    raise InputError(
+        f"The file at `path` is for a problem that {difference}: load it with that problem."
+    )
+
+
+def _plain(value: object) -> object:
+    """Return the value without NumPy's types, which JSON does not know."""
     if isinstance(value, dict):
         return {key: _plain(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):

@@ -1,10 +1,10 @@
-"""The regularized state constraint."""
+"""The regularized state constraint, as the user declares it."""
 
 from dataclasses import dataclass
-from typing import Any
 
+from ..aliases import FieldData, ScalarData
 from ..modeling.attributes import Settable
-from ..modeling.controls import positive
+from ..modeling.data import positive
 
 
 @dataclass(kw_only=True)
@@ -17,9 +17,9 @@ class Lavrentiev(Settable):
         upper: As `lower`.
     """
 
-    epsilon: Any
-    lower: Any = None
-    upper: Any = None
+    epsilon: ScalarData
+    lower: FieldData = None
+    upper: FieldData = None
     _settable = ("epsilon", "lower", "upper")
 
     def __post_init__(self) -> None:

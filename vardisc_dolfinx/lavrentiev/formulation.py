@@ -1,188 +1,206 @@
-"""The constraint lower ≤ epsilon u + y ≤ upper, as bounds on the control w = epsilon u + y."""
+"""Newton's method for w = epsilon u + y, along a falling sequence of epsilons."""
 
 from dataclasses import replace
-from functools import partial
-from typing import Any, cast
+
+import numpy as np
 
 from ..arrays import Array
-from ..controls.combined import ControlMap
-from ..controls.discretize import DiscreteField
-from ..formulation.initial import coefficients
-from ..formulation.solutions import Steady
-from ..io.record import Record
-from ..loading.recheck import Changed, check_boundary
-from ..modeling.controls import positive
-from ..optimize.continuation import falling, follow
+from ..controls.combined import ControlMap, ControlValues
+from ..controls.discretize import DiscreteField, FieldReader
+from ..errors import InputError
+from ..formulation.base import DataChanged, Formulation, require_newton
+from ..formulation.initial import Initial, initial_coefficients
+from ..formulation.solutions import StationarySolutions
+from ..io.record import ProblemDescription, Record
+from ..modeling.data import positive
+from ..models.discretization import Discretization
+from ..models.stationary import StationarySystem
+from ..optimize.continuation import continuation, falling
 from ..optimize.iterate import Iterate
 from ..optimize.line_search import dual_search
-from ..optimize.newton import Loop, Observer
+from ..optimize.newton import Iteration
+from ..optimize.report import Observer, Report
+from ..optimize.settings import Settings
+from ..results.controls import ControlSeries
 from ..results.history import Step
 from ..results.projection import Projection
-from ..results.solution import BaseSolution, Solution
-from ..solving.run import Request
+from ..results.solution import Solution
 from .constraint import Lavrentiev
 from .model import Substituted, solution_norm
-from .substitution import Substitution, check_supported
+from .substitution import Substitution
 
 
 def _forcing(change: float) -> float:
-    """The substitution magnifies errors of a step, so CG is more exact than elsewhere."""
+    """Return CG's accuracy. The substitution magnifies a step's error, so it is higher here."""
     return max(min(1e-3, change**2), 1e-10) if change < 1 else 1e-3
 
 
-class Regularized:
-    """Newton's method for w, along a falling sequence of epsilons; a `Driver`."""
+_NEWTON = Iteration(dual_search, _forcing)
 
-    quadratic = True
 
-    def __init__(self, horizon: Steady, constraint: Lavrentiev) -> None:
-        self._horizon, self.model, self.comm = horizon, horizon.model, horizon.model.comm
-        self.discretization = horizon.discretization
-        statement, field = horizon.discretization.statement, horizon.discretization.controls[0]
-        scalar = len(statement.states) == 1 and not statement.states[0].ufl_shape
-        actions = self.model.equation.actions
-        self._check = partial(check_supported, statement.controls, actions, scalar)
-        self._check()
-        assert isinstance(field, DiscreteField)
-        field.bounded = self._constraint = constraint
+class LavrentievFormulation(Formulation[Solution]):
+    """The optimizer's iterates are for w. Solutions and records are for the user's u."""
 
-    def kind(self) -> tuple[Any, ...]:
-        """What must be equal for one run to go on from the notes of another."""
-        return Lavrentiev, *self._horizon.discretization.kind()
+    system: StationarySystem
+    _epsilon: float  # That of the iterate that was reported last.
 
-    def iterate(self, request: Request, observe: Observer) -> Iterate:
+    def __init__(self, system: StationarySystem, constraint: Lavrentiev) -> None:
+        super().__init__(system, StationarySolutions(system))
+        self._constraint = constraint
+        self._control = _supported_control(system.discretization)
+        states = system.discretization.statement.user_states
+        self._reader = FieldReader(self._control.u.msh, states, system.assembler.jit)
+
+    @property
+    def _final_epsilon(self) -> float:
+        return positive(self._constraint.epsilon, "epsilon")
+
+    def optimize(
+        self, method: str, initial: Initial, settings: Settings, observe: Observer
+    ) -> Iterate:
         """Follow epsilon down from ‖S‖, where the constraint is nearly one on the control."""
-        request.require_newton("a state constraint")
-        plain, settings = self._read(), request.settings
-        final = positive(self._constraint.epsilon, "epsilon")
+        require_newton(method, "a state constraint")
+        control_map, restart = self._update(), settings.restart
 
         def start(epsilon: float, previous: Iterate | None) -> Iterate:
-            model, controls = self._stage(epsilon)
-            if previous is None and settings.notes.get("stage") == epsilon:
-                return Iterate.resumed(model, controls, settings.notes)
-            if previous is None:
-                return Iterate.of_state(model, controls, self._first_state(plain, request.initial))
-            # The same active sets: the weight of w's cost has grown a hundredfold.
-            return Iterate.of_adjoint(model, controls, 100 * previous.adjoint)
+            model, map_of_w = self._problem_for_w(epsilon)
+            if previous is not None:
+                # This gives the same active sets: the weight of w's cost has grown a hundredfold.
+                return Iterate.of_adjoint(model, map_of_w, 100 * previous.adjoint)
+            if (
+                restart.newton
+                and restart.continuation
+                and restart.continuation.parameter == epsilon
+            ):
+                return Iterate.resumed(model, map_of_w, restart.newton)
+            return Iterate.of_state(model, map_of_w, self._first_state(initial, control_map))
 
-        stages = falling(self._solution_norm, final)
-        return follow(Loop(dual_search, _forcing), stages, start, settings, observe)
+        def relay(report: Report) -> None:
+            assert report.restart.continuation is not None
+            self._epsilon = report.restart.continuation.parameter
+            observe(report)
 
-    def _read(self) -> ControlMap:
-        """Read the present data, and return the map to u with the constraint's bounds."""
-        self._check()  # The control may have been given bounds since.
-        self._horizon.update()
-        plain = self._horizon.read()
-        self._substitution = Substitution(plain, self.model.layout, self.model.offset)
+        epsilons = falling(self._solution_norm, self._final_epsilon)
+        return continuation(_NEWTON, epsilons, start, settings, relay)
+
+    def _update(self) -> ControlMap:
+        """Read the present data, and return the map to u without the constraint."""
+        _supported_control(self.system.discretization)  # It may have been given bounds since.
+        self.model.update()
+        control_map = self._read_substitution()
         self._mass = self._substitution.mass()
         self._solution_norm = solution_norm(self.model, self._mass, self._substitution.weight)
-        return plain
+        return control_map
 
-    def _stage(self, epsilon: float) -> tuple[Substituted, ControlMap]:
-        """Return the model and the controls' map for w = epsilon u + y."""
-        substitution = self._substitution
-        model = Substituted(
-            self.model,
-            self._mass,
-            substitution.mass_times,
-            substitution.alpha / (substitution.weight * epsilon),
-            epsilon,
-            substitution.reference_load,
-        )
-        return model, substitution.for_w(epsilon, self._solution_norm)
+    def _read_substitution(self) -> ControlMap:
+        """Read the control and the constraint, and return the map to u without the constraint."""
+        free = self._control.read()
+        bounds = self._reader.bounds(self._constraint.lower, self._constraint.upper, ())
+        point = self.model.linearization_point
+        self._substitution = Substitution(free, bounds, self.system.layout, point)
+        return ControlMap(self.comm, [free])
 
-    def _first_state(self, plain: ControlMap, initial: Any) -> Array:
+    def _problem_for_w(self, epsilon: float) -> tuple[Substituted, ControlMap]:
+        model = Substituted(self.model, self.system, self._substitution, self._mass, epsilon)
+        return model, self._substitution.map_of_w(epsilon, self._solution_norm)
+
+    def _first_state(self, initial: Initial, control_map: ControlMap) -> Array:
+        """Return the state that `initial` stands for. By default, it is that of the reference."""
+        model = self.model
         if isinstance(initial, Solution):
-            return self.model.assembler.homogeneous(initial.state)
+            return self.system.assembler.transferred_homogeneous(initial.state)
         load = self._substitution.reference_load
         if initial is not None:
-            load = self.model.load_of(coefficients(plain, initial, 0, self.model.assembler.jit))
-        return self.model.solve(self.model.state_residual(self.model.zeros(), load))
+            load = model.load_of(initial_coefficients(initial, control_map, self.system))
+        return model.solve(model.state_residual(model.zeros(), load))
 
-    def _original(self, iterate: Iterate) -> tuple[ControlMap, Array, Array]:
-        """The controls u, the state and the adjoint of the problem as the user stated it."""
-        model, state = cast(Substituted, iterate.model), iterate.produced_state
-        adjoint = model.original_adjoint(state, iterate.adjoint)
-        return self._substitution.for_u(model.epsilon, state), state, adjoint
+    def _adjoint_for_u(self, iterate: Iterate) -> Array:
+        state = iterate.produced_state
+        return self._substitution.adjoint_for_u(self._epsilon, state, iterate.adjoint)
 
-    def controls(self, iterate: Iterate) -> tuple[Any, ...]:
-        """u = clip(-p / alpha, (lower - y) / epsilon, (upper - y) / epsilon)."""
-        controls, _, adjoint = self._original(iterate)
-        return self._horizon.controls(controls.at(adjoint))
+    def _values_of_u(self, iterate: Iterate) -> ControlValues:
+        """Return u = clip(-p / alpha, (lower - y) / epsilon, (upper - y) / epsilon)."""
+        operator = self._substitution.operator_of_u(self._epsilon, iterate.produced_state)
+        return ControlMap(self.comm, [operator]).at(self._adjoint_for_u(iterate))
+
+    def controls(self, iterate: Iterate) -> tuple[ControlSeries, ...]:
+        """Return u, for the iterate that was reported last."""
+        return self.solutions.controls(self._values_of_u(iterate))
 
     def norm(self, iterate: Iterate) -> float:
         """Return ‖u‖. The iterate itself knows only ‖w‖."""
-        controls, _, adjoint = self._original(iterate)
-        return controls.at(adjoint).norm
-
-    @property
-    def convex(self) -> bool:
-        """Whether the problem is proved to be convex, for the data that was last read."""
-        return self.model.hessian.proved
+        return self._values_of_u(iterate).norm
 
     def solution(self, iterate: Iterate, history: tuple[Step, ...]) -> Solution:
-        """The solution, with the constraint's multiplier."""
-        epsilon = cast(Substituted, iterate.model).epsilon
-        solution = self._solution(epsilon, *self._original(iterate), history)
+        """Return the iterate's solution, with the constraint's multiplier."""
+        state, adjoint = iterate.produced_state, self._adjoint_for_u(iterate)
+        solution = self._solution_for_u(self._epsilon, state, adjoint, history)
         return replace(solution, certified=self.convex)
 
-    def _solution(
-        self,
-        epsilon: float,
-        controls: ControlMap,
-        state: Array,
-        adjoint: Array,
-        history: tuple[Step, ...],
+    def _solution_for_u(
+        self, epsilon: float, change: Array, adjoint: Array, history: tuple[Step, ...]
     ) -> Solution:
-        solution = self._horizon.solution(controls.at(adjoint), state, history)
-        field, record = self._substitution.multiplier(epsilon, controls), solution._record
-        numbers = {**record.numbers, "epsilon": epsilon}
+        of_u = self._substitution.operator_of_u(epsilon, change)
+        of_multiplier = self._substitution.operator_of_multiplier(epsilon, of_u)
+        solution = self._solution(ControlMap(self.comm, [of_u]).at(adjoint), change, history)
         return replace(
             solution,
-            multiplier=Projection(field, self.model.layout, adjoint),
-            _record=replace(record, problem=self.description(), numbers=numbers),
+            multiplier=Projection(of_multiplier, self.system.layout, adjoint),
+            _record=replace(solution._record, parameters={"epsilon": epsilon}),
         )
 
-    def description(self) -> dict[str, Any]:
-        """What must be equal for one problem to read the file of another."""
-        return self.discretization.description(()) | {"constraints": ["Lavrentiev"]}
+    def description(self) -> ProblemDescription:
+        """Return what a file's problem must share with this one."""
+        return replace(super().description(), constraints=["Lavrentiev"])
 
     def restored(self, record: Record, history: tuple[Step, ...]) -> Solution:
-        """The solution of a record, for the present data, without a solve."""
-        state, adjoint, epsilon = (
-            record.vectors["state"],
-            record.vectors["adjoint"],
-            record.numbers["epsilon"],
-        )
-        self._horizon.stand_at(state, adjoint)
-        self._substitution = Substitution(self._horizon.read(), self.model.layout, state)
-        controls = self._substitution.for_u(epsilon, 0 * state)
-        return self._solution(epsilon, controls, 0 * state, adjoint, history)
-
-    def marked(self, record: Record) -> Record:
-        """Return the record as it is: Newton's method has notes that suit any data."""
-        return record
-
-    def fits(self, record: Record) -> bool:
-        """Return whether the record's epsilon is one on the way to the present one."""
-        epsilon, final = record.numbers["epsilon"], positive(self._constraint.epsilon, "epsilon")
-        return falling(epsilon, final)[0] == epsilon
+        """Return the solution that the present data gives for a record, without a solve."""
+        self._go_to(record)
+        self._read_substitution()
+        epsilon = record.parameters["epsilon"]
+        return self._solution_for_u(epsilon, 0 * record.state, record.adjoint, history)
 
     def iterate_of(self, record: Record) -> Iterate:
-        """Read the present data, and return the iterate that a record stands for."""
-        state, epsilon = record.vectors["state"], record.numbers["epsilon"]
-        if epsilon != positive(self._constraint.epsilon, "epsilon"):
-            raise Changed(f"it is for an `epsilon` of {epsilon:g}")
-        free = check_boundary(self.model.assembler, state, self._horizon.boundary_values())
-        self._read()
-        model, controls = self._stage(epsilon)
-        adjoint = model.substituted_adjoint(free * state, record.vectors["adjoint"])
-        return Iterate(model, controls, free * state, adjoint)
+        """Read the present data, and return the iterate for w that a record stands for."""
+        epsilon = record.parameters["epsilon"]
+        if epsilon != self._final_epsilon:
+            raise DataChanged(f"it is for an `epsilon` of {epsilon:g}")
+        self._check_boundary_values(record.state)
+        self._update()
+        state = self._free * record.state
+        adjoint = self._substitution.adjoint_for_w(epsilon, state, record.adjoint)
+        return Iterate(*self._problem_for_w(epsilon), state, adjoint)
 
-    def cost(self, state: Array) -> float:
-        """Return `J` for a state of that iterate's model."""
-        return self.model.cost(state)
+    def can_resume(self, record: Record) -> bool:
+        """Return whether the record's epsilon is one on the way to the present one."""
+        epsilon = record.parameters["epsilon"]
+        return falling(epsilon, self._final_epsilon)[0] == epsilon
 
-    def constraints_at(self, iterate: Iterate, solution: BaseSolution) -> tuple[float, int | None]:
-        """The projection itself meets the constraint."""
-        return 0.0, None
+
+def _supported_control(discretization: Discretization) -> DiscreteField:
+    """Return the one control of a problem. Raise unless a state constraint can go with it."""
+    states, control = discretization.statement.states, discretization.fields.get(0)
+    scalar_state = len(states) == 1 and not states[0].ufl_shape
+    if (
+        control is None
+        or len(discretization.controls) > 1
+        or control.u.ufl_shape
+        or not scalar_state
+    ):
+        raise InputError(
+            "`state_constraint` is supported only with a scalar state and one scalar Control: "
+            "use vd.Constraint in `constraints`."
+        )
+    if any(i.integral_type() != "cell" for i in discretization.equation.actions[0].integrals()):
+        raise InputError(
+            "`state_constraint` is not supported with a boundary control: let u act under dx, or "
+            "use vd.Constraint in `constraints`."
+        )
+    u = control.u
+    unbounded = all(b is None or (isinstance(b, float) and np.isinf(b)) for b in (u.lower, u.upper))
+    if not unbounded or u.sparsity != 0:
+        raise InputError(
+            "`state_constraint` is not supported together with control bounds or sparsity: leave "
+            "`lower`, `upper` and `sparsity` of the Control unset, or use vd.Constraint."
+        )
+    return control

@@ -111,7 +111,7 @@ def diagonal_matrix(entries: Array, comm: Comm) -> PETSc.Mat:
     return from_rows(np.ones(size, dtype=int), columns, entries.copy(), size, mpi_comm)
 
 
-def joined(blocks: list[list[PETSc.Mat | None]], comm: Comm) -> PETSc.Mat:
+def block_matrix(blocks: list[list[PETSc.Mat | None]], comm: Comm) -> PETSc.Mat:
     """Return the new matrix that has these rows of blocks. `None` stands for zero.
 
     A rank owns its rows of the first block row, then those of the second, and so on. The same
@@ -122,7 +122,7 @@ def joined(blocks: list[list[PETSc.Mat | None]], comm: Comm) -> PETSc.Mat:
         return nest.convert("aij", PETSc.Mat())
 
 
-def stacked(
+def block_diagonal(
     blocks: Sequence[PETSc.Mat | None], like: PETSc.Mat, offset: int = 0, parts: int = 1
 ) -> PETSc.Mat:
     """Return the new matrix with block k in block row k and block column k + `offset`.
@@ -179,7 +179,7 @@ def diagonal_block(matrix: PETSc.Mat, size: int, k: int = 0) -> PETSc.Mat:
         return result
 
 
-def congruent(matrix: PETSc.Mat, P: PETSc.Mat) -> PETSc.Mat:
+def ptap(matrix: PETSc.Mat, P: PETSc.Mat) -> PETSc.Mat:
     """Return the new matrix Pᵀ · matrix · P, for any P."""
     with Scope() as scope:
         # A copy is rid of the work arrays that PETSc keeps with a product.
@@ -195,7 +195,7 @@ def restricted(matrix: PETSc.Mat, marks: Array) -> PETSc.Mat:
     columns = matrix.getOwnershipRange()[0] + np.flatnonzero(kept)
     selection = from_rows(kept.astype(int), columns, marks[kept], len(marks), matrix.comm)
     with Scope(selection):
-        result = congruent(matrix, selection)
+        result = ptap(matrix, selection)
     add_diagonal(result, np.zeros(len(marks)))
     return result
 

@@ -21,8 +21,9 @@ class TermSizes(NamedTuple):
     """The sizes that rounding errors refer to, each as a vector like the state.
 
     Attributes:
-        state: That of the state. It is zero at the Dirichlet entries.
-        adjoint: That of the adjoint, likewise.
+        state: The size of the state, which is constant on each of its fields. A model sets it to
+            zero at the Dirichlet entries.
+        adjoint: The same of the adjoint.
         state_equation: The sum of the absolute terms in each row of the state equation.
         adjoint_equation: The same of the adjoint equation.
     """
@@ -57,7 +58,7 @@ class Operator(Protocol):
         """0 at the owned Dirichlet entries, and 1 at the others."""
 
     @property
-    def sides(self) -> tuple[Array, Array]:
+    def scaling_factors(self) -> tuple[Array, Array]:
         """The factors `left` of the rows and `right` of the columns in `scaled`."""
 
     def solve(self, load: Array, transpose: bool = False) -> Array:

@@ -178,7 +178,7 @@ class Solver(StateOperator):
 
     def _sides_of(self, transpose: bool) -> tuple[Array, Array]:
         """Return the factors of the rows and of the columns of K, or of Kᵀ."""
-        left, right = self.sides
+        left, right = self.scaling_factors
         return (right, left) if transpose else (left, right)
 
     def _new_scaled_matrix(self, transpose: bool, for_multigrid: bool) -> PETSc.Mat:
@@ -231,7 +231,7 @@ def _has_one_nodal_element(layout: Layout) -> bool:
     """Return whether the state is one block, whose element is not mixed and has no Piola map."""
     V = layout.spaces[0]
     # Beside a scalar state, the hidden blocks for the integrals of constraints do not count.
-    blocks = len(layout.spaces) if V.value_shape else layout.shown
+    blocks = len(layout.spaces) if V.value_shape else layout.user_blocks
     element = V.ufl_element()
     return blocks == 1 and not element.is_mixed and element.map_type == basix.MapType.identity
 

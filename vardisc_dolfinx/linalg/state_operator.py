@@ -61,13 +61,13 @@ class StateOperator(ABC):
         return Extent(unknowns=self.matrix.size[0], tdim=self.layout.tdim, intervals=1)
 
     @property
-    def sides(self) -> tuple[Array, Array]:
+    def scaling_factors(self) -> tuple[Array, Array]:
         """The factors `left` of the rows and `right` of the columns in `scaled`."""
         return self.scaling.left, self.scaling.right
 
     def scaled(self, transpose: bool = False) -> PETSc.Mat:
         """Return a new copy of the scaled matrix, or of its transpose."""
-        matrix = scaled(self.matrix, *self.sides)
+        matrix = scaled(self.matrix, *self.scaling_factors)
         fixed_rows = (self._fixed + matrix.getOwnershipRange()[0]).astype(PETSc.IntType)
         matrix.zeroRowsColumns(fixed_rows, 1.0)
         if transpose:
@@ -90,8 +90,8 @@ class StateOperator(ABC):
         y = self.scaling.magnitudes(state)
         p = self.scaling.magnitudes(adjoint, adjoint=True)
         return TermSizes(
-            state=self.layout.spread(y) * self.free,
-            adjoint=self.layout.spread(p) * self.free,
+            state=self.layout.spread(y),
+            adjoint=self.layout.spread(p),
             state_equation=self.scaling.sizes(y),
             adjoint_equation=self.scaling.sizes(p, transpose=True),
         )

@@ -2,8 +2,9 @@
 
 import difflib
 import inspect
-import warnings
 from typing import ClassVar
+
+from ..errors import warn
 
 
 class Settable:
@@ -16,10 +17,9 @@ class Settable:
         if not name.startswith("_") and name not in self._settable and not hasattr(self, name):
             closest = difflib.get_close_matches(name, self._settable, n=1)
             suggestions = " or ".join(f"`{known}`" for known in closest or self._settable)
-            warnings.warn(
+            warn(
                 f"{type(self).__name__} has no attribute `{name}`, so setting it has no effect: "
-                f"did you mean {suggestions}?",
-                stacklevel=2,
+                f"did you mean {suggestions}?"
             )
         super().__setattr__(name, value)
 
@@ -32,9 +32,8 @@ class FixedArguments:
         our_class = type(self).__module__.startswith("vardisc_dolfinx.")
         public = not name.startswith("_")
         if our_class and public and name in inspect.signature(type(self)).parameters:
-            warnings.warn(
+            warn(
                 f"Setting `{name}` on a problem has no effect: change the values of the object "
-                "that you passed, or make a new problem.",
-                stacklevel=2,
+                "that you passed, or make a new problem."
             )
         super().__setattr__(name, value)

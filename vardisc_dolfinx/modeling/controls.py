@@ -4,14 +4,13 @@ import math
 from typing import ClassVar, Self
 
 import basix.ufl
-import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import mesh
 
 from ..aliases import FieldData, NumberData, ScalarData
 from ..errors import InputError
 from .attributes import Settable
-from .data import real_array
+from .data import is_count, positive
 
 # Each amplitude has a dense load, and each component of a field has its own cuts.
 MAX_COMPONENTS = 10_000
@@ -166,20 +165,3 @@ def check_controls(u: object) -> list[ControlSymbol]:
     if len(set(map(id, symbols))) < len(symbols):
         raise InputError("`u` lists a control twice: list each once.")
     return symbols
-
-
-def is_count(value: object) -> bool:
-    """Return whether `value` is a positive integer."""
-    return isinstance(value, int | np.integer) and not isinstance(value, bool) and bool(value > 0)
-
-
-def positive(number: object, name: str, or_zero: bool = False) -> float:
-    """Return the present value of a number or Constant. Raise unless it is positive and finite."""
-    if isinstance(number, fem.Constant):
-        number = number.value
-    if not isinstance(number, ufl.core.expr.Expr) and number is not None:
-        value = real_array(number, name)
-        if value.ndim == 0 and (0 < value < np.inf or (or_zero and value == 0)):
-            return float(value)
-    wanted = "zero or a positive" if or_zero else "a positive"
-    raise InputError(f"`{name}` is {number}: give {wanted}, finite number or Constant.")

@@ -96,6 +96,23 @@ def numbers(value: object, name: str, m: int, missing: float = np.nan) -> Array:
     return np.broadcast_to(array, m)
 
 
+def is_count(value: object) -> bool:
+    """Return whether `value` is a positive integer."""
+    return isinstance(value, int | np.integer) and not isinstance(value, bool) and bool(value > 0)
+
+
+def positive(number: object, name: str, or_zero: bool = False) -> float:
+    """Return the present value of a number or Constant. Raise unless it is positive and finite."""
+    if isinstance(number, fem.Constant):
+        number = number.value
+    if not isinstance(number, ufl.core.expr.Expr) and number is not None:
+        value = real_array(number, name)
+        if value.ndim == 0 and (0 < value < np.inf or (or_zero and value == 0)):
+            return float(value)
+    wanted = "zero or a positive" if or_zero else "a positive"
+    raise InputError(f"`{name}` is {number}: give {wanted}, finite number or Constant.")
+
+
 def check_count(value: object, name: str, limit: int, cure: str) -> None:
     """Raise if the argument `name` has more than `limit` entries, before anything is copied."""
     scalar = isinstance(value, ufl.core.expr.Expr) or getattr(value, "ndim", 1) == 0

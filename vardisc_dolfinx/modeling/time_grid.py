@@ -1,6 +1,5 @@
 """The time grid, and the user's data that depends on time."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -11,7 +10,7 @@ import numpy.typing as npt
 from dolfinx import fem
 
 from ..arrays import EPS, Array
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..parallel import collectively
 from .data import check_count, real_array
 from .time_scheme import TimeScheme
@@ -29,9 +28,9 @@ class TimeGrid:
 
     Attributes:
         times: The ends of the intervals.
-        steps: Their lengths. Those that differ by rounding alone are made equal.
+        step_lengths: Their lengths. Those that differ by rounding alone are made equal.
         scheme: The method in time.
-        stages: The times at which data is read, with a row for each interval.
+        stage_times: The times at which data is read, with a row for each interval.
         weights: Their weights in an integral over time.
         now: The time to which the data was last set.
     """
@@ -70,14 +69,14 @@ class TimeGrid:
                 "`times` must be two or more numbers that increase, as np.linspace(0, T, N + 1)."
             )
         self.times = t
-        self.steps = _step_lengths(t)
+        self.step_lengths = _step_lengths(t)
         self.now = float(t[0])
         nodes = self.scheme.nodes
-        self.stages = np.outer(t[:-1], 1 - nodes) + np.outer(t[1:], nodes)
-        self.weights = np.outer(self.steps, self.scheme.weights)
+        self.stage_times = np.outer(t[:-1], 1 - nodes) + np.outer(t[1:], nodes)
+        self.weights = np.outer(self.step_lengths, self.scheme.weights)
 
     @property
-    def constant(self) -> bool:
+    def autonomous(self) -> bool:
         """Whether no data depends on time."""
         return self._time is None and self._update is None
 
@@ -95,9 +94,9 @@ class TimeGrid:
             with collectively(self._comm):
                 self._update(float(t))
 
-    def visits(self) -> Iterator[None]:
+    def visit_stages(self) -> Iterator[None]:
         """Yield once for each stage of each interval, with the data set to its time."""
-        for t in self.stages.flat:
+        for t in self.stage_times.flat:
             self.set(t)
             yield
 
@@ -122,9 +121,7 @@ class TimeGrid:
         try:
             self.set(t)
         except Exception as error:
-            warnings.warn(
-                f"`update` could not bring its data back to t = {t:g}: {error!r}", stacklevel=6
-            )
+            warn(f"`update` could not bring its data back to t = {t:g}: {error!r}")
 
 
 def _step_lengths(times: Array) -> Array:

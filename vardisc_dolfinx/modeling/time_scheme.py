@@ -22,8 +22,8 @@ class TimeScheme:
         count: The number of stages.
         nodes: The Gauss points.
         weights: Their weights, which add up to 1.
-        first: φ_i(0).
-        last: φ_i(1).
+        basis_at_start: φ_i(0).
+        basis_at_end: φ_i(1).
         matrix: A_ij = ∫ φ_i φ_j' + φ_i(0) φ_j(0).
     """
 
@@ -34,11 +34,13 @@ class TimeScheme:
         self.weights = weights / 2
         # Column i has the coefficients of φ_i, by increasing power.
         self._coefficients = np.linalg.inv(np.vander(self.nodes, increasing=True))
-        self.first = self.basis(0.0)
-        self.last = self.basis(1.0)
+        self.basis_at_start = self.basis(0.0)
+        self.basis_at_end = self.basis(1.0)
         derivatives = np.polynomial.polynomial.polyder(self._coefficients)
         slopes = np.polynomial.polynomial.polyval(self.nodes, derivatives).T  # φ_j' at node i.
-        self.matrix: Array = self.weights[:, None] * slopes + np.outer(self.first, self.first)
+        self.matrix: Array = self.weights[:, None] * slopes + np.outer(
+            self.basis_at_start, self.basis_at_start
+        )
 
     def basis(self, s: float) -> Array:
         """Return φ_i(s) for all stages i: the state at s is Σ_i φ_i(s) y_i."""

@@ -1,221 +1,192 @@
-"""Each constraint as bounds on entries of the state."""
+"""Read each constraint as bounds on entries of the state, and give its multipliers to the user."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
+from ..aliases import Expr
 from ..arrays import EPS, Array, Indices
 from ..errors import InputError
-from ..forms.assembly import Assembler
-from ..forms.statement import Statement
 from ..modeling.data import UserField, block_of, numbers
-from ..modeling.time_grid import TimeGrid
+from ..optimize.nodal_bounds import NodalBounds
 from ..parallel import anywhere, collectively, largest, total
 from ..quadrature.pointwise import UNBOUNDED
 from ..spatial.components import Component, components
 from ..spatial.layout import as_list
 from ..spatial.measures import owned_entities, sides_of
-from ..spatial.patch import patches
+from ..spatial.patch import Patch, patches
+from .system import System
+
+#: A constraint's multiplier: a number for a form, and a Function of nodal masses for the state.
+#: In time with "always", it is an array or a list of these, with an entry for each interval.
+Multiplier: TypeAlias = float | fem.Function | Array | list[fem.Function]
+
+# Bounds and boundary values that differ by this share of their size are equal: sin(π) is not zero.
+_ROUNDING = 64 * EPS
 
 
-@dataclass(frozen=True, eq=False)
-class NodalBounds:
-    """lower ≤ Σ_j factors[j] x[entries[j]] ≤ upper, for a state x of all times.
-
-    `stages` says for each bounded value which of a constraint's `gaps` belongs to it.
-    """
+class _AtStage(NamedTuple):
+    """The free entries of one stage that have a bound, with both bounds."""
 
     entries: Indices
-    factors: Array
     lower: Array
     upper: Array
-    stages: Indices
-
-    def closing(self, gaps: Array) -> "NodalBounds":
-        """Return the limits that hold the true quantity, which is `gaps` above the bounded one."""
-        if not gaps.any():
-            return self
-        gaps = gaps[self.stages]
-        return replace(self, lower=self.lower - gaps, upper=self.upper - gaps)
-
-    def of(self, x: Array) -> Array:
-        """The bounded values."""
-        return self.factors @ x[self.entries]
-
-    def add_transposed(self, values: Array, x: Array) -> None:
-        """Add the load of these multipliers to x."""
-        x[self.entries] += np.outer(self.factors, values)
-
-    def spread(self, multipliers: Array, size: int) -> Array:
-        """The multipliers in a vector like the state. Its `entries[0]` give them back."""
-        masses = np.zeros(size)
-        masses[self.entries[0]] = multipliers
-        return masses
-
-    def excess(self, values: Array) -> Array:
-        """How far the values are above `upper`, or, with a minus, below `lower`."""
-        return values - np.clip(values, self.lower, self.upper)
 
 
 class DiscreteConstraint:
-    """Reads the bounds of one constraint, and gives its multipliers the user's form."""
+    """One of `constraints`. An integral is an entry of the state too: see forms/integrals.py."""
 
-    def __init__(
-        self, number: int, statement: Statement, assembler: Assembler, time_grid: TimeGrid | None
-    ) -> None:
-        self._constraint = constraint = statement.constraints[number]
-        self._name, self._assembler, self._time_grid = (
-            f"constraints[{number}]",
-            assembler,
-            time_grid,
-        )
-        self._states = statement.given
-        self._layout, self._integral = statement.layout, isinstance(constraint.quantity, ufl.Form)
-        if self._integral:
+    def __init__(self, number: int, system: System) -> None:
+        statement = system.discretization.statement
+        self._constraint = statement.constraints[number]
+        self._name = f"constraints[{number}]"
+        self._assembler = system.assembler
+        self._layout = system.layout
+        self._time_grid = system.time_grid
+        self._states = statement.user_states
+        self._is_integral = number in statement.integral_blocks
+        if self._is_integral:
             self._block = statement.integral_blocks[number]
-            self._msh = self._layout.spaces[self._block].mesh
-            self._volume = assembler.compile(1 * ufl.dx(self._msh), "constraints")
-            return
-        self._block, self._components = _components_of(constraint.quantity, statement.given)
-        self._msh = msh = self._layout.spaces[self._block].mesh
-        measure = ufl.dx if constraint.measure is None else constraint.measure
+        else:
+            self._block, self._components = _components_of(self._constraint.quantity, self._states)
+        self._msh = self._layout.spaces[self._block].mesh
+        if self._is_integral:
+            self._volume = self._assembler.compile(1 * ufl.dx(self._msh), "constraints")
+        else:
+            self._patches = self._patches_of_measure()
+
+    def _patches_of_measure(self) -> list[Patch]:
+        """Return the cells or facets on which the state is bounded."""
+        msh = self._msh
+        measure = ufl.dx if self._constraint.measure is None else self._constraint.measure
         kind = measure.integral_type()
-        if measure.ufl_domain() not in (None, msh.ufl_domain()) or not kind.endswith(
-            ("cell", "facet")
-        ):
+        on_mesh = measure.ufl_domain() in (None, msh.ufl_domain())
+        if not on_mesh or not kind.endswith(("cell", "facet")):
             raise InputError(
                 "The `measure` of a Constraint must be dx, ds or dS on the state's mesh."
             )
-        found = owned_entities(
-            msh, kind, measure.subdomain_id(), measure.subdomain_data(), "measure"
+        tag, tags = measure.subdomain_id(), measure.subdomain_data()
+        entities = owned_entities(msh, kind, tag, tags, "measure")
+        return patches(msh, entities if kind == "cell" else sides_of(msh, entities, 0))
+
+    def read(self) -> NodalBounds:
+        """Return the bounds on the state of all times, for the present data."""
+        grid, size = self._time_grid, self._layout.owned_size
+        # The state holds an integral's mean over the mesh.
+        scale = self._volume.scalar() if self._is_integral else 1.0
+        if grid is None:
+            entries, lower, upper = self._read_stage()
+            return NodalBounds(entries[None], np.array([scale]), lower, upper, 0 * entries)
+        if self._constraint.when != "always":  # The value at the end combines the last stages.
+            grid.set(grid.times[-1])
+            entries, lower, upper = self._read_stage()
+            last_stages = np.arange(grid.stage_times.size)[-grid.scheme.count :]
+            entries_of_stages = size * last_stages[:, None] + entries
+            factors = scale * grid.scheme.basis_at_end
+            return NodalBounds(entries_of_stages, factors, lower, upper, 0 * entries)
+        stages: list[_AtStage] = []
+        for _ in grid.visit_stages():
+            stages.append(stages[-1] if stages and grid.autonomous else self._read_stage())
+        return NodalBounds(
+            entries=np.concatenate([k * size + at.entries for k, at in enumerate(stages)])[None],
+            factors=np.array([scale]),
+            lower=np.concatenate([at.lower for at in stages]),
+            upper=np.concatenate([at.upper for at in stages]),
+            gap_numbers=np.repeat(np.arange(len(stages)), [len(at.entries) for at in stages]),
         )
-        self._patches = patches(msh, found if kind == "cell" else sides_of(msh, found, 0))
 
-    def _bounds(self) -> Array:
-        """-lower and upper at all owned entries, as they are now. Elsewhere both are infinite."""
-        layout, constraint = self._layout, self._constraint
-        local = np.full((2, len(layout.zeros())), np.inf)
-        given = (constraint.lower, "lower", -1), (constraint.upper, "upper", 1)
-        for array, (value, name, sign) in zip(local, given, strict=True):
-            block = layout.split(array)[self._block]
-            if self._integral:
-                block[:] = sign * numbers(value, name, 1, sign * np.inf)[0]
-            else:
-                shape = constraint.quantity.ufl_shape
-                missing, jit = sign * np.inf, self._assembler.jit
-                field = UserField(value, name, self._msh, shape, missing, self._states, jit)
-                self._sample(field, sign, block)
-        if anywhere(layout.comm, not (local > -np.inf).all()):
-            raise InputError(f"A bound of `{self._name}` is NaN or infinite: give numbers or None.")
-        # At a jump, a node takes the tighter of its bounds.
-        return -np.array([layout.largest(-array) for array in local])
-
-    def _sample(self, field: UserField, sign: int, block: Array) -> None:
-        with collectively(self._layout.comm):
-            for patch in self._patches:
-                for k, component in enumerate(self._components):
-                    nodes, points = component.nodes_on(patch)
-                    dofs = component.dofmap[patch.cells][:, nodes].T
-                    values = sign * field.sample(patch, points[:, None])[k]
-                    np.minimum.at(block, dofs, np.broadcast_to(values, dofs.shape))
-
-    def _at_present(self) -> tuple[Indices, Array, Array]:
-        """The free entries that have a bound, with both bounds."""
-        minus_lower, upper = np.minimum(self._bounds(), UNBOUNDED)
-        lower, comm, free = -minus_lower, self._layout.comm, self._assembler.free
-        rounding = 64 * EPS * np.minimum(np.abs(lower), np.abs(upper))
-        if anywhere(comm, (lower - upper > rounding).any()):
+    def _read_stage(self) -> _AtStage:
+        """Return the bounds of the present time, checked against each other and against `bcs`."""
+        comm, free = self._layout.comm, self._assembler.free
+        minus_lower, upper = np.minimum(self._signed_bounds(), UNBOUNDED)
+        lower = -minus_lower
+        if anywhere(comm, (lower - upper > _ROUNDING * np.minimum(abs(lower), abs(upper))).any()):
             raise InputError(f"`lower` is above `upper` in `{self._name}`: swap or widen them.")
         values = self._assembler.boundary_values()
-        outside = np.abs(values - np.clip(values, lower, upper)) > 64 * EPS * self._size(
-            lower, upper
-        )
+        both = np.concatenate([lower, upper])
+        size = largest(comm, both[np.abs(both) < UNBOUNDED])
+        outside = np.abs(values - np.clip(values, lower, upper)) > _ROUNDING * size
         if anywhere(comm, (outside & (free == 0)).any()):
             raise InputError(
                 f"`{self._name}` cannot be met, since a boundary value in `bcs` lies outside its "
                 "bounds: widen them, or keep the boundary out of its `measure`."
             )
         entries = np.flatnonzero((np.minimum(minus_lower, upper) < UNBOUNDED) & (free > 0))
-        return entries, np.minimum(lower, upper)[entries], upper[entries]
+        return _AtStage(entries, np.minimum(lower, upper)[entries], upper[entries])
 
-    def _size(self, *arrays: Array) -> float:
-        """That of the bounds, which sets their rounding: sin(π) is not zero."""
-        return largest(
-            self._layout.comm, np.concatenate([a[np.abs(a) < UNBOUNDED] for a in arrays])
-        )
+    def _signed_bounds(self) -> Array:
+        """Return -lower and upper at all owned entries, and infinity where there is no bound.
 
-    def read(self) -> NodalBounds:
-        """The limits for the present data."""
-        time_grid, n = self._time_grid, self._layout.owned_size
-        scale = self._volume.scalar() if self._integral else 1.0
-        if time_grid is None or self._constraint.when != "always":
-            starts, factors = np.zeros(1, dtype=int), np.ones(1)
-            if time_grid is not None:
-                time_grid.set(time_grid.times[-1])
-                starts, factors = (
-                    n * np.arange(time_grid.stages.size)[-time_grid.scheme.count :],
-                    time_grid.scheme.last,
-                )
-            entries, lower, upper = self._at_present()
-            return NodalBounds(
-                starts[:, None] + entries, scale * factors, lower, upper, 0 * entries
-            )
-        each: list[tuple[Indices, Array, Array]] = []
-        for t in time_grid.stages.flat:
-            time_grid.set(t)
-            each.append(each[-1] if each and time_grid.constant else self._at_present())
-        entries = np.concatenate([k * n + found[0] for k, found in enumerate(each)])
-        lower = np.concatenate([found[1] for found in each])
-        upper = np.concatenate([found[2] for found in each])
-        stages = np.repeat(np.arange(len(each)), [len(found[0]) for found in each])
-        return NodalBounds(entries[None], np.array([scale]), lower, upper, stages)
+        With that sign, the tighter of two bounds is the smaller one. A node at a jump takes it.
+        """
+        layout, constraint = self._layout, self._constraint
+        local = np.full((2, len(layout.zeros())), np.inf)
+        sides = (constraint.lower, "lower", -1), (constraint.upper, "upper", 1)
+        for row, (value, name, sign) in zip(local, sides, strict=True):
+            block, missing = layout.split(row)[self._block], sign * np.inf
+            if self._is_integral:
+                block[:] = sign * numbers(value, name, 1, missing)[0]
+            else:
+                shape, jit = constraint.quantity.ufl_shape, self._assembler.jit
+                field = UserField(value, name, self._msh, shape, missing, self._states, jit)
+                self._tighten(block, field, sign)
+        if anywhere(layout.comm, not (local > -np.inf).all()):
+            raise InputError(f"A bound of `{self._name}` is NaN or infinite: give numbers or None.")
+        return -np.array([layout.max_over_ranks(-row) for row in local])
+
+    def _tighten(self, block: Array, bound: UserField, sign: int) -> None:
+        """Lower a block's entries to `sign` times the bound at their nodes, inside the measure."""
+        with collectively(self._layout.comm):
+            for patch in self._patches:
+                for k, component in enumerate(self._components):
+                    nodes, points = component.nodes_on(patch)
+                    dofs = component.dofmap[patch.cells][:, nodes].T
+                    values = sign * bound.sample(patch, points[:, None])[k]
+                    np.minimum.at(block, dofs, np.broadcast_to(values, dofs.shape))
 
     def gaps(self, at_stages: Array) -> Array:
-        """Return those of the bounded values, given the integral's gap at each stage."""
-        time_grid, when = self._time_grid, self._constraint.when
-        if time_grid is None or when == "always":
+        """Return the gaps for `NodalBounds.lowered_by`, given the integral's gap at each stage."""
+        grid, when = self._time_grid, self._constraint.when
+        if grid is None or when == "always":
             return at_stages
         if when == "end":
-            return np.array([time_grid.scheme.last @ at_stages[-time_grid.scheme.count :]])
-        return np.array([time_grid.weights.ravel() @ at_stages])
+            return np.array([grid.scheme.basis_at_end @ at_stages[-grid.scheme.count :]])
+        return np.array([grid.weights.ravel() @ at_stages])
 
-    def for_user(self, spread: Array) -> Any:
-        """A number for a form, or a Function of nodal masses; for "always", one per interval."""
-        layout, time_grid = self._layout, self._time_grid
-        masses = spread.reshape(
-            *(time_grid.stages.shape if time_grid else (1, 1)), layout.owned_size
-        )
-        always = time_grid is not None and self._constraint.when == "always"
-        rows = masses.sum(axis=1) if always else masses[-1:].sum(axis=1)
-        if self._integral:
-            found: Any = total(layout.comm, rows.sum(axis=1))
-            return found if always else float(found[0])
-        found = [
-            as_list(layout.for_user(layout.to_local(row), "multiplier"))[self._block]
-            for row in rows
-        ]
-        return found if always else found[0]
+    def multiplier(self, vector: Array) -> Multiplier:
+        """Return the multiplier as the user gets it, given a vector of `NodalBounds.scatter`."""
+        layout, grid = self._layout, self._time_grid
+        intervals, stages = (1, 1) if grid is None else grid.stage_times.shape
+        by_interval = vector.reshape(intervals, stages, layout.owned_size).sum(axis=1)
+        for_each_interval = grid is not None and self._constraint.when == "always"
+        rows = by_interval if for_each_interval else by_interval[-1:]
+        if self._is_integral:
+            sums = total(layout.comm, rows.sum(axis=1))
+            return sums if for_each_interval else float(sums[0])
+        states = [layout.for_user(layout.to_local(row), "multiplier") for row in rows]
+        functions = [as_list(state)[self._block] for state in states]
+        return functions if for_each_interval else functions[0]
 
 
-def _components_of(quantity: Any, states: Sequence[fem.Function]) -> tuple[int, list[Component]]:
-    """The block and the scalar components that `quantity` names."""
-    found: list[tuple[int, Component | None]] = []
+def _components_of(quantity: Expr, states: Sequence[fem.Function]) -> tuple[int, list[Component]]:
+    """Return the block of the state, and its scalar components, that `quantity` names."""
+    blocks, found = set(), []
     for index in np.ndindex(quantity.ufl_shape):
         entry = quantity[index] if index else quantity
         f, position = entry.ufl_operands if isinstance(entry, ufl.classes.Indexed) else (entry, ())
-        fixed = all(isinstance(i, ufl.classes.FixedIndex) for i in position)
-        if fixed and (k := block_of(f, states)) is not None:
+        block = block_of(f, states)
+        if block is not None and all(isinstance(i, ufl.classes.FixedIndex) for i in position):
             flat = np.ravel_multi_index([int(i) for i in position], f.ufl_shape) if position else 0
-            found.append((k, components(f.function_space)[flat]))
-    nodal = [c for _, c in found if c is not None and c.element.interpolation_is_identity]
-    if len(nodal) < np.prod(quantity.ufl_shape) or len({k for k, _ in found}) != 1:
+            blocks.add(block)
+            found.append(components(f.function_space)[flat])
+    nodal = [c for c in found if c is not None and c.element.interpolation_is_identity]
+    if len(nodal) < np.prod(quantity.ufl_shape) or len(blocks) != 1:
         raise InputError(
             "The `quantity` of a Constraint must be the state or components of it, such as y[0], "
             "in a nodal Lagrange or DG basis: move constants into the bounds, and bound anything "
             "else through a form or a further state."
         )
-    return found[0][0], nodal
+    return blocks.pop(), nodal

@@ -1,6 +1,7 @@
-"""The second derivative of the cost by the state."""
+"""M, the second derivative of the cost or of the Lagrangian by the state."""
 
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 from petsc4py import PETSc
@@ -10,66 +11,101 @@ from ..errors import InputError
 from ..forms.assembly import Assembler
 from ..linalg.matrices import absolute, add_diagonal, diagonal, multiply
 from ..linalg.scaling import AbsoluteSums
+from ..linalg.scope import Scope
 from ..parallel import anywhere, total
 
 _NOT_CONVEX = "`J` is not convex in the state: check the signs of its quadratic terms."
+# A negative curvature of this share of the diagonal's is rounding.
+_ROUNDING = 1e-12
+# Below this, the terms of a curvature have underflowed.
+_UNDERFLOW = 1e-280
+
+
+class CostHessian(Protocol):
+    """M of one state, or of the states of all times.
+
+    Attributes:
+        convex: Whether M is taken to be positive semidefinite.
+        proved: Whether it has been shown to be.
+    """
+
+    convex: bool
+    proved: bool
+
+    def __call__(self, state: Array) -> Array:
+        """Return the new vector M y, for a y that vanishes at the Dirichlet entries."""
+
+    def assembled(self) -> PETSc.Mat | None:
+        """Return M as a new matrix, for a preconditioner. `None` stands for zero."""
+
+    def term_sizes(self, state: Array) -> Array | float:
+        """Return |M| y, for a y that has one positive value on each field of the state."""
 
 
 class Hessian:
-    """The matrix M, which is `convex` if we know or demand that it is positive semidefinite.
+    """The `CostHessian` of one state.
 
-    A negative diagonal entry is an error, as is negative curvature along any vector that we meet.
-    That proves nothing, so `proved` says whether convexity.py has shown M to be semidefinite.
+    Attributes:
+        matrix: M without boundary conditions. `None` stands for zero.
     """
 
     def __init__(
         self, matrix: PETSc.Mat | None, assembler: Assembler, convex: bool | None = None
     ) -> None:
-        """Without a verdict on `convex`, the matrix must be so, and is tested."""
-        self.matrix, self._layout = matrix, assembler.layout
-        self.convex, self._tested = convex is not False, convex is None
+        """Take over the matrix. Without a verdict on `convex`, it is required to be so.
+
+        Then a negative diagonal entry is an error, as is negative curvature along any vector that
+        M is applied to. That proves nothing, so the caller sets `proved` if it has a proof.
+        """
+        self.matrix = matrix
+        self._scope = Scope(matrix)
+        self._layout = layout = assembler.layout
+        self.convex = convex is not False
         self.proved = matrix is None
-        if matrix is not None and self._tested:
+        self._checked = convex is None
+        if matrix is not None and self._checked:
             self._diagonal = diagonal(matrix) * assembler.free
-            rounding = 1e-12 * self._layout.spread(self._layout.field_maxima(self._diagonal))
-            if anywhere(self._layout.comm, (self._diagonal < -rounding).any()):
+            rounding = _ROUNDING * layout.spread(layout.field_maxima(self._diagonal))
+            if anywhere(layout.comm, (self._diagonal < -rounding).any()):
                 raise InputError(_NOT_CONVEX)
 
-    def __call__(self, x: Array) -> Array:
-        """M x, for an x that vanishes at the boundary conditions."""
+    def __call__(self, state: Array) -> Array:
+        """Return M y, for a y that vanishes at the Dirichlet entries."""
         if self.matrix is None:
-            return np.zeros_like(x)
-        product = multiply(self.matrix, x)
-        if not self._tested:
-            return product
-        curvature, scale = total(self._layout.comm, [x @ product, x @ (self._diagonal * x)])
-        if curvature < -1e-12 * scale - 1e-280:
-            raise InputError(_NOT_CONVEX)
+            return np.zeros_like(state)
+        product = multiply(self.matrix, state)
+        if self._checked:
+            own = [state @ product, state @ (self._diagonal * state)]
+            curvature, of_diagonal = total(self._layout.comm, own)
+            if curvature < -_ROUNDING * of_diagonal - _UNDERFLOW:
+                raise InputError(_NOT_CONVEX)
         return product
 
     def assembled(self) -> PETSc.Mat | None:
-        """A copy of the matrix."""
+        """Return a copy of the matrix."""
         return None if self.matrix is None else self.matrix.copy()
 
-    def sizes(self, magnitudes: Array) -> Array | float:
-        """|M| x, for the x that has one of `magnitudes` on each field."""
-        return 0.0 if self.matrix is None else self._sizes(magnitudes)
+    def term_sizes(self, state: Array) -> Array | float:
+        """Return |M| y, for a y that has one positive value on each field of the state."""
+        return self.term_sizes_of_fields(self._layout.field_maxima(state))
+
+    def term_sizes_of_fields(self, magnitudes: Array) -> Array | float:
+        """Return the same, given those values."""
+        return 0.0 if self.matrix is None else self._row_sums(magnitudes)
 
     @cached_property
-    def _sizes(self) -> AbsoluteSums:
+    def _row_sums(self) -> AbsoluteSums:
         return AbsoluteSums(self.matrix, self._layout, columns=False)
 
     def destroy(self) -> None:
         """Free the matrix."""
-        if self.matrix is not None:
-            self.matrix.destroy()
+        self._scope.destroy()
 
 
-def convexified(matrix: PETSc.Mat | None, shift: float, units: Array) -> PETSc.Mat | None:
-    """Add to the diagonal. With a `shift` of 1 it dominates, for the state measured in `units`."""
-    if matrix is not None and shift:
-        sizes, entries = absolute(matrix), diagonal(matrix)
-        sums = multiply(sizes, units) / units
-        add_diagonal(matrix, shift * np.maximum(sums - np.abs(entries) - entries, 0.0))
-        sizes.destroy()
-    return matrix
+def shift_diagonal(matrix: PETSc.Mat, shift: float, units: Array) -> None:
+    """Add `shift` times what makes a matrix diagonally dominant, for a state in these `units`."""
+    entries = diagonal(matrix)
+    with Scope() as scope:
+        row_sums = multiply(scope.own(absolute(matrix)), units) / units
+    off_diagonal = row_sums - np.abs(entries)
+    add_diagonal(matrix, shift * np.maximum(off_diagonal - entries, 0.0))

@@ -66,10 +66,6 @@ class Observation:
         self._hessian_fingerprint = b""
         self._refresh()
 
-    def destroy(self) -> None:
-        """Free O."""
-        self._scope.destroy()
-
     def _refresh(self) -> None:
         """Bring O and the offset up to date with the mesh, the points and the data in the field."""
         points = self._sensors.points
@@ -83,8 +79,8 @@ class Observation:
             matrix = summed(self._columns_of(block) for block in self._blocks)
             self._scope.destroy()  # Only now, so that a failure above leaves the old O intact.
             self._matrix = self._scope.own(matrix)
-            self._matrix_fingerprint = geometry_and_data
             self._offset = self._probes.values(self._field_at_zero())
+            self._matrix_fingerprint = geometry_and_data
 
     def _field_at_zero(self) -> Expr:
         """Return the field for the state y = 0."""
@@ -146,8 +142,8 @@ class Observation:
             return self._for_all_sensors(real_array(given, "values", masked=np.nan))
         if is_callable(given):
             given = given(time_grid.now)
-        history_shape = (len(time_grid.steps), *self._shape)
-        if _has_rows(given) and len(given) == len(time_grid.steps):
+        history_shape = (len(time_grid.step_lengths), *self._shape)
+        if _has_rows(given) and len(given) == len(time_grid.step_lengths):
             row = real_array(given[time_grid.interval], "values", masked=np.nan)
             if row.shape == self._shape:
                 return row
@@ -165,7 +161,7 @@ class Observation:
     def _misfit(self) -> tuple[Array, Array]:
         """Return this rank's entries of the misfit r = O y + offset - values, and of W."""
         values, weights = self._readings()
-        state = self._layout.joined([y.x.array for y in self._states])
+        state = self._layout.owned_part([y.x.array for y in self._states])
         return multiply(self._matrix, state) + self._offset - values, weights
 
     def scalar(self) -> float:

@@ -1,93 +1,140 @@
-"""A linear state equation with a quadratic cost, as matrices and vectors."""
-
-from dataclasses import dataclass
+"""The linear-quadratic model, stationary or in time."""
 
 import numpy as np
 
 from ..arrays import Array
-from ..forms.assembly import Assembler
-from ..linalg.operator import TermSizes
-from ..linalg.state_operator import StateOperator
+from ..controls.combined import ControlMap
+from ..linalg.operator import Operator, TermSizes
 from ..optimize.precondition.hierarchy import Hierarchy
-from .hessian import Hessian
-
-
-@dataclass
-class SolveCounter:
-    """The number of state and adjoint solves so far."""
-
-    solves: int = 0
+from .hessian import CostHessian
+from .system import System
 
 
 class LinearQuadratic:
-    """min ½ yᵀM y + gᵀy with K y = B u + f; the optimizer's `Model`. A subclass sets the data.
+    """min ½ yᵀM y + gᵀy with K y = B u + f; the optimizer's `Model`.
+
+    It is a `System` expanded at a point, and y is the change of the state from there. For a
+    linear-quadratic problem it is exact. For any other, `Relinearized` moves the point.
 
     Attributes:
-        solver: K.
-        hessian: M.
+        linearization_point: The whole state at that point, with its boundary values.
         source: f.
-        slope: g.
-        offset: What the user's state has on top of y.
+        cost_gradient: g.
+        hessian: M.
     """
 
-    solver: StateOperator
-    hessian: Hessian
+    linearization_point: Array
     source: Array
-    slope: Array
-    offset: Array
+    cost_gradient: Array
+    hessian: CostHessian
 
-    def __init__(self, assembler: Assembler, counter: SolveCounter) -> None:
-        self.assembler, self.counter = assembler, counter
-        self.layout, self.comm = assembler.layout, assembler.comm
+    def __init__(self, system: System) -> None:
+        self.system = system
+        self.comm = system.comm
+        self._adjoint: Array | None = None
+
+    def update(self, guess: Array | None = None) -> None:
+        """Read a linear-quadratic problem anew, and expand it at its boundary values.
+
+        With a `guess`, the point has that guess at the free entries.
+        """
+        self.system.solves = 0
+        self.system.read_data()
+        point = self.system.boundary_values()
+        if guess is not None:
+            point = np.where(np.resize(self.system.assembler.free, len(point)), guess, point)
+        self.linearize(point)
+        self.hessian = self.system.cost_hessian(point)
+
+    def linearize(self, point: Array) -> None:
+        """Assemble K, f and g at a whole state."""
+        self.linearization_point = point
+        self.source, self.cost_gradient = self.system.source_and_gradient(point)
+        self.system.assemble_operator(point)
+
+    def set_point(self, point: Array, adjoint: Array) -> None:
+        """Set the point and its adjoint without assembling, for `read_controls` and `cost`."""
+        self.linearization_point = point
+        self._adjoint = adjoint if self.system.equation.bilinear else None
+
+    def read_controls(self) -> ControlMap:
+        """Return the controls' map for the present data, with B at the present point."""
+        return self.system.read_controls(self.linearization_point, self._adjoint)
+
+    def cross_load(self) -> Array | None:
+        """Return C u at the present point; `None` if no control multiplies the state."""
+        if self._adjoint is None:
+            return None
+        return self.system.cross_load(self.linearization_point, self._adjoint)
+
+    def cost(self, state: Array) -> float:
+        """Return the true cost of the whole state `linearization_point + state`."""
+        return self.system.cost(state + self.linearization_point)
+
+    def load_of(self, controls: Array) -> Array:
+        """Return B u for controls with these coefficients."""
+        return self.system.load_of(self.linearization_point, controls)
+
+    @property
+    def operator(self) -> Operator:
+        """K."""
+        return self.system.operator
 
     @property
     def convex(self) -> bool:
-        """Whether M is known to be positive semidefinite."""
+        """Whether M is taken to be positive semidefinite."""
         return self.hessian.convex
 
     @property
     def solves(self) -> int:
-        """The number of solves so far."""
-        return self.counter.solves
+        """The number of state and adjoint solves so far."""
+        return self.system.solves
 
     def hierarchy(self, diagonal: Array | None = None) -> Hierarchy:
-        """New coarse levels, for M plus a diagonal."""
-        return Hierarchy(self.solver, self.hessian.assembled, diagonal)
+        """Return K, and M plus a diagonal, on coarse spaces. The caller destroys the result."""
+        return Hierarchy(self.operator, self.hessian.assembled, diagonal)
 
     def zeros(self) -> Array:
-        """A new state or adjoint."""
-        return np.zeros(self.layout.owned_size)
+        """Return a new state or adjoint."""
+        return np.zeros(self.system.size)
 
     def solve(self, load: Array) -> Array:
-        """K⁻¹ load."""
-        self.counter.solves += 1
-        return self.solver.solve(load)
+        """Return K⁻¹ load."""
+        self.system.solves += 1
+        return self.operator.solve(load)
 
     def solve_adjoint(self, load: Array) -> Array:
-        """K⁻ᵀ load."""
-        self.counter.solves += 1
-        return self.solver.solve(load, transpose=True)
+        """Return K⁻ᵀ load."""
+        self.system.solves += 1
+        return self.operator.solve(load, transpose=True)
 
     def state_residual(self, state: Array, load: Array) -> Array:
-        """load + f - K y."""
-        return load + self.source - self.solver.apply(state)
+        """Return load + f - K y."""
+        return self.operator.residual(load + self.source, state)
 
     def adjoint_residual(self, adjoint: Array, state: Array) -> Array:
-        """M y + g - Kᵀp."""
-        return self.hessian(state) + self.slope - self.solver.apply(adjoint, transpose=True)
+        """Return M y + g - Kᵀp."""
+        load = self.hessian(state)
+        load += self.cost_gradient
+        return self.operator.residual(load, adjoint, transpose=True)
+
+    def assembled_residuals(
+        self, state: Array, adjoint: Array, controls: Array
+    ) -> tuple[Array, Array]:
+        """Return both residuals for the controls' coefficients, assembled from the user's forms."""
+        return self.system.assembled_residuals(state + self.linearization_point, adjoint, controls)
 
     def term_sizes(self, state: Array, adjoint: Array) -> TermSizes:
-        """The sizes of the terms in both equations, for vectors of at most these entries."""
-        scaling = self.solver.scaling
-        y = scaling.magnitudes(state + np.abs(self.offset))
-        p = scaling.magnitudes(adjoint, adjoint=True)
-        return TermSizes(
-            self.layout.spread(y) * self.assembler.free,
-            self.layout.spread(p) * self.assembler.free,
-            scaling.sizes(y) + np.abs(self.source),
-            scaling.sizes(p, transpose=True) + self.hessian.sizes(y) + np.abs(self.slope),
-        )
+        """Return the sizes of the terms in both equations, for vectors of at most these entries."""
+        sizes = self.operator.term_sizes(state + np.abs(self.linearization_point), adjoint)
+        sizes.state_equation[:] += np.abs(self.source)
+        sizes.adjoint_equation[:] += self.hessian.term_sizes(sizes.state)
+        sizes.adjoint_equation[:] += np.abs(self.cost_gradient)
+        free = self.operator.free
+        sizes.state[:] *= free
+        sizes.adjoint[:] *= free
+        return sizes
 
     def l2_norm_squared(self, x: Array) -> float:
-        """‖x‖² in L²."""
-        return self.assembler.l2_norm_squared(x)
+        """Return ‖x‖² in L²."""
+        return self.system.l2_norm_squared(x)

@@ -1,75 +1,66 @@
-"""Nonlinear forms: solve the state equation, and expand the problem around its solution."""
+"""A nonlinear problem: solve its state equation, and expand it anew around each solution."""
 
 from ..arrays import Array
-from ..linalg.state_operator import StateOperator
-from .hessian import Hessian, convexified
-from .snes import first_state, next_state
-from .stationary import Stationary
+from .quadratic import LinearQuadratic
 
 
-class Relinearized(Stationary):
-    """The quadratic model at a state that moves; the `NonlinearModel` of SQP."""
+class Relinearized:
+    """The `NonlinearModel` of SQP, stationary or in time. It moves the point of its `quadratic`."""
 
-    def update(self, guess: Array) -> None:
-        """Read the boundary values. There is no model until `start` has found a state."""
-        self.counter.solves, self.offset = 0, guess
-        self._values, self._shift = self.assembler.boundary_values(), -1.0
-        self.equation.put(guess, self.zeros())
-
-    def _load_of(self, controls: Array) -> Array:
-        """Set the controls, and return their load, unless it changes with the state."""
-        return self.load_of(controls) * (not self.equation.bilinear)
-
-    def start(self, controls: Array) -> None:
-        """Solve the state equation from the first guess, and expand around the solution."""
-        self.offset = first_state(self, self._load_of(controls), self.offset, self._values)
-        self.expand()
-
-    def solve_state(self, controls: Array, guess: Array) -> Array | None:
-        """The change from `offset` that solves the state equation; `None` if Newton fails."""
-        state = next_state(self, self._load_of(controls), self.offset + guess, self._values)
-        return None if state is None else state - self.offset
-
-    def residual_at(self, state: Array, lift: Array | None = None) -> Array:
-        """F(y), plus F_y(y) `lift`."""
-        self.equation.put(state)
-        residual = self.equation.uncontrolled.vector()
-        if self.equation.bilinear:
-            residual -= self.equation.action.vector()
-        return residual if lift is None else residual + self.equation.operator_times(lift)
-
-    def solver_at(self, state: Array | None) -> StateOperator:
-        """F_y at this state; for `None`, at the state where it was last factored."""
-        if state is not None:
-            self.equation.put(state)
-            self.update_operator()
-        return self.solver
-
-    def update_hessian(self, adjoint: Array | None = None, shift: float = 0.0) -> None:
-        """M = J_yy - pᵀF_yy at `offset`, moved towards convexity by a `shift` from 0 to 1."""
-        matrix = None
-        if adjoint is not None:
-            self.equation.put(self.offset, adjoint)
-            if shift == self._shift and not self.objective.stale():
-                return
-            self._shift = -1.0
-            matrix = convexified(self.objective.hessian(), shift, self.solver.scaling.right)
-        self._release("hessian")
-        self.hessian = Hessian(matrix, self.assembler, convex=shift == 1)
-        self._valid.add("hessian")
-        self._shift = -1.0 if adjoint is None else shift
+    def __init__(self, quadratic: LinearQuadratic) -> None:
+        self.quadratic = quadratic
+        self._system = quadratic.system
+        self.bilinear = quadratic.system.equation.bilinear
 
     @property
-    def bilinear(self) -> bool:
-        """Whether a control multiplies the state."""
-        return self.equation.bilinear
+    def linearization_point(self) -> Array:
+        """The present state, with its boundary values."""
+        return self.quadratic.linearization_point
 
-    def cross_load(self) -> Array:
-        """C u at the point of the last Hessian."""
-        return self.equation.cross.vector()
+    @property
+    def cost_gradient(self) -> Array:
+        """g, the derivative of the cost by the state at that point."""
+        return self.quadratic.cost_gradient
+
+    def update(self, guess: Array | None = None) -> None:
+        """Read the problem anew, and go to a guess of the state. Nothing is assembled yet."""
+        system = self._system
+        system.solves = 0
+        system.read_data()
+        self._boundary_values = system.boundary_values()
+        self._at_default_guess = guess is None
+        point = system.default_guess() if guess is None else guess
+        self.quadratic.set_point(point, self.quadratic.zeros())
+
+    def cost(self, change: Array) -> float:
+        """Return the true cost of the state `linearization_point + change`."""
+        return self.quadratic.cost(change)
+
+    def start(self, controls: Array) -> None:
+        """Solve the state equation from the present point, and linearize at the solution."""
+        state = self._system.first_state(
+            controls, self.linearization_point, self._boundary_values, self._at_default_guess
+        )
+        self._at_default_guess = False
+        self.quadratic.linearize(state)
+
+    def solve_state(self, controls: Array, guess: Array) -> Array | None:
+        """Return the change that solves the true state equation; `None` if none was found."""
+        point = self.linearization_point
+        state = self._system.next_state(controls, point + guess, self._boundary_values)
+        return None if state is None else state - point
 
     def move(self, change: Array, controls: Array) -> None:
-        """Expand around `offset + change` and these controls instead."""
-        self.offset = self.offset + change
-        self.equation.put_controls(controls)
-        self.expand()
+        """Linearize at the state `linearization_point + change`, and at these controls."""
+        self._system.put_controls(controls)
+        self.quadratic.linearize(self.linearization_point + change)
+
+    def update_hessian(self, adjoint: Array, shift: float = 0.0) -> None:
+        """Make M = J_yy - pᵀF_yy, moved towards a convex one by a `shift` from 0 to 1."""
+        point = self.linearization_point
+        self.quadratic.set_point(point, adjoint)
+        self.quadratic.hessian = self._system.lagrangian_hessian(point, adjoint, shift)
+
+    def cross_load(self) -> Array | None:
+        """Return C u for the adjoint of the last Hessian; `None` without a cross term."""
+        return self.quadratic.cross_load()

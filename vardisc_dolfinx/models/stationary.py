@@ -1,77 +1,157 @@
-"""The user's stationary forms, expanded around a state."""
+"""The state equation and the cost of a stationary problem."""
+
+from collections.abc import Iterator
+
+import numpy as np
 
 from ..arrays import Array
-from ..forms.equation import Equation
+from ..controls.combined import ControlMap
+from ..forms.statement import Cost
 from ..linalg.elimination import state_operator
 from ..linalg.options import Options
+from ..linalg.scope import Scope
+from ..linalg.state_operator import StateOperator
+from . import snes
+from .discretization import Discretization
+from .hessian import Hessian
 from .objective import Objective
-from .quadratic import LinearQuadratic, SolveCounter
+from .system import System
 
 
-class Stationary(LinearQuadratic):
-    """The model for the state minus `offset`, which has the boundary values."""
+class StationarySystem(System):
+    """A `System` with one stage. It keeps its factors and its Hessian while their data stays.
 
-    def __init__(self, equation: Equation, objective: Objective, options: Options) -> None:
-        super().__init__(equation.assembler, SolveCounter())
-        self.options, self.equation, self.objective = options, equation, objective
+    It is also the `StateEquation` that SNES solves.
+
+    Attributes:
+        hessian: The last one that was returned.
+    """
+
+    hessian: Hessian
+    _operator: StateOperator
+
+    def __init__(self, discretization: Discretization, cost: Cost, options: Options) -> None:
+        super().__init__(discretization, Objective(cost, discretization.equation), None)
+        self.options = options
         self.unknowns = self.assembler.unknowns
-        self._valid: set[str] = set()
+        self._operator_scope, self._hessian_scope = Scope(), Scope()
+        self._has_operator = self._has_hessian = False
+        self._shift: float | None = None
 
-    def update(self, guess: Array) -> None:
-        """Read the user's data anew, at the state `guess` with the boundary values put in."""
-        self.counter.solves, fixed = 0, self.assembler.fixed
-        self.offset = guess
-        self.offset[fixed] = self.assembler.boundary_values()[fixed]
-        self.expand()
-        self.update_hessian()
+    def read_data(self) -> None:
+        """Forget the Hessian of the Lagrangian, whose shift depends on the operator's scaling."""
+        if self._shift is not None:
+            self._drop_hessian()
 
-    def expand(self) -> None:
-        """Get f, g and K at `offset`. Factors stay if their operator has not changed."""
-        self.equation.put(self.offset)
-        self.source, self.slope = -self.equation.uncontrolled.vector(), self.objective.gradient()
-        self.update_operator()
+    def boundary_values(self) -> Array:
+        """Return the vector of the present boundary values, with zeros at the free entries."""
+        return self.assembler.boundary_values()
 
-    def update_operator(self) -> None:
-        """Get K at the state that the forms hold."""
-        if self.equation.operator.stale() or "solver" not in self._valid:
-            self._release("solver")
-            matrix = self.equation.operator.matrix()
-            self.solver = state_operator(matrix, self.unknowns, self.options)
-            self._valid.add("solver")
+    def default_guess(self) -> Array:
+        """Return the values in the user's `y`."""
+        return self.layout.owned_part(
+            [y.x.array for y in self.discretization.statement.user_states]
+        )
 
-    def update_hessian(self) -> None:
-        """Get M."""
-        if self.objective.stale() or "hessian" not in self._valid:
-            self._release("hessian")
-            self.hessian = self.objective.convex_hessian(self.options)
-            self._valid.add("hessian")
+    def read_controls(self, state: Array, adjoint: Array | None) -> ControlMap:
+        """Return the controls' map for the present data."""
+        self.equation.put(state, adjoint)
+        return self.discretization.read()
 
-    def destroy(self) -> None:
-        """Free the matrices and the factors."""
-        self._release("solver")
-        self._release("hessian")
+    def visit_stages(self, state: Array, adjoint: Array | None = None) -> Iterator[float]:
+        """Set the forms to the one stage, and yield its weight."""
+        self.equation.put(state, adjoint)
+        yield 1.0
 
-    def _release(self, name: str) -> None:
-        if name in self._valid:
-            self._valid.remove(name)
-            getattr(self, name).destroy()
+    def put_controls(self, controls: Array) -> None:
+        """Give the forms these controls."""
+        self.equation.put_controls(controls)
 
     def assembled_residuals(
         self, state: Array, adjoint: Array, controls: Array
     ) -> tuple[Array, Array]:
-        """-F(y, u) and J_y - F_yᵀp, assembled from the forms."""
+        """Return -F(y, u) and J_y - F_yᵀp without any matrix, and zero at the Dirichlet entries."""
         equation, free = self.equation, self.assembler.free
-        equation.put(state + self.offset)
+        equation.put(state)
         equation.put_controls(controls)
-        slope = self.objective.gradient() - equation.operator_times(adjoint, transpose=True)
-        return free * (equation.action.vector() - equation.uncontrolled.vector()), free * slope
+        of_adjoint = self._objective.gradient() - equation.operator_times(adjoint, transpose=True)
+        of_state = equation.action.vector() - equation.uncontrolled.vector()
+        return free * of_state, free * of_adjoint
 
-    def load_of(self, controls: Array) -> Array:
-        """B u for controls with these coefficients."""
-        self.equation.put_controls(controls)
-        return self.equation.action.vector()
+    @property
+    def operator(self) -> StateOperator:
+        """K = F_y, where it was last assembled."""
+        return self._operator
 
-    def cost(self, state: Array) -> float:
-        """The value of `J`."""
-        self.equation.put(state + self.offset)
-        return self.objective.value()
+    def assemble_operator(self, state: Array) -> None:
+        """Make `operator` that of this state. Its factors stay if it has not changed."""
+        self.equation.put(state)
+        if self.equation.operator.stale() or not self._has_operator:
+            self._drop_operator()
+            operator = state_operator(self.equation.operator.matrix(), self.unknowns, self.options)
+            self._operator, self._has_operator = self._operator_scope.own(operator), True
+
+    def cost_hessian(self, state: Array) -> Hessian:
+        """Return M = J_yy for a quadratic cost, which does not depend on the state."""
+        if self._objective.stale() or not self._has_hessian:
+            self._drop_hessian()
+            self._keep_hessian(self._objective.convex_hessian(self.options), None)
+        return self.hessian
+
+    def lagrangian_hessian(self, state: Array, adjoint: Array, shift: float) -> Hessian:
+        """Return M = J_yy - pᵀF_yy, moved towards a convex one by a `shift` from 0 to 1."""
+        self.equation.put(state, adjoint)
+        if shift != self._shift or self._objective.stale():
+            self._drop_hessian()
+            units = self._operator.scaling.right
+            self._keep_hessian(self._objective.shifted_hessian(shift, units), shift)
+        return self.hessian
+
+    def _keep_hessian(self, hessian: Hessian, shift: float | None) -> None:
+        self.hessian = self._hessian_scope.own(hessian)
+        self._has_hessian, self._shift = True, shift
+
+    def _drop_hessian(self) -> None:
+        self._has_hessian, self._shift = False, None
+        self._hessian_scope.destroy()
+
+    def _drop_operator(self) -> None:
+        self._has_operator = False
+        self._operator_scope.destroy()
+
+    def destroy(self) -> None:
+        """Free the matrices and the factors."""
+        self._drop_operator()
+        self._drop_hessian()
+
+    def first_state(self, controls: Array, guess: Array, values: Array, default: bool) -> Array:
+        """Return the state with the boundary `values`, from a guess that may be far off."""
+        return snes.first_state(self, self._constant_load(controls), guess, values)
+
+    def next_state(self, controls: Array, guess: Array, values: Array) -> Array | None:
+        """Return the same from a good guess; `None` if Newton's method fails."""
+        return snes.next_state(self, self._constant_load(controls), guess, values)
+
+    def _constant_load(self, controls: Array) -> Array:
+        """Put the controls, and return B u. If y changes that, `residual_at` has it instead."""
+        self.put_controls(controls)
+        return np.zeros(self.size) if self.equation.bilinear else self.equation.action.vector()
+
+    def residual_at(self, state: Array, lift: Array | None = None) -> Array:
+        """Return F(y) without the constant load, plus F_y(y) `lift`."""
+        self.equation.put(state)
+        residual = self.equation.uncontrolled.vector()
+        if self.equation.bilinear:
+            residual -= self.equation.action.vector()
+        return residual if lift is None else residual + self.equation.operator_times(lift)
+
+    def solver_at(self, state: Array | None) -> StateOperator:
+        """Return F_y at this state; for `None`, where it was last assembled."""
+        if state is not None:
+            self.assemble_operator(state)
+        return self._operator
+
+    def solve(self, load: Array) -> Array:
+        """Return the solution for that operator."""
+        self.solves += 1
+        return self._operator.solve(load)

@@ -1,62 +1,151 @@
-"""The protocol that steady.py and transient.py share."""
+"""The discrete state equation and cost. All that differs in time stands behind this class."""
 
-from collections.abc import Iterator
-from typing import Any, Protocol, TypeVar
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Iterator
+
+import numpy as np
 
 from ..arrays import Array
-from ..controls.combined import ControlMap, ControlValues
-from ..results.history import Step
-from ..results.solution import BaseSolution
+from ..controls.combined import ControlMap
+from ..linalg.operator import Operator
+from ..modeling.time_grid import TimeGrid
 from .discretization import Discretization
-from .stationary import Stationary
-from .time.system import TimeStepping
-
-Result_co = TypeVar("Result_co", bound=BaseSolution, covariant=True)
+from .hessian import CostHessian
+from .objective import Objective
 
 
-class Horizon(Protocol[Result_co]):
-    """What differs between a stationary problem and one in time."""
+class System(ABC):
+    """Assembles and solves the user's forms at a given state.
 
-    discretization: Discretization
+    A vector holds the owned entries of one stage after another. A stationary problem has a single
+    stage, with the weight 1. States here are *whole*: they have their boundary values. Controls are
+    the coefficients of their stand-ins.
+
+    Attributes:
+        time_grid: `None` for a stationary problem.
+        solves: The number of state and adjoint solves so far. In time, a sweep counts as one.
+    """
+
+    def __init__(
+        self, discretization: Discretization, objective: Objective, time_grid: TimeGrid | None
+    ) -> None:
+        self.discretization = discretization
+        self.equation = discretization.equation
+        self.assembler = discretization.assembler
+        self.layout = discretization.layout
+        self.comm = discretization.layout.comm
+        self.time_grid = time_grid
+        self.solves = 0
+        self._objective = objective
 
     @property
-    def times(self) -> Any:
-        """Those at which data is read, if any."""
+    def weights(self) -> Array:
+        """The weight of each stage in an integral over time."""
+        return np.ones(1) if self.time_grid is None else self.time_grid.weights.ravel()
 
     @property
-    def intervals(self) -> int:
-        """The number of time intervals; 0 for a stationary problem."""
+    def size(self) -> int:
+        """The number of owned entries of a vector."""
+        return len(self.weights) * self.layout.owned_size
 
-    @property
-    def model(self) -> Stationary | TimeStepping:
-        """The state equation and the cost."""
+    def restart_signature(self) -> tuple[Hashable, ...]:
+        """Return what a restart state depends on. It is reused only if all of this matches."""
+        return self.discretization.restart_signature()
 
-    def kind(self) -> tuple[Any, ...]:
-        """What must be equal for one run to go on from the notes of another."""
+    # The user's data.
 
-    def update(self, guess: Array | None) -> None:
-        """Read the model's data, with a guess of the state if there is one."""
+    @abstractmethod
+    def read_data(self) -> None:
+        """Begin a solve or a load: read what the forms do not read by themselves."""
 
-    def stand_at(self, state: Array, adjoint: Array) -> None:
-        """Put the model at a point, for `read` and `solution` alone."""
-
+    @abstractmethod
     def boundary_values(self) -> Array:
-        """Return the present ones at all times, and zero at the free entries."""
+        """Return the vector of the present boundary values, with zeros at the free entries."""
 
-    def visits(self, state: Array) -> Iterator[object]:
-        """Set the forms to each stage of a whole state in turn."""
+    @abstractmethod
+    def default_guess(self) -> Array:
+        """Return the first guess of the state that the user's arguments give."""
 
-    def read(self) -> ControlMap:
-        """The controls' map for the present data, at the model's present point."""
+    @abstractmethod
+    def read_controls(self, state: Array, adjoint: Array | None) -> ControlMap:
+        """Return the controls' map for the present data. The adjoint serves a cross term."""
 
-    def nearest(self, initial: BaseSolution, name: str) -> Array:
-        """The vector nearest to the "state" or the "adjoint" of an earlier solution."""
+    # Values of the forms.
 
-    def load_of(self, controls: Array) -> Array:
-        """B u for controls with these coefficients."""
+    @abstractmethod
+    def visit_stages(self, state: Array, adjoint: Array | None = None) -> Iterator[float]:
+        """Set the forms and the user's data to each stage in turn, and yield its weight."""
 
-    def controls(self, values: ControlValues) -> tuple[Any, ...]:
-        """The controls as the user gets them."""
+    @abstractmethod
+    def put_controls(self, controls: Array) -> None:
+        """Give the forms these controls, until others are put."""
 
-    def solution(self, values: ControlValues, state: Array, history: tuple[Step, ...]) -> Result_co:
-        """The solution with these controls and this change of the model's state."""
+    def cost(self, state: Array) -> float:
+        """Return the cost of a state."""
+        return float(sum(weight * self._objective.value() for weight in self.visit_stages(state)))
+
+    def load_of(self, state: Array, controls: Array) -> Array:
+        """Return B u."""
+        self.put_controls(controls)
+        action = self.equation.action
+        return np.concatenate([weight * action.vector() for weight in self.visit_stages(state)])
+
+    def cross_load(self, state: Array, adjoint: Array) -> Array:
+        """Return C u, the derivative of <B(y) u, p> by the state, for the controls that are put."""
+        weights = self.visit_stages(state, adjoint)
+        return np.concatenate([weight * self.equation.cross.vector() for weight in weights])
+
+    @abstractmethod
+    def assembled_residuals(
+        self, state: Array, adjoint: Array, controls: Array
+    ) -> tuple[Array, Array]:
+        """Return -F(y, u) and J_y - F_yᵀp without any matrix, and zero at the Dirichlet entries."""
+
+    def l2_norm_squared(self, x: Array) -> float:
+        """Return ‖x‖² in L², over space and time."""
+        stages = np.split(x, len(self.weights))
+        return float(self.weights @ [self.assembler.l2_norm_squared(stage) for stage in stages])
+
+    # Derivatives.
+
+    @property
+    @abstractmethod
+    def operator(self) -> Operator:
+        """K = F_y, where it was last assembled."""
+
+    @abstractmethod
+    def assemble_operator(self, state: Array) -> None:
+        """Make `operator` that of this state. Its factors stay if it has not changed."""
+
+    def source_and_gradient(self, state: Array) -> tuple[Array, Array]:
+        """Return f = -F(y, 0) and g = J_y."""
+        shape = len(self.weights), self.layout.owned_size
+        source, gradient = np.empty(shape), np.empty(shape)
+        for k, weight in enumerate(self.visit_stages(state)):
+            source[k] = -weight * self.equation.uncontrolled.vector()
+            gradient[k] = weight * self._objective.gradient()
+        return source.ravel(), gradient.ravel()
+
+    @abstractmethod
+    def cost_hessian(self, state: Array) -> CostHessian:
+        """Return M = J_yy for a quadratic cost. Raise if that shows itself not to be convex."""
+
+    @abstractmethod
+    def lagrangian_hessian(self, state: Array, adjoint: Array, shift: float) -> CostHessian:
+        """Return M = J_yy - pᵀF_yy, moved towards a convex one by a `shift` from 0 to 1.
+
+        The state is that of the last `assemble_operator`.
+        """
+
+    # The nonlinear state equation. Both methods put the controls, and change `operator`.
+
+    @abstractmethod
+    def first_state(self, controls: Array, guess: Array, values: Array, default: bool) -> Array:
+        """Return the state with the boundary `values`, from a guess that may be far off.
+
+        `default` says whether the guess is the `default_guess`. A failure raises.
+        """
+
+    @abstractmethod
+    def next_state(self, controls: Array, guess: Array, values: Array) -> Array | None:
+        """Return the same from a good guess, which it may overwrite; `None` if Newton fails."""

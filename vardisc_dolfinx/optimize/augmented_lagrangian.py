@@ -1,6 +1,10 @@
-"""The loop on the multipliers of constraints, around SQP: the augmented Lagrangian method."""
+"""The augmented Lagrangian method around SQP, for problems with constraints.
 
-import math
+Each *round* solves the problem with the present penalties, and then updates their multipliers and
+weights. A constraint's *residual* is its violation, or the distance from a bound that has a
+multiplier.
+"""
+
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -9,131 +13,109 @@ from mpi4py import MPI
 import numpy as np
 
 from ..arrays import EPS, Array
+from ..controls.combined import ControlMap
 from ..errors import ConvergenceError
-from ..models.constraints import NodalBounds
-from ..parallel import dot, largest, total
-from ..quadrature.cuts import Accuracy
+from ..linalg.scope import Scope
+from ..parallel import largest, total
 from .iterate import Iterate
-from .model import ControlMapProtocol, NonlinearModel
-from .newton import Observer, Report
-from .penalty import Penalized, Penalty
-from .sqp import SQP, Point
-from .stopping import Settings
+from .model import NonlinearModel
+from .nodal_bounds import NodalBounds
+from .penalty import Penalized, PenalizedQuadratic, Penalty
+from .penalty_weights import PROGRESS, ControlResponse, first_weight, raised_weight
+from .report import Observer, Report
+from .restart import AugmentedLagrangianState
+from .settings import Settings
+from .sqp import SQP, Start
 
 # A constraint is met at this share of its quantity's range.
 _MET = 1e-9
-# Where progress is slow within so many tolerances, the quantity's rounding error is measured. This
-# multiple of it counts as met too, since a larger weight would only spoil the controls.
-_NEAR, _FLOOR = 1e5, 8
-# A weight grows unless a round cuts the constraint's residual to this share.
-_PROGRESS = 0.1
+# Where progress is slow within so many tolerances, the quantity's rounding error is measured.
+_NEAR = 1e5
+# This multiple of that error counts as met too, since a larger weight would spoil the controls.
+_FLOOR = 8
+# Once all residuals are within so many tolerances, the next round may be the last.
+_NEARLY_MET = 30
 # Each round gains a digit or raises a weight tenfold, and doubles have 16 digits for each.
 _ROUNDS = 50
-# A multiplier this many times the one that would do for a linear control is as good as infinite.
-_INFINITE = 1e12
+# After so many stalled rounds in a row, a constraint cannot be met.
+_STALLED_ROUNDS = 2
 
 
-def tolerance(comm: MPI.Comm, values: Array, first: float = 0.0) -> float:
-    """Return how closely the bounded values must meet their bounds.
+def constraint_tolerance(comm: MPI.Comm, values: Array, first_violation: float = 0.0) -> float:
+    """Return how closely the values of a constrained quantity must meet their bounds.
 
-    A quantity that hardly varies has a hundredth of its `first` violation as its range.
+    It is a share of their range. A single integral has none, so its first violation counts too.
     """
     ends = total(comm, [values.max(initial=-np.inf), -values.min(initial=np.inf)], MPI.MAX)
-    return max(_MET * ends.sum(), _MET * first / 100, 200 * EPS * ends.max(), 1e-300)
+    rounding = 200 * EPS * ends.max()
+    return max(_MET * ends.sum(), _MET * first_violation / 100, rounding, 1e-300)
 
 
-class MultiplierLoop:
-    """Finds a stationary point that obeys the limits."""
+class AugmentedLagrangian:
+    """One run of the method. It finds a stationary point that obeys the bounds."""
+
+    _reported: PenalizedQuadratic  # The model of the iterate that was reported last.
 
     def __init__(
         self,
         model: NonlinearModel,
-        read: Callable[[], ControlMapProtocol],
-        limits: Sequence[NodalBounds],
-        gaps: Callable[[Iterate], list[Array]],
+        read_controls: Callable[[], ControlMap],
+        bounds: Sequence[NodalBounds],
+        gaps_of: Callable[[Iterate], list[Array]],
     ) -> None:
-        """`gaps` gives what an iterate's true quantities have on top of those in its state.
+        """Take the problem. `model` and `read_controls` are as for `SQP`.
 
-        Each round moves the bounds by the gaps of the round before.
+        `gaps_of` returns what an iterate's true quantities have on top of those in its state. Each
+        round moves the bounds by the gaps of the round before.
         """
-        self._model, self._read, self._limits, self._gaps = model, read, limits, gaps
-        self._comm = model.comm
+        self._model = model
+        self._read_controls = read_controls
+        self._bounds = bounds
+        self._gaps_of = gaps_of
+        self._comm = model.quadratic.comm
+        self._size = len(model.linearization_point)
+        self._reports = 0
+        # For each constraint, as in `AugmentedLagrangianState`:
+        self._penalties = [Penalty(each, 0 * each.lower, 0.0) for each in bounds]
+        self._gaps: list[Array] = [np.zeros(1) for _ in bounds]
+        self._first_violations = np.zeros(len(bounds))
+        self._last_residuals = np.full(len(bounds), np.inf)
+        self._noise = np.zeros(len(bounds))
 
-    def __call__(self, point: Point, settings: Settings, observe: Observer) -> Iterate:
-        """The last iterate belongs to the model as it is left."""
-        notes, count = settings.notes, len(self._limits)
-        size, masses = len(self._model.offset), notes.get("multipliers")
-        gaps = [np.array(each) for each in notes.get("gaps", np.zeros((count, 1)))]
-        penalties = [
-            Penalty(limits.closing(gaps[k]), masses[k][limits.entries[0]], notes["weights"][k])
-            if masses
-            else Penalty(limits, 0 * limits.lower, 0.0)
-            for k, limits in enumerate(self._limits)
-        ]
-        # For each constraint: its first violation, and its last residual in units of the tolerance.
-        first, last = (
-            np.array(notes.get("first", np.zeros(count))),
-            np.array(notes.get("last", np.full(count, np.inf))),
-        )
-        steps, hopeless, noise = -1, 0, np.zeros(count)
-
-        def relay(report: Report) -> None:
-            nonlocal steps
-            if report.step_length or steps < 0 or tight:
-                steps += bool(report.step_length) or steps < 0
-                self._reported = model
-                multipliers = [p.limits.spread(p.multipliers, size) for p in penalties]
-                weights = [p.weight for p in penalties]
-                report = report.noting(
-                    multipliers=multipliers,
-                    weights=weights,
-                    first=first.copy(),
-                    last=last,
-                    gaps=gaps,
-                )
-                # The bound of an early round says nothing about the problem that was asked for.
-                observe(report if tight else replace(report, error_bound=math.inf))
-
+    def __call__(self, start: Start, settings: Settings, observe: Observer) -> Iterate:
+        """Return the last iterate, which belongs to the model as it is left."""
+        if settings.restart.augmented_lagrangian is not None:
+            self._resume(settings.restart.augmented_lagrangian)
+        stalled_rounds = 0
         for _ in range(_ROUNDS):
-            model, tight = Penalized(self._model, penalties), last.max() <= 30
-            limits = replace(settings, max_iterations=settings.max_iterations - max(steps, 0))
-            if not tight:
-                limits = replace(limits, tol=None, relative=min(1e-3, 1e-2 * _MET * last.max()))
-            sqp = SQP(model, self._read, model.first_length)
-            iterate = sqp(point, limits, relay)
-            point, settings, self._reported = sqp.point, replace(settings, notes={}), model
-            state = model.offset + iterate.produced_state[:size]
-            multipliers, gaps = self.multipliers(iterate), self._gaps(iterate)
-            closed = [each.closing(gap) for each, gap in zip(self._limits, gaps, strict=True)]
-            own = np.array([self._residual(p, state) for p in penalties])
-            first = np.where([p.weight for p in penalties], first, own)
-            tolerances = np.array(
-                [
-                    tolerance(self._comm, p.limits.of(state), violation)
-                    for p, violation in zip(penalties, first, strict=True)
-                ]
-            )
-            slow = own > np.maximum(1, _PROGRESS * last) * np.maximum(tolerances, noise)
-            if (slow := slow & (own < _NEAR * tolerances)).any():
-                noise = np.where(slow, _FLOOR * np.array(self._noise(iterate)), noise)
-            tolerances = np.maximum(tolerances, noise)
-            drift = [self._drift(*each, state) for each in zip(penalties, closed, strict=True)]
-            own, residuals = own / tolerances, (own + drift) / tolerances
-            if tight and residuals.max() <= 1:
-                return iterate
-            stuck = 1 < own.max() > 0.5 * last.max() and self._out_of_reach(
-                iterate, penalties, state
-            )
-            hopeless = hopeless + 1 if stuck else 0
-            if hopeless == 2:
-                raise self._unmet(int(own.argmax()), state)
-            weights = [
-                self._next_weight(k, iterate, p, state, own[k], last[k])
-                for k, p in enumerate(penalties)
+            may_end = bool(self._last_residuals.max() <= _NEARLY_MET)
+            iterate, start = self._solve_round(start, settings, may_end, observe)
+            settings = settings.for_new_run()
+            state = self._model.linearization_point + iterate.produced_state[: self._size]
+            multipliers = self.multipliers(iterate)
+            self._gaps = self._gaps_of(iterate)
+            moved = [b.lowered_by(gap) for b, gap in zip(self._bounds, self._gaps, strict=True)]
+
+            # From here on, residuals are in units of their tolerances.
+            absolute = np.array([self._residual(penalty, state) for penalty in self._penalties])
+            tolerances = self._tolerances(iterate, state, absolute)
+            drifts = [
+                self._drift(*pair, state) for pair in zip(self._penalties, moved, strict=True)
             ]
-            penalties = [Penalty(*each) for each in zip(closed, multipliers, weights, strict=True)]
-            last = residuals
-        worst = int(residuals.argmax())
+            residuals, with_drifts = absolute / tolerances, (absolute + drifts) / tolerances
+            if may_end and with_drifts.max() <= 1:
+                return iterate
+
+            stalled = self._is_stalled(iterate, state, residuals)
+            stalled_rounds = stalled_rounds + 1 if stalled else 0
+            if stalled_rounds == _STALLED_ROUNDS:
+                raise self._cannot_be_met(int(residuals.argmax()), state)
+            weights = [self._next_weight(k, iterate, state, r) for k, r in enumerate(residuals)]
+            self._penalties = [
+                Penalty(*each) for each in zip(moved, multipliers, weights, strict=True)
+            ]
+            self._last_residuals = with_drifts
+        worst = int(self._last_residuals.argmax())
         raise ConvergenceError(
             f"The multiplier of `constraints[{worst}]` has not settled in {_ROUNDS} rounds, so it "
             "may be that the constraint cannot be met: widen its bounds or those of the controls, "
@@ -141,80 +123,115 @@ class MultiplierLoop:
         )
 
     def multipliers(self, iterate: Iterate) -> list[Array]:
-        """Return each constraint's, for the iterate that was last reported."""
-        return self._reported.forces(iterate.produced_state[: len(self._model.offset)])
+        """Return each constraint's multipliers, for the iterate that was reported last."""
+        return self._reported.multipliers(iterate.produced_state[: self._size])
+
+    def _restart_state(self) -> AugmentedLagrangianState:
+        return AugmentedLagrangianState(
+            multipliers=[p.bounds.scatter(p.multipliers, self._size) for p in self._penalties],
+            weights=[penalty.weight for penalty in self._penalties],
+            first_violations=self._first_violations.tolist(),
+            last_residuals=self._last_residuals.tolist(),
+            gaps=[gap.tolist() for gap in self._gaps],
+        )
+
+    def _resume(self, last: AugmentedLagrangianState) -> None:
+        self._gaps = [np.array(gap) for gap in last.gaps] or self._gaps
+        self._penalties = [
+            Penalty(bounds.lowered_by(gap), bounds.gather(multipliers), weight)
+            for bounds, gap, multipliers, weight in zip(
+                self._bounds, self._gaps, last.multipliers, last.weights, strict=True
+            )
+        ]
+        self._first_violations = np.array(last.first_violations)
+        self._last_residuals = np.array(last.last_residuals)
+
+    def _solve_round(
+        self, start: Start, settings: Settings, may_end: bool, observe: Observer
+    ) -> tuple[Iterate, Start]:
+        """Return what SQP gives for the present penalties. An early round is solved roughly."""
+        penalized = Penalized(self._model, self._penalties)
+
+        def relay(report: Report) -> None:
+            if report.step_length or not self._reports:
+                self._reports += 1
+            elif not may_end:
+                return  # The start of an early round is no step.
+            self._reported = penalized.quadratic
+            restart = replace(report.restart, augmented_lagrangian=self._restart_state())
+            report = replace(report, restart=restart)
+            observe(report if may_end else report.without_bound())
+
+        settings = settings.after(max(self._reports - 1, 0))
+        if not may_end:
+            relative_tol = min(1e-3, 1e-2 * _MET * self._last_residuals.max())
+            settings = replace(settings, tol=None, relative_tol=relative_tol)
+        result = SQP(penalized, self._read_controls, penalized.first_length)(start, settings, relay)
+        self._reported = penalized.quadratic
+        return result
 
     def _residual(self, penalty: Penalty, state: Array) -> float:
-        """The largest excess, or distance from a bound that has a multiplier."""
-        limits = penalty.limits
-        nearest = np.clip(penalty.shifted(state), limits.lower, limits.upper)
-        return largest(self._comm, limits.of(state) - nearest)
+        """Return the largest violation, or distance from a bound that has a multiplier."""
+        bounds = penalty.bounds
+        nearest = np.clip(penalty.shifted_values(state), bounds.lower, bounds.upper)
+        return largest(self._comm, bounds.values(state) - nearest)
 
-    def _noise(self, iterate: Iterate) -> list[float]:
+    def _tolerances(self, iterate: Iterate, state: Array, residuals: Array) -> Array:
+        """Return each constraint's tolerance, after a round that has left these residuals."""
+        has_weight = [penalty.weight != 0 for penalty in self._penalties]
+        self._first_violations = np.where(has_weight, self._first_violations, residuals)
+        pairs = zip(self._penalties, self._first_violations, strict=True)
+        tolerances = np.array(
+            [constraint_tolerance(self._comm, p.bounds.values(state), first) for p, first in pairs]
+        )
+        hoped = np.maximum(1, PROGRESS * self._last_residuals) * np.maximum(tolerances, self._noise)
+        slow_and_near = (residuals > hoped) & (residuals < _NEAR * tolerances)
+        if slow_and_near.any():
+            floors = _FLOOR * self._rounding_errors(iterate)
+            self._noise = np.where(slow_and_near, floors, self._noise)
+        return np.maximum(tolerances, self._noise)
+
+    def _rounding_errors(self, iterate: Iterate) -> Array:
         """Return how far the rounding of the adjoint moves each constraint's values."""
-        derivative, adjoint = iterate.controls.derivative(), iterate.adjoint
+        adjoint = iterate.adjoint
         jitter = np.random.default_rng(0).uniform(0, EPS, len(adjoint)) * abs(adjoint)
-        change = iterate.model.solve(derivative(jitter))
-        derivative.destroy()
-        return [largest(self._comm, limits.of(change)) for limits in self._limits]
+        with Scope() as scope:
+            derivative = scope.own(iterate.controls.derivative())
+            change = iterate.model.solve(derivative(jitter))
+        return np.array([largest(self._comm, bounds.values(change)) for bounds in self._bounds])
 
-    def _drift(self, penalty: Penalty, closed: NodalBounds, state: Array) -> float:
-        """Return how far the new gaps have moved a bound that holds, or that is now violated."""
-        old, force = penalty.limits, penalty.force(state)
-        excess = closed.excess(closed.of(state))
-        upper = np.where((force > 0) | (excess > 0), closed.upper - old.upper, 0.0)
-        lower = np.where((force < 0) | (excess < 0), closed.lower - old.lower, 0.0)
+    def _drift(self, penalty: Penalty, moved: NodalBounds, state: Array) -> float:
+        """Return how far the new gaps have `moved` a bound that acts, or that is now violated."""
+        old, multipliers = penalty.bounds, penalty.gradient(state)
+        violations = moved.violations(state)
+        upper = np.where((multipliers > 0) | (violations > 0), moved.upper - old.upper, 0.0)
+        lower = np.where((multipliers < 0) | (violations < 0), moved.lower - old.lower, 0.0)
         return largest(self._comm, np.r_[lower, upper])
 
-    def _next_weight(
-        self, number: int, iterate: Iterate, penalty: Penalty, state: Array, new: float, old: float
-    ) -> float:
-        if new <= 1:
+    def _is_stalled(self, iterate: Iterate, state: Array, residuals: Array) -> bool:
+        """Return whether the round has gained little, and no admissible control would do better."""
+        unmet = residuals.max() > 1
+        not_halved = residuals.max() > 0.5 * self._last_residuals.max()
+        if not (unmet and not_halved):
+            return False
+        return ControlResponse(self._model.quadratic, iterate, self._penalties, state).falls_short()
+
+    def _next_weight(self, number: int, iterate: Iterate, state: Array, residual: float) -> float:
+        """Return a constraint's weight for the next round. It is 0 until its first violation."""
+        penalty = self._penalties[number]
+        if residual <= 1:
             return penalty.weight
         if penalty.weight:
-            return penalty.weight * (
-                1 if new <= _PROGRESS * old else 10 if new < 0.9 * old else 100
-            )
-        # The first weight is one whose multipliers would move the controls half way to the bounds.
-        moved, needed = self._response(iterate, [replace(penalty, weight=1.0)], state)
-        low, high = -120.0, 120.0
-        if not (wanted := min(needed, moved(10**high)) / 2) > 0:
-            raise self._unmet(number, state)
-        while high - low > 0.5:
-            middle = (low + high) / 2
-            low, high = (middle, high) if moved(10**middle) < wanted else (low, middle)
-        return 10**high
+            return raised_weight(penalty.weight, residual, self._last_residuals[number])
+        weight = first_weight(self._model.quadratic, iterate, penalty, state)
+        if weight is None:
+            raise self._cannot_be_met(number, state)
+        return weight
 
-    def _response(
-        self, iterate: Iterate, penalties: Sequence[Penalty], state: Array
-    ) -> tuple[Callable[[float], float], float]:
-        """How far t times the force γ · excess lowers Σ γ excess · g, and how far it has to."""
-        load, needed = self._model.zeros(), 0.0
-        for penalty in penalties:
-            excess = penalty.limits.excess(penalty.limits.of(state))
-            penalty.limits.add_transposed(penalty.weight * excess, load)
-            needed += penalty.weight * dot(self._comm, excess, excess)
-        pull = np.zeros_like(iterate.adjoint)
-        pull[: len(load)] = self._model.solve_adjoint(load)
-        controls = iterate.control_map.with_accuracy(Accuracy.ROUGH)
-        present = controls.at(iterate.adjoint).load
-
-        def moved(t: float) -> float:
-            with np.errstate(over="ignore", invalid="ignore"):
-                return dot(self._comm, pull, present - controls.at(iterate.adjoint + t * pull).load)
-
-        return moved, needed
-
-    def _out_of_reach(self, iterate: Iterate, penalties: Sequence[Penalty], state: Array) -> bool:
-        """Whether no controls within their bounds remove the excess, if the equation is linear."""
-        moved, needed = self._response(iterate, penalties, state)
-        return moved(_INFINITE) < 0.9 * needed
-
-    def _unmet(self, number: int, state: Array) -> ConvergenceError:
-        limits = self._limits[number]
-        excess = largest(self._comm, limits.excess(limits.of(state)))
+    def _cannot_be_met(self, number: int, state: Array) -> ConvergenceError:
+        violation = largest(self._comm, self._bounds[number].violations(state))
         return ConvergenceError(
-            f"`constraints[{number}]` cannot be met: it is still violated by {excess:.3g}, and the "
-            "controls cannot remove that from here. Widen its bounds or those of the controls, and "
-            "check that the constraints do not contradict each other."
+            f"`constraints[{number}]` cannot be met: it is still violated by {violation:.3g}, and "
+            "the controls cannot remove that from here. Widen its bounds or those of the controls, "
+            "and check that the constraints do not contradict each other."
         )

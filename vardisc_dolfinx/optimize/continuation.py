@@ -1,46 +1,58 @@
-"""Solve a sequence of problems, each from the active sets of the one before."""
+"""Continuation: solve a sequence of problems, each from the active sets of the one before."""
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
 
 from .iterate import Iterate
-from .newton import Loop, Observer, Report
-from .stopping import Settings
+from .newton import Iteration
+from .report import Observer, Report
+from .restart import ContinuationState
+from .settings import Settings
+
+# Every problem but the last is solved to this share of ‖u‖.
+_RELATIVE_TOL = 1e-2
 
 
 def falling(first: float, last: float) -> list[float]:
-    """From about `first` down to `last`, in steps of ten."""
-    return [last * 10.0**k for k in range(round(math.log10(max(first / last, 1.0))), -1, -1)]
+    """Return the parameters from about `first` down to `last`, each a tenth of the one before."""
+    decades = round(math.log10(max(first / last, 1.0)))
+    return [last * 10.0**k for k in range(decades, -1, -1)]
 
 
-def follow(
-    loop: Loop,
-    stages: list[float],
+def continuation(
+    iteration: Iteration,
+    parameters: list[float],
     start: Callable[[float, Iterate | None], Iterate],
     settings: Settings,
     observe: Observer,
 ) -> Iterate:
-    """Solve the last stage. `start` gets a stage, and the solution of the one before.
+    """Return the solution for the last parameter. A resumed run begins with its own parameter.
 
-    The first stage gets `None` instead. A run that goes on from its notes begins with their stage.
+    `start` returns the first iterate for a parameter, given the solution for the one before. At the
+    beginning it gets `None` instead.
     """
-    reports, iterate = 0, None
+    reports = 0
 
     def relay(report: Report) -> None:
         nonlocal reports
-        if report.step_length or not reports or last:
-            reports += 1
-            # The bound of an earlier stage says nothing about the problem that was asked for.
-            report = report.noting(stage=stage)
-            observe(report if last else replace(report, error_bound=math.inf))
+        is_last = parameter == parameters[-1]
+        if reports and not report.step_length and not is_last:
+            return  # The start of a problem on the way is no step.
+        reports += 1
+        restart = replace(report.restart, continuation=ContinuationState(parameter))
+        report = replace(report, restart=restart)
+        observe(report if is_last else report.without_bound())
 
-    resumed = settings.notes.get("stage")
-    for stage in stages[stages.index(resumed) if resumed in stages else 0 :]:
-        last = stage == stages[-1]
-        limits = replace(settings, max_iterations=settings.max_iterations - max(reports - 1, 0))
-        limits = limits if last else replace(limits, tol=None, relative=1e-2, stage=True)
-        iterate = loop(start(stage, iterate), limits, relay)
-        settings = replace(settings, notes={})
+    resumed = settings.restart.continuation
+    if resumed is not None and resumed.parameter in parameters:
+        parameters = parameters[parameters.index(resumed.parameter) :]
+    iterate = None
+    for parameter in parameters:
+        own = settings.after(max(reports - 1, 0))
+        if parameter != parameters[-1]:
+            own = replace(own, tol=None, relative_tol=_RELATIVE_TOL, sets_only=True)
+        iterate = iteration(start(parameter, iterate), own, relay)
+        settings = settings.for_new_run()
     assert iterate is not None
     return iterate

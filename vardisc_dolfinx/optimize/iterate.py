@@ -1,4 +1,4 @@
-"""A point of the iteration, and a direction from it."""
+"""A point of Newton's method, and a direction from it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,7 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import EPS, Array
-from .model import ControlMapProtocol, Model, Notes, Values
+from ..controls.combined import ControlMap, ControlValues
+from .model import Model
+from .restart import NewtonState
 
 
 @dataclass(frozen=True)
@@ -18,7 +20,7 @@ class Direction:
         state: δy.
         adjoint: δp.
         energy: δpᵀD δp.
-        cg_iterations: What they cost.
+        cg_iterations: The iterations of CG that it took to find them.
     """
 
     state: Array
@@ -29,10 +31,11 @@ class Direction:
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
-    """A state y and an adjoint p, with all that follows from them computed on demand.
+    """A state y and an adjoint p. All that follows from them is computed on demand, and kept.
 
-    Solves have the form of corrections. Their errors then shrink with the residual, which lets
-    an iterative solver reach the same accuracy as a factorization.
+    The adjoint defines the controls u = u(p), which *produce* the state y(u) and the adjoint p(u).
+    Those are solved for as corrections of y and p. The errors of the solves then shrink with the
+    residual, which lets an iterative solver reach the same accuracy as a factorization.
 
     Attributes:
         paired: Whether p is the adjoint of y, as the dual line search needs. A full Newton step
@@ -40,51 +43,51 @@ class Iterate:
     """
 
     model: Model
-    control_map: ControlMapProtocol
+    control_map: ControlMap
     state: Array
     adjoint: Array
     paired: bool = True
 
     @classmethod
-    def of_load(cls, model: Model, control_map: ControlMapProtocol, load: Array) -> "Iterate":
-        """The state and adjoint that a control with this load produces."""
-        return cls.of_state(
-            model, control_map, model.solve(model.state_residual(model.zeros(), load))
-        )
+    def of_load(cls, model: Model, control_map: ControlMap, load: Array) -> "Iterate":
+        """Return the iterate with the state and the adjoint that this load B u produces."""
+        state = model.solve(model.state_residual(model.zeros(), load))
+        return cls.of_state(model, control_map, state)
 
     @classmethod
-    def of_state(cls, model: Model, control_map: ControlMapProtocol, state: Array) -> "Iterate":
-        """This state and its adjoint."""
+    def of_state(cls, model: Model, control_map: ControlMap, state: Array) -> "Iterate":
+        """Return the iterate with this state and its adjoint."""
         adjoint = model.solve_adjoint(model.adjoint_residual(model.zeros(), state))
         return cls(model, control_map, state, adjoint)
 
     @classmethod
-    def of_adjoint(cls, model: Model, control_map: ControlMapProtocol, adjoint: Array) -> "Iterate":
-        """The iterate with the control u(adjoint)."""
+    def of_adjoint(cls, model: Model, control_map: ControlMap, adjoint: Array) -> "Iterate":
+        """Return the iterate with the controls u(adjoint). It costs no solve, and is not paired."""
         return cls(model, control_map, model.zeros(), adjoint, paired=False)
 
     @classmethod
-    def resumed(cls, model: Model, control_map: ControlMapProtocol, notes: Notes) -> "Iterate":
-        """The iterate at which an earlier run stopped, paired anew in case the data has changed."""
-        state, adjoint = notes["state"], notes["adjoint"]
-        if notes["paired"]:
-            adjoint = adjoint + model.solve_adjoint(model.adjoint_residual(adjoint, state))
-        return cls(model, control_map, state, adjoint, bool(notes["paired"]))
+    def resumed(cls, model: Model, control_map: ControlMap, last: NewtonState) -> "Iterate":
+        """Return the iterate at which a run stopped, paired anew in case the data has changed."""
+        adjoint = last.adjoint
+        if last.paired:
+            adjoint = adjoint + model.solve_adjoint(model.adjoint_residual(adjoint, last.state))
+        return cls(model, control_map, last.state, adjoint, bool(last.paired))
 
     def moved(self, direction: Direction, t: float) -> "Iterate":
-        """The iterate after a step of length t."""
-        state, step = self.state + t * direction.state, t * direction.adjoint
-        controls = self.control_map.following(self.adjoint, step)
-        return Iterate(self.model, controls, state, self.adjoint + step, self.paired or t == 1)
+        """Return the iterate after a step of length t."""
+        state = self.state + t * direction.state
+        step = t * direction.adjoint
+        control_map = self.control_map.after_step(self.adjoint, step)
+        return Iterate(self.model, control_map, state, self.adjoint + step, self.paired or t == 1)
 
     @cached_property
-    def controls(self) -> Values:
+    def controls(self) -> ControlValues:
         """u = u(p)."""
         return self.control_map.at(self.adjoint)
 
     @cached_property
     def residual(self) -> Direction:
-        """y(u) - y and p(u) - p."""
+        """y(u) - y and p(u) - p, the residual of the fixed-point equation. It costs two solves."""
         return self._correction(self.state, self.adjoint, self.controls.load)
 
     @property
@@ -97,34 +100,34 @@ class Iterate:
         """p(u)."""
         return self.adjoint + self.residual.adjoint
 
+    @cached_property
+    def bound(self) -> float:
+        """The error bound ‖ζ‖ / alpha, without its own rounding error."""
+        return self.controls.error_bound(self.produced_adjoint)
+
     def refined(self) -> "Iterate":
-        """The same iterate, after one more correction of y(u) and p(u)."""
+        """Return the same iterate, after one step of iterative refinement of y(u) and p(u)."""
         more = self._correction(self.produced_state, self.produced_adjoint, self.controls.load)
         return self.with_residual(
             Direction(self.residual.state + more.state, self.residual.adjoint + more.adjoint)
         )
 
     def with_residual(self, residual: Direction) -> "Iterate":
-        """The same iterate with another `residual`."""
+        """Return the same iterate with another `residual`."""
         copy = replace(self)
-        vars(copy).update(controls=self.controls, residual=residual)
+        vars(copy).update(controls=self.controls, residual=residual)  # Fills the cached properties.
         return copy
 
-    @cached_property
-    def bound(self) -> float:
-        """‖ζ‖ / alpha."""
-        return self.controls.error_bound(self.produced_adjoint)
-
-    def noise(self, derivative: Callable[[Array], Array], seed: int) -> Array:
-        """How much p(u) changes when it is solved for again, with p and B u off by rounding."""
+    def adjoint_noise(self, derivative: Callable[[Array], Array], seed: int) -> Array:
+        """Return how p(u) changes when it is solved for again, with p and B u off by rounding."""
         state, adjoint = self.produced_state, self.produced_adjoint
         jitter = np.random.default_rng(seed).uniform(-EPS, EPS, len(adjoint)) * self.adjoint
         load = self.controls.load * (1 + 2 * EPS) + derivative(jitter)
         return self._correction(state, adjoint, load).adjoint
 
     def _correction(self, state: Array, adjoint: Array, load: Array) -> Direction:
+        """Return what takes a state and an adjoint to those that this load produces."""
         model = self.model
-        change = model.solve(model.state_residual(state, load))
-        return Direction(
-            change, model.solve_adjoint(model.adjoint_residual(adjoint, state + change))
-        )
+        state_change = model.solve(model.state_residual(state, load))
+        adjoint_change = model.solve_adjoint(model.adjoint_residual(adjoint, state + state_change))
+        return Direction(state_change, adjoint_change)

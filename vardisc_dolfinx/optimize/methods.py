@@ -1,78 +1,114 @@
-"""The methods that `solve` offers, as uses of the one loop."""
+"""The methods that `solve` offers for a linear-quadratic problem, as uses of the one iteration."""
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeAlias
 
-from .continuation import falling, follow
+from .continuation import continuation, falling
 from .iterate import Iterate
 from .line_search import armijo, dual_search, full_step
-from .newton import Loop, Observer, Report, exact
-from .stopping import Settings
+from .newton import Iteration, exact_forcing
+from .report import Observer, Report
+from .restart import LineSearchState
+from .settings import Settings
 
-# A search that still takes short steps gives way to continuation in alpha: after the first number
-# of steps if the bound is `_FAR` times ‖u‖, and after the second in any case.
-_PATIENCE, _SHORT, _FAR = (6, 30), 0.3, 1e3
-# The search takes few steps while ‖H‖ / alpha is below this.
+Method: TypeAlias = Callable[[Iterate, Settings, Observer], Iterate]
+
+# A line search whose step is still shorter than `_SHORT` gives way to continuation in alpha: after
+# `_PATIENCE_IF_FAR` steps if the bound is `_FAR` times ‖u‖, and after `_PATIENCE` in any case.
+_SHORT = 0.3
+_FAR = 1e3
+_PATIENCE_IF_FAR = 6
+_PATIENCE = 30
+# The line search takes few steps while ‖H‖ / alpha is below this. The continuation begins there.
 _EASY = 30
 
 
-def _adaptive(change: float) -> float:
-    """As accurate as the linearization will be, which keeps the convergence quadratic."""
+def _quadratic_forcing(change: float) -> float:
+    """Return the accuracy that the linearization will have, which keeps convergence quadratic."""
     return max(min(0.1, min(change, 1.0) ** 2), 1e-8)
 
 
-NEWTON = Loop(dual_search, _adaptive, rough_start=True)
+#: Inexact semismooth Newton with the dual line search.
+NEWTON = Iteration(dual_search, _quadratic_forcing, rough_start=True)
 
 
-class _Crawling(Exception):
+class _Stagnation(Exception):
     """The line search makes little progress."""
 
 
-def _newton(iterate: Iterate, settings: Settings, observe: Observer) -> Iterate:
-    """Newton with the dual line search, and with continuation where alpha is too small for it."""
-    notes, controls = settings.notes, iterate.control_map
-    steps, earlier, excess = -1, notes.get("steps", 0), notes.get("excess", 1.0)
+class _StagnationWatch:
+    """An observer that passes all reports on, and raises `_Stagnation` if steps stay short.
 
-    def watch(report: Report) -> None:
-        nonlocal steps, excess
-        steps += 1
-        relative = report.error_bound / (report.iterate.controls.norm or 1e300)
-        excess, patience = max(excess, relative), _PATIENCE[relative < _FAR]
-        short = report.step_length < _SHORT if steps else notes.get("short", False)
-        observe(report.noting(steps=earlier + steps, excess=excess, short=short))
-        if earlier + steps >= patience and short and steps < settings.max_iterations - (steps > 0):
-            raise _Crawling
+    Attributes:
+        state: What it has seen, in earlier runs too.
+        steps: The steps of this run alone.
+    """
+
+    def __init__(self, settings: Settings, observe: Observer) -> None:
+        self._max_iterations = settings.max_iterations
+        self._observe = observe
+        self.state = settings.restart.line_search or LineSearchState(0, 1.0, short=False)
+        self.steps = -1  # The first report is that of the start.
+
+    @property
+    def steps_used(self) -> int:
+        """Those that count against the limit. A new start after a step counts as one too."""
+        return self.steps + 1 if self.steps else 0
+
+    def __call__(self, report: Report) -> None:
+        self.steps += 1
+        relative_bound = report.error_bound / (report.iterate.controls.norm or 1e300)
+        state = self.state
+        if self.steps:
+            state = replace(state, steps=state.steps + 1, short=report.step_length < _SHORT)
+        largest = max(state.largest_relative_bound, relative_bound)
+        self.state = replace(state, largest_relative_bound=largest)
+        self._observe(replace(report, restart=replace(report.restart, line_search=self.state)))
+
+        patience = _PATIENCE if relative_bound < _FAR else _PATIENCE_IF_FAR
+        steps_are_left = self.steps_used < self._max_iterations
+        if state.short and state.steps >= patience and steps_are_left:
+            raise _Stagnation
+
+
+def _newton(iterate: Iterate, settings: Settings, observe: Observer) -> Iterate:
+    """Run Newton with the dual line search, and with continuation if alpha is too small for it."""
 
     def start(factor: float, previous: Iterate | None) -> Iterate:
-        stage = controls.with_alpha_times(factor)
+        control_map = iterate.control_map.with_alpha_times(factor)
         if previous is None:
-            return replace(iterate, control_map=stage)
-        return Iterate.of_adjoint(iterate.model, stage, previous.adjoint / 10)
+            return replace(iterate, control_map=control_map)
+        # With a tenth of alpha, a tenth of the adjoint gives the same control.
+        return Iterate.of_adjoint(iterate.model, control_map, previous.adjoint / 10)
 
-    if "stage" in notes:
-        return follow(NEWTON, falling(notes["stage"], 1.0), start, settings, observe)
+    resumed = settings.restart.continuation
+    if resumed is not None:
+        return continuation(NEWTON, falling(resumed.parameter, 1.0), start, settings, observe)
+    watch = _StagnationWatch(settings, observe)
     try:
         return NEWTON(iterate, settings, watch)
-    except _Crawling:
+    except _Stagnation:
         pass
-    # `excess` is about ‖H‖ / alpha.
-    left = replace(settings, max_iterations=settings.max_iterations - steps - (steps > 0), notes={})
-    return follow(NEWTON, falling(excess / _EASY, 1.0), start, left, observe)
+    factors = falling(watch.state.largest_relative_bound / _EASY, 1.0)
+    settings = settings.after(watch.steps_used).for_new_run()
+    return continuation(NEWTON, factors, start, settings, observe)
 
 
 def _post_processing(iterate: Iterate, settings: Settings, observe: Observer) -> Iterate:
-    """Solve with piecewise constant controls, then take two undamped steps."""
+    """Solve with piecewise constant controls, and then take two undamped steps without them."""
+    settings = replace(settings, tol=None)
     start = replace(iterate, control_map=iterate.control_map.piecewise_constant())
-    discrete = NEWTON(start, replace(settings, tol=None), lambda _: None)
+    discrete = NEWTON(start, settings, lambda _: None)
     produced = discrete.moved(discrete.residual, 1.0)
     start = replace(produced, control_map=iterate.control_map)
-    return Loop(full_step, exact, steps=2)(start, replace(settings, tol=None), observe)
+    return Iteration(full_step, exact_forcing, steps=2)(start, settings, observe)
 
 
-METHODS: dict[str, Callable[[Iterate, Settings, Observer], Iterate]] = {
+METHODS: dict[str, Method] = {
     "newton": _newton,
-    "undamped": Loop(full_step, exact),
-    "armijo": Loop(armijo, exact),
-    "fixed-point": Loop(full_step, None),
+    "undamped": Iteration(full_step, exact_forcing),
+    "armijo": Iteration(armijo, exact_forcing),
+    "fixed-point": Iteration(full_step, None),
     "post-processing": _post_processing,
 }

@@ -1,133 +1,137 @@
-"""The one loop that all methods share."""
+"""The iteration that all methods for a linear-quadratic problem share."""
 
 import math
 from collections.abc import Callable
-from contextlib import closing
 from dataclasses import dataclass, replace
-from typing import Any
 
-import numpy as np
-
-from ..quadrature.cuts import Accuracy
-from .dense_step import Responses
+from ..linalg.scope import Scope
 from .iterate import Iterate
-from .line_search import Rule
-from .model import Notes
-from .newton_cg import Tolerance, newton_direction
-from .precondition.choice import PreconditionerChoice
-from .stopping import Settings, Stopping
+from .line_search import StepRule
+from .newton_cg import Tolerance
+from .newton_step import StepSolver
+from .report import Observer, Report
+from .restart import NewtonState, RestartState
+from .settings import Settings
+from .stopping import Stopping
 
-# After a step of this relative size, the next error would be near that of a rough rule.
+# After a step of this share of ‖u‖, the next error would be near that of a rough rule.
 _NEAR = 1e-2
+# On the rounding floor, the line search shortens steps at random. Those below this share of ‖u‖
+# therefore count as full.
+_TINY_STEP = 1e-7
+# CG's relative accuracy for a step that is to be exact, and for one that only has to find the sets.
+_EXACT, _FOR_SETS = 1e-10, 0.1
+
+
+def exact_forcing(_: float) -> float:
+    """Return the forcing term of Newton steps as the paper defines them: CG solves exactly."""
+    return _EXACT
 
 
 @dataclass(frozen=True)
-class Report:
-    """An iterate, the step that led to it, and what is needed to go on from it."""
-
-    iterate: Iterate
-    error_bound: float
-    step_length: float
-    cg_iterations: int
-    notes: Notes
-
-    def noting(self, **notes: Any) -> "Report":
-        """The report with further notes."""
-        return replace(self, notes={**self.notes, **notes})
-
-
-Observer = Callable[[Report], None]
-
-
-@dataclass(frozen=True)
-class Loop:
-    """An iteration: a direction, a step length, a stopping test.
+class Iteration:
+    """Repeats three things: a direction, a step length and a stopping test.
 
     Attributes:
         rule: Picks the step length.
-        forcing: CG's relative accuracy, given the last change of u relative to ‖u‖. `None`
-            steps along the residual, which is the fixed-point iteration.
+        forcing: Returns CG's relative accuracy, given the last change of u relative to ‖u‖.
+            `None` steps along the residual, which is the fixed-point iteration.
         rough_start: Whether curved cuts get a cheap rule while the steps are large.
         steps: Return after so many steps, whatever the bound.
     """
 
-    rule: Rule
+    rule: StepRule
     forcing: Callable[[float], float] | None
     rough_start: bool = False
     steps: int | None = None
 
     def __call__(self, iterate: Iterate, settings: Settings, observe: Observer) -> Iterate:
-        """Run from `iterate`, and show every iterate to `observe`, the first included."""
+        """Return the last iterate. `observe` gets a report of each one, the first included."""
         # A copy: the caller's would hold its results in memory, and may have stale ones.
-        stopping, iterate = Stopping(settings, following=True), replace(iterate)
-        taken, change = 0, settings.notes.get("change", math.inf)
-        far = self.rough_start and settings.far and not settings.notes
-        rough = far and iterate.control_map.curved
-
-        def sharpened(iterate: Iterate, size: float) -> Iterate:
-            """No run ends on a rough rule. `size` is that of the last direction."""
-            nonlocal rough
-            norm = iterate.controls.norm
-            if not rough or (
-                not 0 < size <= _NEAR * norm
-                and iterate.bound > max(_NEAR * norm, stopping.target(iterate))
-            ):
-                return iterate
-            rough = False
-            return _with_accuracy(iterate, Accuracy.FINE)
-
+        iterate = replace(iterate)
+        stopping = Stopping(settings, compensated=True)
+        resumed = settings.restart.newton
+        change = math.inf if resumed is None else resumed.change
+        rough = (
+            self.rough_start
+            and settings.far_start
+            and resumed is None
+            and iterate.control_map.curved
+        )
         if rough:
-            iterate = sharpened(_with_accuracy(iterate, Accuracy.ROUGH), math.inf)
+            iterate = replace(iterate, control_map=iterate.control_map.with_rough_rule())
+        if rough and _needs_fine_rule(iterate, math.inf, stopping):
+            iterate, rough = _with_fine_rule(iterate), False
         bound = stopping.observe(iterate, None, math.inf)
-        observe(Report(iterate, bound, 0.0, 0, _notes(iterate, change)))
-        with closing(PreconditionerChoice(iterate.model, settings)) as ladder:
-            responses = Responses(iterate.model)
-            while taken < self.steps if self.steps else not stopping.done(iterate):
-                derivative = iterate.controls.derivative() if self.forcing else None
-                try:
-                    if derivative is None:
-                        direction = iterate.residual
-                    elif responses.serve(derivative):
-                        direction = responses.direction(iterate, derivative)
+        observe(Report(iterate, bound, 0.0, 0, _restart_state(iterate, change)))
+
+        solver, taken = StepSolver(iterate.model, settings), 0
+        with Scope(solver):
+            while not self._is_done(iterate, taken, stopping):
+                with Scope() as scope:
+                    if self.forcing is None:
+                        derivative, direction = None, iterate.residual
                     else:
-                        tolerance = self._tolerance(iterate, change, stopping, settings.stage)
-                        prefix = settings.options.prefix + "inactive_"
-                        direction = newton_direction(iterate, derivative, tolerance, ladder, prefix)
-                    size = iterate.controls.in_control_norm(direction.energy)
+                        derivative = scope.own(iterate.controls.derivative())
+                        tolerance = _tolerance(self.forcing, iterate, change, stopping, settings)
+                        direction = solver.direction(iterate, derivative, tolerance)
+                    size = iterate.control_map.norm_bound(direction.energy)
                     t, iterate = self.rule(iterate, direction)
-                    iterate = sharpened(iterate, size)
-                    # On the rounding floor, the line search shortens steps at random.
-                    tiny = 0 < size <= 1e-7 * iterate.controls.norm
-                    change = (size or iterate.bound) if t == 1 or tiny else math.inf
+                    if rough and _needs_fine_rule(iterate, size, stopping):
+                        iterate, rough = _with_fine_rule(iterate), False
+                    change = _change(iterate, size, t)
                     bound = stopping.observe(iterate, derivative, change)
-                finally:
-                    if derivative is not None:
-                        derivative.destroy()
-                observe(Report(iterate, bound, t, direction.cg_iterations, _notes(iterate, change)))
+                restart = _restart_state(iterate, change)
+                observe(Report(iterate, bound, t, direction.cg_iterations, restart))
                 taken += 1
-                if settings.stage and taken > 1 and t == 1:
+                if settings.sets_only and taken > 1 and t == 1:
                     break
         return iterate
 
-    def _tolerance(
-        self, iterate: Iterate, change: float, stopping: Stopping, stage: bool
-    ) -> Tolerance:
-        assert self.forcing is not None
-        relative = self.forcing(min(change, iterate.bound) / (iterate.controls.norm or 1e-300))
-        if not np.delete(iterate.controls.sizes, 1, axis=1).any():
-            relative = exact(0.0)  # The problem may well be linear.
-        absolute = 0.1 * max(stopping.target(iterate), stopping.noise)
-        return Tolerance(max(relative, 0.1 * stage), absolute)
+    def _is_done(self, iterate: Iterate, taken: int, stopping: Stopping) -> bool:
+        return stopping.done(iterate) if self.steps is None else taken >= self.steps
 
 
-def _with_accuracy(iterate: Iterate, accuracy: Accuracy) -> Iterate:
-    return replace(iterate, control_map=iterate.control_map.with_accuracy(accuracy))
+def _tolerance(
+    forcing: Callable[[float], float],
+    iterate: Iterate,
+    change: float,
+    stopping: Stopping,
+    settings: Settings,
+) -> Tolerance:
+    """Return how accurately CG is to solve for the next step."""
+    if iterate.controls.all_inactive:
+        relative = _EXACT  # The problem may well be linear, and then one step solves it.
+    else:
+        relative = forcing(min(change, iterate.bound) / (iterate.controls.norm or 1e-300))
+    if settings.sets_only:
+        relative = max(relative, _FOR_SETS)
+    return Tolerance(relative, absolute=0.1 * max(stopping.target(iterate), stopping.noise))
 
 
-def _notes(iterate: Iterate, change: float) -> Notes:
-    return dict(state=iterate.state, adjoint=iterate.adjoint, paired=iterate.paired, change=change)
+def _change(iterate: Iterate, size: float, t: float) -> float:
+    """Return the size of the step that led to an iterate; infinite if the step was damped.
+
+    `size` is that of its direction. It is 0 where that has no energy, and then the bound stands in.
+    """
+    tiny = 0 < size <= _TINY_STEP * iterate.controls.norm
+    if t == 1 or tiny:
+        return size or iterate.bound
+    return math.inf
 
 
-def exact(_: float) -> float:
-    """The steps as the paper defines them."""
-    return 1e-10
+def _needs_fine_rule(iterate: Iterate, size: float, stopping: Stopping) -> bool:
+    """Return whether the end is near, after a step of this size. No run ends on a rough rule."""
+    near = _NEAR * iterate.controls.norm
+    if 0 < size <= near:
+        return True
+    far = iterate.bound > max(near, stopping.target(iterate))
+    return not far
+
+
+def _with_fine_rule(iterate: Iterate) -> Iterate:
+    return replace(iterate, control_map=iterate.control_map.with_fine_rule())
+
+
+def _restart_state(iterate: Iterate, change: float) -> RestartState:
+    return RestartState(newton=NewtonState(iterate.state, iterate.adjoint, iterate.paired, change))

@@ -4,7 +4,7 @@ Arrays in, arrays out; no DOLFINx, PETSc or MPI. The words used in this folder a
 
 - A *nodal array* holds one polynomial on each of `n` cells, as its values at the nodes of an
   `Element`, with shape `(nodes, n)`. Either axis may have length 1: the function is then constant
-  on each cell, or the same on all. `Density.field`, `Clipped.fields` and `Law.fields` give these.
+  on each cell, or the same on all.
 - A *level* `(i, j)` is the difference of functions `i` and `j` of a list, such as q and a bound.
   Cells are cut where it is zero.
 - A cell is *whole* if the clipped function is one polynomial on it, and *cut* otherwise.

@@ -69,15 +69,15 @@ class InactiveMass:
     Attributes:
         element: The basis φ.
         density: The weight of the integrals.
-        inside: Whether each cell is wholly inactive. Its block is then its mass matrix, which is
-            not stored.
+        inactive_cells: Whether each cell is wholly inactive. Its block is then its mass matrix,
+            which is not stored.
         cut: The sorted cells that are cut. Those that are neither inside nor cut have no block.
         blocks: The blocks of the cut cells, of shape `(cut cells, nodes, nodes)`.
     """
 
     element: Element
     density: Density
-    inside: Mask
+    inactive_cells: Mask
     cut: Indices
     blocks: Array
 
@@ -85,12 +85,18 @@ class InactiveMass:
         """Multiply a nodal array of full shape by X, in place."""
         tensor = mass_tensor(self.element, self.density.element)
         apply_masses(
-            self.inside, tensor, self.density.field, self.cut, self.blocks, x, *mass_work(tensor)
+            self.inactive_cells,
+            tensor,
+            self.density.nodal,
+            self.cut,
+            self.blocks,
+            x,
+            *mass_work(tensor),
         )
 
     def all_blocks(self) -> tuple[Indices, Array]:
         """Return the sorted cells that are inside or cut, and their blocks."""
-        used = self.inside.copy()
+        used = self.inactive_cells.copy()
         used[self.cut] = True
         cells = np.flatnonzero(used)
         blocks = self.density.masses(self.element, cells)
@@ -107,7 +113,8 @@ class Clipped:
         volume: The volume element, with which the sets are measured.
         density: The weight of all other integrals: `volume`, perhaps times a weight of the cost.
         law: The law.
-        fields: The nodal arrays of q, lower and upper. That of q has the full shape `(nodes, n)`.
+        arguments: The nodal arrays of q, lower and upper. That of q has the full shape `(nodes,
+            n)`.
         accuracy: The accuracy of the rules on curved cuts.
     """
 
@@ -115,7 +122,7 @@ class Clipped:
     volume: Density
     density: Density
     law: Law
-    fields: Sequence[Array]
+    arguments: Sequence[Array]
     accuracy: Accuracy = Accuracy.FINE
 
     @property
@@ -125,7 +132,9 @@ class Clipped:
 
     def at(self, cells: Indices, points: Array) -> Array:
         """Return f at points of shape `(P, m, tdim)` or `(P, 1, tdim)` in `m` cells: `(P, m)`."""
-        arguments = [self.element.evaluate(select(nodal, cells), points) for nodal in self.fields]
+        arguments = [
+            self.element.evaluate(select(nodal, cells), points) for nodal in self.arguments
+        ]
         return np.broadcast_to(self.law.value(arguments), (len(points), len(cells)))
 
     @cached_property
@@ -140,7 +149,7 @@ class Clipped:
 
         Given the nodal array `other`, they also follow the kinks of the defect against it.
         """
-        functions = self.law.fields(*self.fields)
+        functions = self.law.level_functions(*self.arguments)
         levels = self.law.levels
         if other is not None:
             levels = levels + [(len(functions), k) for k in self.law.thresholds]
@@ -180,7 +189,7 @@ class Clipped:
     @cached_property
     def _kernel_arrays(self) -> list[Array]:
         """The nodal arrays of q, lower and upper, in the form that the kernels take."""
-        return [_for_kernels(nodal) for nodal in self.fields]
+        return [_for_kernels(nodal) for nodal in self.arguments]
 
     def _labels(self, task: int = VALUE, other: Array = _ZERO) -> Indices:
         """Return each cell's set, or `CUT` if the task's integrand may have a kink in it."""
@@ -204,7 +213,7 @@ class Clipped:
         tensor = mass_tensor(self.element, self.density.element)
         integrate_whole(
             q, lower, upper, other, self.law.gamma, self.law.excess, task,
-            labels, tensor, self.density.field, self.volume.volumes,
+            labels, tensor, self.density.nodal, self.volume.volumes,
             moments, totals, *mass_work(tensor),
         )  # fmt: skip
         cut_totals = np.zeros(TOTAL_COUNT)
@@ -228,7 +237,7 @@ class Clipped:
         near the solution, where δ is small.
         """
         if task == DEFECT and len(cut) and not self.element.linear and not self.law.gamma:
-            q, lower, upper = (select(nodal, cut) for nodal in self.fields)
+            q, lower, upper = (select(nodal, cut) for nodal in self.arguments)
             delta = np.abs(self.element.to_bernstein @ (select(other, cut) - q)).max(axis=0)
             scale = np.minimum(np.ptp(q, axis=0), (upper - lower).min(axis=0))
             near = delta <= _SMALL_CHANGE * scale
@@ -241,10 +250,10 @@ class Clipped:
 
     def _with_wider_bounds(self, cells: Indices, delta: Array) -> "Clipped":
         """Return the function whose two bounds lie `delta[k]` further out on `cells[k]`."""
-        q, lower, upper = self.fields
+        q, lower, upper = self.arguments
         shift = np.zeros((1, q.shape[1]))
         shift[0, cells] = delta
-        return replace(self, fields=[q, lower - shift, upper + shift])
+        return replace(self, arguments=[q, lower - shift, upper + shift])
 
     def _integrate_batch(
         self,
@@ -262,7 +271,7 @@ class Clipped:
         The moments and the blocks are in the basis of products, as in `integrate_pieces`.
         """
         q, lower, upper, other = (
-            _in_products(self.element, nodal, cells) for nodal in (*self.fields, other)
+            _in_products(self.element, nodal, cells) for nodal in (*self.arguments, other)
         )
         density = _polynomials(self.density, cells)
         # A volume without cells tells the kernel to use the density, which it has evaluated anyway.
@@ -294,5 +303,5 @@ def _in_products(element: Element, nodal: Array, cells: Indices) -> Array:
 def _polynomials(density: Density, cells: Indices) -> Polynomials:
     """Return a density on some cells, in the form that `integrate_pieces` takes."""
     element = density.element
-    coefficients = _in_products(element, density.field, cells)
+    coefficients = _in_products(element, density.nodal, cells)
     return Polynomials(coefficients, element.bernstein.products.steps)

@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import Array, Indices
 from .pointwise import control, label
 
-# Positions in the list that `Law.fields` returns. The last two occur with sparsity only.
+# Positions in the list that `Law.level_functions` returns. The last two occur with sparsity only.
 _Q, _LOWER, _UPPER = range(3)
 _SHIFTED = range(3, 9)
 _ZERO = 9
@@ -26,7 +26,7 @@ class Law:
     gamma: float = 0.0
     excess: bool = False
 
-    def fields(self, q: Array, lower: Array, upper: Array) -> list[Array]:
+    def level_functions(self, q: Array, lower: Array, upper: Array) -> list[Array]:
         """Return the nodal arrays of the functions that `levels` and `thresholds` refer to.
 
         They are q, lower and upper. With sparsity, -gamma, gamma, lower ∓ gamma, upper ∓ gamma and
@@ -41,12 +41,12 @@ class Law:
 
     @property
     def thresholds(self) -> range:
-        """The positions in `fields` of the functions whose crossing by q may be a kink of u."""
+        """The positions in `level_functions` whose crossing by q may be a kink of u."""
         return _SHIFTED if self.gamma else range(_LOWER, _UPPER + 1)
 
     @property
     def levels(self) -> list[tuple[int, int]]:
-        """The pairs of positions in `fields` whose functions may be equal at a kink of u."""
+        """The pairs of positions in `level_functions` that may be equal at a kink of u."""
         levels = [(_Q, threshold) for threshold in self.thresholds]
         if self.gamma:
             levels += [(_LOWER, _ZERO), (_UPPER, _ZERO)]

@@ -11,8 +11,9 @@ from ..aliases import FieldData
 from ..arrays import Array
 from ..controls.action import highest_degree
 from ..controls.bounds import FieldBounds
+from ..controls.component_patch import component_patches
 from ..controls.coupling import CouplingForm
-from ..controls.field import FieldOperator, component_patches
+from ..controls.field import FieldOperator
 from ..controls.moment_space import moment_space
 from ..errors import InputError
 from ..forms.assembly import Assembler

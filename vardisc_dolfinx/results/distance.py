@@ -9,7 +9,7 @@ import basix
 import numpy as np
 
 from ..arrays import Array, Indices
-from ..controls.field import ComponentPatch
+from ..controls.component_patch import ComponentPatch
 from ..modeling.data import UserField
 from ..quadrature.clipped import Clipped
 from ..quadrature.cuts import Accuracy
@@ -53,7 +53,7 @@ def squared_changes(old: Clipped, first: Clipped, second: Clipped) -> Array:
     degree = second.degree
     batches = chain(
         on_cells(np.flatnonzero(whole), *gauss_rule(second.element.cell, degree)),
-        _on_pieces(second, degree, np.flatnonzero(~whole), first.fields[0]),
+        _on_pieces(second, degree, np.flatnonzero(~whole), first.arguments[0]),
     )
     squares = np.zeros((2, len(whole)))
     for entities, points, rule_weights in batches:

@@ -33,11 +33,11 @@ def expression(field: FieldOperator, adjoint: Array) -> Expr:
     V = space.scalars_on_cells
     components: list[list[_PatchFields]] = [[] for _ in range(space.size)]
     for part, u in controls:
-        components[part.component].append(_PatchFields(part.patch, list(u.fields)))
+        components[part.component].append(_PatchFields(part.patch, list(u.arguments)))
     if space.two_sided:
         # The second cell of an interior facet needs the same values, in its own order of the
         # nodes. The coefficients in the moment space are common to both cells.
-        coefficients = [field.in_space([u.fields[i] for _, u in controls]) for i in range(3)]
+        coefficients = [field.in_space([u.arguments[i] for _, u in controls]) for i in range(3)]
         for patch in space.seen_from(1):
             first_entries = space.nodes_of(patch, space.Q.dofmap.list) * space.size
             for k, component in enumerate(components):

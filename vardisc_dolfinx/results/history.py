@@ -1,11 +1,12 @@
 """The steps of a solve, and how they print."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 from html import escape
-from typing import Any
 
+from ..io.container import JsonObject
 from ..quadrature.law import SetSizes
+from .controls import ControlSeries
 
 
 @dataclass(frozen=True)
@@ -15,8 +16,8 @@ class Step:
     Attributes:
         iteration: The number of steps so far.
         error_bound: The bound of ‖u - ū_h‖.
-        step_length: Of the step that led here.
-        cg_iterations: Of that step.
+        step_length: The length of the step that led here.
+        cg_iterations: The iterations of CG in that step.
         pde_solves: The state and adjoint solves since the previous iterate.
         sets: For each control, the sizes of its active and inactive sets.
         controls: The controls. Only a callback gets them; `history` does not keep them.
@@ -29,7 +30,7 @@ class Step:
     cg_iterations: int
     pde_solves: int
     sets: tuple[SetSizes, ...]
-    controls: tuple[Any, ...] = field(default=(), repr=False, compare=False)
+    controls: tuple[ControlSeries, ...] = field(default=(), repr=False, compare=False)
     norm: float = 0.0
 
     def __str__(self) -> str:
@@ -52,30 +53,47 @@ class History(tuple[Step, ...]):
         return "\n".join(map(str, self))
 
     def _repr_html_(self) -> str:
-        heads = "step", "bound", "length", "CG", "PDE solves", "sets"
-        rows = [
-            (s.iteration, f"{s.error_bound:.2e}", f"{s.step_length:.3g}", s.cg_iterations,
-             s.pde_solves, "; ".join(map(shares, s.sets)))
-            for s in self
-        ]  # fmt: skip
-        return html_table([heads, *rows])
+        rows: list[Sequence[object]] = [("step", "bound", "length", "CG", "PDE solves", "sets")]
+        for step in self:
+            bound, length = f"{step.error_bound:.2e}", f"{step.step_length:.3g}"
+            sets = "; ".join(map(shares, step.sets))
+            rows.append((step.iteration, bound, length, step.cg_iterations, step.pde_solves, sets))
+        return html_table(rows)
+
+
+def encode_history(history: Sequence[Step]) -> list[JsonObject]:
+    """Return the numbers of each step, as a file holds them."""
+    encoded: list[JsonObject] = []
+    for step in history:
+        numbers = {name: value for name, value in vars(step).items() if name != "controls"}
+        encoded.append(numbers | {"sets": [astuple(sizes) for sizes in step.sets]})
+    return encoded
+
+
+def decode_history(steps: Sequence[JsonObject]) -> History:
+    """Return the history that `encode_history` has taken apart."""
+    return History(
+        Step(**{**step, "sets": tuple(SetSizes(*sizes) for sizes in step["sets"])})
+        for step in steps
+    )
 
 
 def shares(sets: SetSizes) -> str:
-    """The sizes of a control's sets, in per cent."""
+    """Return the sizes of a control's sets in per cent, as text."""
     sizes = vars(sets)
     return ", ".join(f"{100 * x / sum(sizes.values()):.1f} % {k}" for k, x in sizes.items() if x)
 
 
 def text_table(title: str, rows: Sequence[tuple[str, str]]) -> str:
-    """A title, and a line for each name and value."""
+    """Return a title, and a line for each name and value."""
     return "\n".join([title, *(f"  {name:<12} {value}" for name, value in rows)])
 
 
-def html_table(rows: Sequence[Sequence[Any]]) -> str:
-    """A table whose first row is its head."""
-    cells = [
-        "".join(f"<{tag}>{escape(str(x))}</{tag}>" for x in row)
-        for tag, row in zip(["th"] + ["td"] * len(rows), rows, strict=False)
-    ]
-    return "<table>" + "".join(f"<tr>{row}</tr>" for row in cells) + "</table>"
+def html_table(rows: Sequence[Sequence[object]]) -> str:
+    """Return a table whose first row is its head."""
+    lines = []
+    for number, row in enumerate(rows):
+        tag = "td" if number else "th"
+        cells = "".join(f"<{tag}>{escape(str(entry))}</{tag}>" for entry in row)
+        lines.append(f"<tr>{cells}</tr>")
+    return "<table>" + "".join(lines) + "</table>"

@@ -2,8 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import pairwise
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Unpack
 
 from mpi4py import MPI
 
@@ -16,9 +15,8 @@ from petsc4py import PETSc
 
 from ..aliases import Expr, FieldData
 from ..arrays import Array
-from ..controls.field import ComponentPatch, FieldOperator
-from ..controls.operator import ControlOperator
-from ..errors import InputError
+from ..controls.component_patch import ComponentPatch
+from ..controls.field import FieldOperator
 from ..io.paraview import write_control
 from ..io.paths import PathLike, writable
 from ..io.pyvista_grid import pyvista_grid
@@ -209,7 +207,7 @@ class Projection:
         """
         field, adjoint = self._coupled()
         layout = self._layout
-        spaces = layout.spaces[: layout.shown]
+        spaces = layout.spaces[: layout.user_blocks]
         vector = dolfinx.fem.petsc.create_vector(spaces if layout.blocked else spaces[0])
         vector.array[:] = field.load(adjoint).vector[: len(vector.array)]
         vector.ghostUpdate(PETSc.InsertMode.INSERT_VALUES, PETSc.ScatterMode.FORWARD)
@@ -221,10 +219,10 @@ class Projection:
         For a control it is B χ B*, where χ marks the inactive set.
         """
         field, adjoint = self._coupled()
-        whole = field.derivative(adjoint, Accuracy.FINE).assembled()
+        whole = field.field_derivative(adjoint, Accuracy.FINE).assembled()
         with Scope(whole):
             # The blocks after the user's hold the integrals of constraints.
-            user_rows = self._layout.owned[self._layout.shown - 1].stop
+            user_rows = self._layout.owned[self._layout.user_blocks - 1].stop
             matrix = diagonal_block(whole, user_rows)
         matrix.scale(field.alpha)
         return matrix
@@ -234,44 +232,8 @@ class Projection:
         return self._field, self._adjoint
 
 
-def for_user(u: ControlOperator, layout: Layout, adjoint: Array) -> Any:
-    """The control of an adjoint: a `Projection`, or an array of amplitudes."""
-    if isinstance(u, FieldOperator):
-        return Projection(u.with_accuracy(Accuracy.FINE), layout, adjoint)
-    return u.load(adjoint).coefficients()
-
-
 def write_series(path: PathLike, series: Sequence[tuple[float, Projection]]) -> None:
     """Write functions at some times into one .pvd file."""
     comm = series[0][1].mesh.comm
     target = writable(comm, path, [".pvd"])
     write_control(target, [(t, u._field, u._adjoint) for t, u in series], comm)
-
-
-def plot_iterates(
-    steps: Sequence[object], path: PathLike | None = None
-) -> "matplotlib.figure.Figure | None":
-    """Draw the Newton iterates of the first control, which jump at the borders of the sets.
-
-    Args:
-        steps: Consecutive `Step`s, as `solve(callback=steps.append)` collects them. Each but the
-            first gives a panel.
-        path: A .png, .pdf or .svg file to write.
-
-    Returns:
-        The matplotlib Figure on rank 0, and `None` on the others.
-    """
-    controls = [u for step in steps for u in getattr(step, "controls", ())[:1]]
-    if len(controls) < 2 or not all(isinstance(u, Projection) for u in controls):
-        raise InputError(
-            "`steps` must hold two or more steps of a stationary Control: collect them with "
-            "solve(callback=steps.append), since `history` keeps no controls."
-        )
-    field = controls[0]._field
-    msh = controls[0].mesh
-    first_iteration = getattr(steps[1], "iteration", 1)
-    subjects = []
-    for k, (u, next_u) in enumerate(pairwise(controls), start=first_iteration):
-        iterate = refine(field, u._adjoint, next_u._adjoint).component(0)
-        subjects.append(Subject(f"Newton iterate {k}", msh, (), [iterate], as_graph=True))
-    return picture(msh.comm, subjects, path, Style())

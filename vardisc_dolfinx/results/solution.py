@@ -1,56 +1,54 @@
 """What a solve returns."""
 
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Unpack
+
+from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
 
+from ..aliases import State
 from ..arrays import Array
-from ..errors import InputError
-from ..io.paraview import write_functions
-from ..io.paths import PathLike, writable
+from ..io import solution_file
+from ..io.paths import PathLike
 from ..io.record import Record
-from ..io.solution_file import save
-from ..parallel import collectively
+from ..models.constraints import Multiplier
 from ..plotting.figures import picture
-from ..plotting.style import Style
-from ..spatial.layout import as_list
+from ..plotting.style import Style, StyleOptions
+from .controls import ControlResult, ControlSeries
 from .estimate import Estimate
-from .history import Step, html_table, shares, text_table
-from .pictures import subjects, subjects_in_time
-from .projection import Projection, write_series
+from .folder import write_folder
+from .history import Step, encode_history, html_table, shares, text_table
+from .pictures import Quantity, subjects, subjects_in_time
+from .projection import Projection
 from .trajectory import Snapshot, Trajectory
 
-
-@dataclass(frozen=True, eq=False)
-class Bookmark:
-    """Where a run stopped. Only a problem of the same `kind` can read the `notes`."""
-
-    kind: tuple[Any, ...]
-    notes: Mapping[str, Any]
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class BaseSolution:
     """What all solutions share. They keep their own data, so later solves do not change them."""
 
-    controls: tuple[Any, ...]
+    controls: tuple[ControlSeries, ...]
     objective: float
     history: tuple[Step, ...]
     certified: bool
-    multipliers: tuple[Any, ...] = ()
+    multipliers: tuple[Multiplier, ...] = ()
     violation: float = 0.0
     converged: bool = True
+    # The first control's alpha, with which the adjoint defines the controls.
     _alpha: float
     _record: Record
-    _bookmark: Bookmark | None = None
+    # Only a problem with this signature may use the record's restart state. `None` suits none.
+    _restart_signature: tuple[Hashable, ...] | None = None
 
     @property
-    def control(self) -> Any:
+    def control(self) -> ControlSeries:
         """The first control."""
         return self.controls[0]
 
@@ -69,28 +67,51 @@ class BaseSolution:
 
         The file is replaced whole or not at all, and only if it is a saved solution.
         """
-        save(self, path)
+        contents = solution_file.SolutionFile(
+            record=self._record,
+            history=encode_history(self.history),
+            alpha=self._alpha,
+            objective=self.objective,
+            certified=self.certified,
+            converged=self.converged,
+            violation=self.violation,
+            estimate=self._saved_estimate,
+        )
+        solution_file.write(path, contents)
+
+    @property
+    def _comm(self) -> MPI.Comm:
+        return self._record.layout.comm
+
+    @property
+    def _saved_estimate(self) -> solution_file.SavedEstimate | None:
+        """The estimate. Only a stationary solution can have one."""
+        return None
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+        """Return the title of the printed form, and the name and the value of each line."""
         last, solves = self.history[-1], sum(step.pde_solves for step in self.history)
         title = f"{type(self).__name__} after {self.iterations} steps and {solves} PDE solves"
+        if not self.converged:
+            title += ", NOT CONVERGED"
         bound = f"{self.error_bound:.2e}"
-        bound += f", or {self.error_bound / last.norm:.1e} of ‖u‖" if last.norm else ""
-        rows = [
-            ("objective", f"{self.objective:.10g}"),
-            ("error bound", bound + ("" if self.certified else " (not certified)")),
-        ]
-        if (estimate := getattr(self, "estimate", None)) is not None:
+        if last.norm:
+            bound += f", or {self.error_bound / last.norm:.1e} of ‖u‖"
+        if not self.certified:
+            bound += " (not certified)"
+        rows = [("objective", f"{self.objective:.10g}"), ("error bound", bound)]
+        if (estimate := self._saved_estimate) is not None:
             rows.append(("estimate", f"{estimate.error:.2e} from the continuous optimum"))
-        rows += [("violation", f"{self.violation:.2e}")] * bool(self.multipliers)
-        for i, (sets, u) in enumerate(zip(last.sets, self.controls, strict=True)):
-            rows.append((f"control {i}", shares(sets)))
+        if self.multipliers:
+            rows.append(("violation", f"{self.violation:.2e}"))
+        for number, (sets, u) in enumerate(zip(last.sets, self.controls, strict=True)):
+            rows.append((f"control {number}", shares(sets)))
             if isinstance(u, np.ndarray):
-                ends = {"values": u} if u.ndim == 1 else {"first": u[0], "last": u[-1]}
-                rows += [
-                    ("  " + k, np.array2string(x, 200, 6, threshold=12)) for k, x in ends.items()
-                ]
-        return title + ("" if self.converged else ", NOT CONVERGED"), rows
+                shown = {"values": u} if u.ndim == 1 else {"first": u[0], "last": u[-1]}
+                for name, values in shown.items():
+                    text = np.array2string(values, max_line_width=200, precision=6, threshold=12)
+                    rows.append(("  " + name, text))
+        return title, rows
 
     def __repr__(self) -> str:
         return text_table(*self._summary())
@@ -118,14 +139,26 @@ class Solution(BaseSolution):
         violation: The largest excess of a constrained quantity over its bounds.
         state: The state that the controls produce; a list of Functions for a blocked one.
         adjoint: The adjoint that defines the controls.
-        multiplier: That of a state constraint, -(alpha u + p) / epsilon; else `None`.
-        estimate: That of the distance to the continuous optimum, if `adapt` gave this solution.
+        multiplier: With `Lavrentiev`, its multiplier -(alpha u + p) / epsilon; else `None`.
+        estimate: The estimated distance to the continuous optimum, if `adapt` gave this solution.
     """
 
-    state: Any
-    adjoint: Any
+    controls: tuple[ControlResult, ...]
+    state: State
+    adjoint: State
     multiplier: Projection | None = None
     estimate: Estimate | None = None
+
+    @property
+    def control(self) -> ControlResult:
+        """The first control."""
+        return self.controls[0]
+
+    @property
+    def _saved_estimate(self) -> solution_file.SavedEstimate | None:
+        if self.estimate is None:
+            return None
+        return solution_file.SavedEstimate(self.estimate.error, self.estimate.cells)
 
     def plot(
         self,
@@ -134,8 +167,8 @@ class Solution(BaseSolution):
         what: str = "control",
         index: int | None = None,
         title: str | None = None,
-        **style: Any,
-    ) -> Any:
+        **style: Unpack[StyleOptions],
+    ) -> "Figure | None":
         """Draw the controls, the state or the adjoint.
 
         Args:
@@ -149,17 +182,21 @@ class Solution(BaseSolution):
             The matplotlib Figure on rank 0, and `None` on the others.
         """
         options = Style.checked(style)
-        shown = {"control": self.controls, "state": self.state, "adjoint": self.adjoint}
+        shown: dict[str, Quantity] = {
+            "control": self.controls,
+            "state": self.state,
+            "adjoint": self.adjoint,
+        }
         if self.multiplier is not None:
             shown["multiplier"] = self.multiplier
-        return picture(_comm(self.state), subjects(shown, what, index, title), path, options)
+        return picture(self._comm, subjects(shown, what, index, title), path, options)
 
     def write(self, path: PathLike) -> None:
         """Write `state.pvd`, `adjoint.pvd` and `control.pvd` into the folder `path`.
 
         Further controls are `control_1` and so on. Amplitudes go to a .csv file.
         """
-        _write(path, [0.0], [self.state], [self.adjoint], [[u] for u in self.controls])
+        write_folder(self._comm, path, [0.0], [self.state], [self.adjoint], self.controls)
         if self.multiplier is not None:
             self.multiplier.write(Path(path) / "multiplier.pvd")
 
@@ -189,12 +226,12 @@ class ParabolicSolution(BaseSolution):
     """
 
     times: Array
-    state: Sequence[Any]
-    adjoint: Sequence[Any]
+    state: Sequence[State]
+    adjoint: Sequence[State]
     _trajectory: Trajectory
 
     def at(self, t: float) -> Snapshot:
-        """The state, the adjoint and the controls at any time. An interval includes its end."""
+        """Return the state, adjoint and controls at time t. An interval includes its end."""
         return self._trajectory.at(t)
 
     def plot(
@@ -205,67 +242,18 @@ class ParabolicSolution(BaseSolution):
         t: npt.ArrayLike | None = None,
         index: int | None = None,
         title: str | None = None,
-        **style: Any,
-    ) -> Any:
+        **style: Unpack[StyleOptions],
+    ) -> "Figure | None":
         """As `Solution.plot`, at the time `t` or at a list of times, which share a colour scale.
 
         The default is four times, up to the end. Amplitudes are drawn against time, unless `t`
         is a single time.
         """
-        options, shown = (
-            Style.checked(style),
-            subjects_in_time(self._trajectory, what, index, title, t),
-        )
-        return picture(_comm(self.state[0]), shown, path, options)
+        options = Style.checked(style)
+        shown = subjects_in_time(self._trajectory, what, index, title, t)
+        return picture(self._comm, shown, path, options)
 
     def write(self, path: PathLike) -> None:
         """As `Solution.write`, with time series. Each interval is stamped with its end."""
-        pairs = zip(self.controls, self._trajectory.stationary, strict=True)
-        series = [[u] if stationary else u for u, stationary in pairs]
-        _write(path, self.times[1:].tolist(), self.state, self.adjoint, series)
-
-
-def _comm(state: Any) -> Any:
-    return as_list(state)[0].function_space.mesh.comm
-
-
-def _write(
-    path: PathLike,
-    times: Sequence[float],
-    states: Sequence[Any],
-    adjoints: Sequence[Any],
-    controls: Sequence[Sequence[Any]],
-) -> None:
-    """Write everything at these times into a folder."""
-    comm = _comm(states[0])
-    if str(path).endswith(".pvd"):
-        raise InputError("`path` must name a folder: a solution has several .pvd files.")
-    folder = writable(comm, path, [""])
-    if folder.suffix.lower() in (".xdmf", ".h5", ".bp", ".vtu", ".vtk", ".vtkhdf", ".csv"):
-        warnings.warn(
-            f"`path` {path} becomes a folder of .pvd files, whatever its suffix: leave that out, "
-            "or use save() for one file.",
-            stacklevel=3,
-        )
-    for name, functions in (("state", states), ("adjoint", adjoints)):
-        write_functions(
-            writable(comm, folder / f"{name}.pvd", [".pvd"]),
-            times,
-            functions,
-        )
-    for i, series in enumerate(controls):
-        stem = folder / (f"control_{i}" if i else "control")
-        if isinstance(series[0], Projection):
-            write_series(stem.with_suffix(".pvd"), list(zip(times, series, strict=False)))
-            continue
-        target = writable(comm, stem.with_suffix(".csv"), [".csv"])
-        header = ",".join(["time", *(f"u{k}" for k in range(len(series[0])))])
-        with collectively(comm):
-            if comm.rank == 0:
-                np.savetxt(
-                    target,
-                    np.c_[times[: len(series)], series],
-                    delimiter=",",
-                    header=header,
-                    comments="",
-                )
+        ends = self.times[1:].tolist()
+        write_folder(self._comm, path, ends, self.state, self.adjoint, self.controls)

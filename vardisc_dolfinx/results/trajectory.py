@@ -1,21 +1,23 @@
 """A solution in time, at any time."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import overload
 
 import numpy as np
 
+from ..aliases import State
 from ..arrays import Array
-from ..controls.amplitudes import AmplitudeOperator
-from ..controls.field import FieldOperator
-from ..controls.in_time import Integrated, Varying
-from ..controls.operator import ControlOperator
+from ..controls.combined import AnyOperator
+from ..controls.operator import ANY_TIME, Instant
 from ..errors import InputError
 from ..modeling.data import real_array
 from ..modeling.time_scheme import TimeScheme
 from ..spatial.layout import Layout
-from .projection import for_user
+from .controls import ControlResult, ControlSeries, control_result
+
+# Amplitudes that are linear in time are sampled at about so many times, to show their kinks.
+_SAMPLES = 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,98 +32,71 @@ class Snapshot:
     """
 
     time: float
-    state: Any
-    adjoint: Any
-    controls: tuple[Any, ...]
+    state: State
+    adjoint: State
+    controls: tuple[ControlResult, ...]
 
     @property
-    def control(self) -> Any:
+    def control(self) -> ControlResult:
         """The first control."""
         return self.controls[0]
 
 
-class FunctionSeries(Sequence[Any]):
-    """The values at the middles of the intervals. Each access makes a new Function."""
+class FunctionSeries(Sequence[State]):
+    """A state or an adjoint at the middle of each interval. Each access makes a new Function."""
 
     def __init__(self, layout: Layout, stages: Array, name: str) -> None:
-        """`stages` has local vectors, with an axis for the intervals and one for their stages."""
-        self._layout, self._stages, self._name = layout, stages, name
+        """`stages` has local vectors, in the shape `(intervals, stages, entries)`."""
+        self._layout = layout
+        self._stages = stages
+        self._name = name
 
     def __len__(self) -> int:
         return len(self._stages)
 
-    def __getitem__(self, n: int | slice) -> Any:
+    @overload
+    def __getitem__(self, n: int) -> State: ...
+    @overload
+    def __getitem__(self, n: slice) -> "FunctionSeries": ...
+    def __getitem__(self, n: int | slice) -> "State | FunctionSeries":
         if isinstance(n, slice):
             return FunctionSeries(self._layout, self._stages[n], self._name)
         return self._layout.for_user(self._stages[n].mean(axis=0), self._name)
 
-    def inside(self, n: int, basis: Array) -> Any:
-        """The value in interval n at which the stages have these weights."""
-        return self._layout.for_user(basis @ self._stages[n], self._name)
+    def at(self, instant: Instant) -> State:
+        """Return the value at a time."""
+        return self._layout.for_user(instant.basis @ self._stages[instant.interval], self._name)
 
 
 @dataclass(frozen=True, eq=False)
 class ControlTrajectory:
-    """The controls of an adjoint over all times."""
+    """The controls of an adjoint, over so many `intervals`."""
 
     layout: Layout
     scheme: TimeScheme
-    operators: Sequence[ControlOperator]
+    intervals: int
+    operators: Sequence[AnyOperator]
     adjoint: Array
 
-    def inside(self, n: int, basis: Array) -> tuple[Any, ...]:
-        """The controls in interval n, at the time where the stages have these weights."""
-        return tuple(self._inside(u, n, basis) for u in self.operators)
+    def one_at(self, k: int, instant: Instant) -> ControlResult:
+        """Return control k at a time."""
+        return control_result(self.operators[k].value(self.adjoint, instant), self.layout)
 
-    def _inside(self, u: ControlOperator, n: int, basis: Array) -> Any:
-        if isinstance(u, Varying):
-            stages = range(n * len(basis), (n + 1) * len(basis))
-            each = [(u.each[k], u.timeline.part(self.adjoint, k)) for k in stages]
-            return (
-                for_user(each[0][0], self.layout, each[0][1])
-                if len(each) == 1
-                else self._blend(each, basis)
-            )
-        if isinstance(u, FieldOperator) and isinstance(u.coupling, Integrated):
-            frozen = _frozen(u, u.arguments(self.adjoint), [part.bounds for part in u.parts])
-            zeros = 0 * u.coupling.timeline.part(self.adjoint, 0)
-            return for_user(replace(frozen, coupling=u.coupling.each[0]), self.layout, zeros)
-        return for_user(u, self.layout, self.adjoint)
+    def at(self, instant: Instant) -> tuple[ControlResult, ...]:
+        """Return all controls at a time."""
+        return tuple(self.one_at(k, instant) for k in range(len(self.operators)))
 
-    def _blend(self, each: list[tuple[Any, Array]], basis: Array) -> Any:
-        """q and the bounds are polynomials in time, so the kinks move through the interval."""
+    def series(self) -> tuple[ControlSeries, ...]:
+        """Return each control at the middles of all intervals, or once if it is stationary."""
+        return tuple(self._series(k) for k in range(len(self.operators)))
 
-        def blend(values: Sequence[Array]) -> Array:
-            return values[0] + sum(w * (v - values[0]) for w, v in zip(basis, values, strict=True))
-
-        first, adjoint = each[0]
-        if isinstance(first, AmplitudeOperator):
-            fields = [blend(f) for f in zip(*(u.fields(p) for u, p in each), strict=True)]
-            return first.law.value(fields)[0]
-        q = [blend(part) for part in zip(*(u.arguments(p) for u, p in each), strict=True)]
-        bounds = [
-            [blend([part.bounds[side] for part in parts]) for side in (0, 1)]
-            for parts in zip(*(u.parts for u, _ in each), strict=True)
-        ]
-        return for_user(_frozen(first, q, bounds), self.layout, 0 * adjoint)
-
-    def series(self) -> tuple[Any, ...]:
-        """Each control at the middles of all intervals, or once if it is stationary."""
-        found, middle = [], self.scheme.basis(0.5)
-        for u in self.operators:
-            count = len(u.each) // len(middle) if isinstance(u, Varying) else 1
-            values = tuple(self._inside(u, n, middle) for n in range(count))
-            stacked = np.array(values) if isinstance(values[0], np.ndarray) else values
-            found.append(stacked if isinstance(u, Varying) else values[0])
-        return tuple(found)
-
-
-def _frozen(
-    field: FieldOperator, arguments: list[Array], bounds: list[list[Array]]
-) -> FieldOperator:
-    """The field that has these arguments q and these bounds for the adjoint zero."""
-    triples = zip(field.parts, arguments, bounds, strict=True)
-    return replace(field, parts=[replace(part, reference=q, bounds=b) for part, q, b in triples])
+    def _series(self, k: int) -> ControlSeries:
+        if not self.operators[k].varies_in_time:
+            return self.one_at(k, ANY_TIME)
+        middle = self.scheme.basis(0.5)
+        values = [self.one_at(k, Instant(n, middle)) for n in range(self.intervals)]
+        fields = tuple(u for u in values if not isinstance(u, np.ndarray))
+        return fields or np.array(values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,34 +111,34 @@ class Trajectory:
     @property
     def stationary(self) -> list[bool]:
         """For each control, whether it has one value for all times."""
-        return [not isinstance(u, Varying) for u in self.controls.operators]
+        return [not u.varies_in_time for u in self.controls.operators]
 
-    def place(self, t: float) -> tuple[int, Array]:
-        """The interval nearest to t, and the weights of its stages at t."""
+    def instant(self, t: float) -> Instant:
+        """Return the instant nearest to the time t. An interval includes its end."""
         n = int(np.searchsorted(self.times[1:-1], t))
-        s = (t - self.times[n]) / (self.times[n + 1] - self.times[n])
-        return n, self.controls.scheme.basis(float(np.clip(s, 0, 1)))
+        share = (t - self.times[n]) / (self.times[n + 1] - self.times[n])
+        return Instant(n, self.controls.scheme.basis(float(np.clip(share, 0, 1))))
 
     def amplitudes(self, k: int) -> tuple[Array, Array]:
-        """Control k, which is amplitudes, at times that show its jumps and kinks; and the times."""
-        scheme, u = self.controls.scheme, self.controls.operators[k]
-        count = len(self.times) - 1
-        shares = np.linspace(0, 1, 2 if len(scheme.basis(0.5)) == 1 else max(2, 400 // count))
-        values = [
-            self.controls._inside(u, n, scheme.basis(s)) for n in range(count) for s in shares
-        ]
-        return np.array(values), (self.times[:-1] + np.outer(shares, np.diff(self.times))).T.ravel()
+        """Return the amplitudes k, with a row for each of some times, and those times.
+
+        Each interval has both its ends among them, so that a graph shows the jumps.
+        """
+        scheme, intervals = self.controls.scheme, self.controls.intervals
+        shares = np.linspace(0, 1, 2 if scheme.count == 1 else max(2, _SAMPLES // intervals))
+        instants = [Instant(n, scheme.basis(share)) for n in range(intervals) for share in shares]
+        values = [self.controls.one_at(k, instant) for instant in instants]
+        times = self.times[:-1, None] + np.outer(np.diff(self.times), shares)
+        return np.array(values), times.ravel()
 
     def at(self, t: float) -> Snapshot:
-        """Everything at time t."""
-        time, (start, end) = real_array(t, "t"), self.times[[0, -1]]
+        """Return everything at the user's time t."""
+        time = real_array(t, "t")
+        start, end = self.times[[0, -1]]
         rounding = 1e-12 * (end - start)
         if time.ndim or not start - rounding <= time <= end + rounding:
             raise InputError(f"`t` is {t}: give one time from {start:g} to {end:g}.")
-        place = self.place(float(time))
+        instant = self.instant(float(time))
         return Snapshot(
-            float(time),
-            self.state.inside(*place),
-            self.adjoint.inside(*place),
-            self.controls.inside(*place),
+            float(time), self.state.at(instant), self.adjoint.at(instant), self.controls.at(instant)
         )

@@ -1,23 +1,26 @@
-"""The message of a failed solve. It names only the cures that are not yet in use."""
+"""The messages of a failed solve. They name only the cures that are not yet in use."""
 
-from ..errors import Breakdown, ConvergenceError, StepLimit
-from ..linalg.options import Options
+from ..errors import Breakdown
 from ..optimize.iterate import Iterate
+from .request import Request
 
 
-def explained(
-    error: ConvergenceError, method: str, limit: str, last: Iterate | None, options: Options
-) -> str:
-    """Return the message. `limit` is the one for too many steps, and `last` the last iterate."""
-    if isinstance(error, StepLimit):
-        resume = " You may go on from here with solve(initial=error.solution)."
-        return limit + resume * (last is not None)
-    if not isinstance(error, Breakdown):
-        return str(error)
-    cures = ['use method="newton"'] * (error.of_method and method != "newton")
-    cures += [error.cure] * bool(error.cure)
+def out_of_steps_message(request: Request, last: Iterate | None) -> str:
+    """Return the message for a run that took all its steps. `last` is its last iterate, if any."""
+    if last is None:
+        return request.out_of_steps
+    return f"{request.out_of_steps} You may go on from here with solve(initial=error.solution)."
+
+
+def breakdown_message(error: Breakdown, request: Request, last: Iterate | None) -> str:
+    """Return the cause of a breakdown, with each cure that may help."""
+    cures = []
+    if error.of_method and request.method != "newton":
+        cures.append('use method="newton"')
+    if error.cure:
+        cures.append(error.cure)
     if last is not None and not last.model.hierarchy().operator.direct:
         cures.append("choose a more exact solver in `petsc_options`")
-    elif options.given:
+    elif request.settings.options.given:
         cures.append("try it without `petsc_options`")
-    return error.cause + (": " + ", or ".join(cures) if cures else "") + "."
+    return f"{error.cause}: {', or '.join(cures)}." if cures else f"{error.cause}."

@@ -1,169 +1,156 @@
-"""What every solve does around its algorithm: check the arguments, record, report failure."""
+"""What every solve does around its algorithm: resume, record the steps, check, and warn."""
 
-import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, Protocol, TypeVar
+import logging
+from dataclasses import replace
+from typing import Generic
 
 import numpy as np
 
 from ..arrays import EPS
-from ..errors import Breakdown, ConvergenceError, InputError
-from ..interrupts import deferred
+from ..errors import Breakdown, ConvergenceError, StepLimit, warn
+from ..formulation.base import Formulation
+from ..formulation.solutions import Result
 from ..io.container import replaceable
-from ..io.record import Record
-from ..linalg.options import Options
-from ..loading.load import Restorer, read, restart_notes, with_notes
-from ..modeling.controls import is_count
-from ..modeling.data import real_array
+from ..loading.read import read_file, restart_state, restore
 from ..optimize.iterate import Iterate
-from ..optimize.methods import METHODS
-from ..optimize.newton import Observer
-from ..optimize.stopping import Settings
+from ..optimize.report import Report
 from ..optimize.verify import verified
+from ..parallel import collectively
+from ..quadrature.law import SetSizes
 from ..results.history import History, Step
-from ..results.solution import BaseSolution, Bookmark
-from .messages import explained
-from .progress import Recorder
+from .messages import breakdown_message, out_of_steps_message
+from .request import Request
 
-Result_co = TypeVar("Result_co", bound=BaseSolution, covariant=True)
+_log = logging.getLogger("vardisc_dolfinx")
 
-
-@dataclass(frozen=True)
-class Request:
-    """The arguments of `solve`, and the message for a run that takes all its steps."""
-
-    method: str
-    initial: Any
-    settings: Settings
-    callback: Callable[[Step], Any] | None
-    checkpoint: Any = None
-    out_of_steps: str = "No convergence within `max_iterations` steps: raise it."
-
-    @classmethod
-    def checked(
-        cls,
-        method: Any,
-        initial: Any,
-        tol: Any,
-        max_iterations: Any,
-        callback: Any,
-        options: Options,
-        checkpoint: Any = None,
-    ) -> "Request":
-        """The request, or an `InputError`."""
-        if not isinstance(method, str) or method not in METHODS:
-            raise InputError(f"`method` must be one of {', '.join(METHODS)}, not {method!r}.")
-        if tol is not None:
-            tol = real_array(tol, "tol")
-            if tol.ndim or not 0 < tol < np.inf:
-                raise InputError(f"`tol` must be a positive number or None, not {tol}.")
-            tol = float(tol)
-        if not is_count(max_iterations):
-            raise InputError(
-                f"`max_iterations` must be a positive integer, not {max_iterations!r}."
-            )
-        if callback is not None and not callable(callback):
-            raise InputError("`callback` must be a function of one Step, such as vd.monitor.")
-        settings = Settings(tol, int(max_iterations), options)
-        return cls(method, initial, settings, callback, checkpoint)
-
-    def require_newton(self, problem: str) -> None:
-        """Raise unless the method is the default one."""
-        if self.method != "newton":
-            raise InputError(f'`method` {self.method!r} does not solve {problem}: use "newton".')
+# The last check may raise the bound by this factor, or to this share of ‖u‖, without an error.
+_BOUND_GROWTH, _NEGLIGIBLE_BOUND = 10, 1e-9
+# A bound above this share of ‖u‖ is worth a warning, even if rounding allows no better.
+_POOR_BOUND = 1e-2
 
 
-class Driver(Restorer[Result_co], Protocol[Result_co]):
-    """Solves one class of problem."""
+class Run(Generic[Result]):
+    """One call of `solve`."""
 
-    def iterate(self, request: Request, observe: Observer) -> Iterate:
-        """Read the present data, and iterate to the optimum."""
+    def __init__(self, formulation: Formulation[Result], request: Request) -> None:
+        self._formulation = formulation
+        self._request = request
+        self._comm = formulation.comm
+        self._history: list[Step] = []
+        self._last: Report | None = None
+        self._first_norm = 0.0
 
-    def controls(self, iterate: Iterate) -> tuple[Any, ...]:
-        """The controls of an iterate, as the user gets them."""
+    def solve(self) -> Result:
+        """Return the solution.
 
-    def norm(self, iterate: Iterate) -> float:
-        """Return the norm of those controls."""
-
-    def solution(self, iterate: Iterate, history: tuple[Step, ...]) -> Result_co:
-        """What the user gets."""
-
-    def marked(self, record: Record) -> Record:
-        """Return the record of an unfinished run with what `fits` compares."""
-
-    @property
-    def quadratic(self) -> bool:
-        """Whether the problem is linear-quadratic, so that it ought to be convex."""
-
-
-def run(driver: Driver[Result_co], request: Request, options: Options) -> Result_co:
-    """Make a solution of the last iterate, also for the error of a failure."""
-    kind, checkpoint = driver.kind(), request.checkpoint
-
-    def unfinished() -> Result_co:
-        assert recorder.last is not None
-        solution = driver.solution(recorder.last, History(recorder.history))
-        record, bookmark = (
-            with_notes(driver.marked(solution._record), recorder.notes),
-            Bookmark(kind, recorder.notes),
-        )
-        return replace(solution, converged=False, _record=record, _bookmark=bookmark)
-
-    keep = None if checkpoint is None else lambda: unfinished().save(checkpoint)
-    recorder = Recorder(request.callback, driver.controls, driver.norm, keep)
-    if checkpoint is not None and driver.comm.bcast(replaceable(driver.comm, checkpoint).exists()):
-        request = replace(request, initial=read(driver, checkpoint)[0])
-    notes = restart_notes(driver, request.initial)
-    request = replace(request, settings=replace(request.settings, notes=notes))
-    with deferred(driver.comm), options.installed():
+        Raises:
+            ConvergenceError: It holds the solution of the last iterate, if there is one.
+        """
+        formulation, request = self._formulation, self._request
+        initial, checkpoint = request.initial, request.checkpoint
+        if checkpoint is not None and self._comm.bcast(
+            replaceable(self._comm, checkpoint).exists()
+        ):
+            initial = restore(formulation, read_file(formulation, checkpoint)).stored
+        settings = replace(request.settings, restart=restart_state(formulation, initial))
         try:
-            last = _checked(driver.iterate(request, recorder), recorder, request)
+            last = formulation.optimize(request.method, initial, settings, self._record)
+            last = self._after_last_check(last)
+        except StepLimit:
+            raise self._failure(out_of_steps_message(request, self._last_iterate)) from None
+        except Breakdown as error:
+            raise self._failure(breakdown_message(error, request, self._last_iterate)) from None
         except ConvergenceError as error:
-            message = explained(error, request.method, request.out_of_steps, recorder.last, options)
-            if recorder.last is None:
-                raise ConvergenceError(message) from None
-            step = recorder.history[-1]
-            message += f" The bound is {step.error_bound:.3g} after {step.iteration} steps."
-            raise ConvergenceError(message, unfinished()) from None
-        bound, norm = recorder.history[-1].error_bound, last.controls.norm
-        automatic = request.settings.tol is None and request.method != "post-processing"
-        if automatic and norm and bound > max(1e-2 * norm, EPS * recorder.first_norm):
-            warnings.warn(
-                f"Rounding limits the error bound to {bound:.1e}, while the control's norm is "
-                f"{norm:.1e}: the optimal control is zero, or `alpha` is too small for doubles.",
-                stacklevel=4,
-            )
-        if driver.quadratic and not driver.convex:
-            warnings.warn(
-                "`J` is not known to be convex in the state, so the answer may be a saddle point "
-                "and is not certified: check the signs of its quadratic and its mixed terms.",
-                stacklevel=4,
-            )
-        if unused := options.unused(driver.comm):
-            warnings.warn(
-                f"No solver has used {', '.join(map(repr, unused))} of `petsc_options`: check the "
-                "spelling, and whether it belongs to the solver in use.",
-                stacklevel=4,
-            )
-        solution = driver.solution(last, History(recorder.history))
+            raise self._failure(str(error)) from None
+        self._warn_about(last)
+        solution = formulation.solution(last, History(self._history))
         if checkpoint is not None:
             solution.save(checkpoint)
         return solution
 
+    @property
+    def _last_iterate(self) -> Iterate | None:
+        return None if self._last is None else self._last.iterate
 
-def _checked(iterate: Iterate, recorder: Recorder, request: Request) -> Iterate:
-    """The iterate after the last check, with a bound in the history that holds for it."""
-    step, tol = recorder.history[-1], request.settings.tol
-    try:
-        last = verified(iterate)
-    except ConvergenceError:
-        recorder.history[-1] = replace(step, error_bound=np.inf)
-        raise
-    if last is not iterate and last.bound > step.error_bound:
-        recorder.history[-1] = replace(step, error_bound=last.bound)
-        if last.bound > max(10 * step.error_bound, 1e-9 * last.controls.norm) or (
-            tol and request.method != "post-processing" and last.bound > tol
-        ):
+    def _record(self, report: Report) -> None:
+        """Add a step to the history, save the checkpoint, and show the step to the user."""
+        self._last, iterate, request = report, report.iterate, self._request
+        if not self._history:
+            self._first_norm = iterate.controls.norm
+        step = Step(
+            iteration=len(self._history),
+            error_bound=report.error_bound,
+            step_length=report.step_length,
+            cg_iterations=report.cg_iterations,
+            pde_solves=iterate.model.solves - sum(step.pde_solves for step in self._history),
+            sets=tuple(SetSizes(*sizes) for sizes in iterate.controls.set_sizes.tolist()),
+            norm=self._formulation.norm(iterate),
+        )
+        self._history.append(step)
+        if request.checkpoint is not None:
+            self._unfinished(report).save(request.checkpoint)
+        if self._comm.rank == 0:
+            _log.info("%s", step)
+        if request.callback is not None:
+            step = replace(step, controls=self._formulation.controls(iterate))
+            with collectively(self._comm):
+                request.callback(step)
+
+    def _unfinished(self, report: Report) -> Result:
+        """Return the solution of the last report, with all that is needed to go on from it."""
+        formulation = self._formulation
+        solution = formulation.solution(report.iterate, History(self._history))
+        data_sums = formulation.data_sums(solution._record)
+        return replace(
+            solution,
+            converged=False,
+            _record=replace(solution._record, restart=report.restart, data_sums=data_sums),
+            _restart_signature=formulation.restart_signature(),
+        )
+
+    def _failure(self, message: str) -> ConvergenceError:
+        """Return the error that the user gets, with the last iterate's solution if there is one."""
+        if self._last is None:
+            return ConvergenceError(message)
+        step = self._history[-1]
+        message += f" The bound is {step.error_bound:.3g} after {step.iteration} steps."
+        return ConvergenceError(message, self._unfinished(self._last))
+
+    def _after_last_check(self, iterate: Iterate) -> Iterate:
+        """Return the `verified` iterate, and give the history a bound that holds for it."""
+        step, request = self._history[-1], self._request
+        try:
+            last = verified(iterate)
+        except ConvergenceError:
+            self._history[-1] = replace(step, error_bound=np.inf)
+            raise
+        if last is iterate or not last.bound > step.error_bound:
+            return last
+        self._history[-1] = replace(step, error_bound=last.bound)
+        allowed = max(_BOUND_GROWTH * step.error_bound, _NEGLIGIBLE_BOUND * last.controls.norm)
+        if request.settings.tol is not None and request.stops_at_bound:
+            allowed = min(allowed, request.settings.tol)
+        if last.bound > allowed:
             raise Breakdown("The linear solves were too inexact for the error bound")
-    return last
+        return last
+
+    def _warn_about(self, last: Iterate) -> None:
+        """Warn of all that is doubtful about a successful run."""
+        formulation, request = self._formulation, self._request
+        bound, norm = self._history[-1].error_bound, last.controls.norm
+        may_be_on_floor = request.settings.tol is None and request.stops_at_bound
+        if may_be_on_floor and norm and bound > max(_POOR_BOUND * norm, EPS * self._first_norm):
+            warn(
+                f"Rounding limits the error bound to {bound:.1e}, while the control's norm is "
+                f"{norm:.1e}: the optimal control is zero, or `alpha` is too small for doubles."
+            )
+        if formulation.linear_quadratic and not formulation.convex:
+            warn(
+                "`J` is not known to be convex in the state, so the answer may be a saddle point "
+                "and is not certified: check the signs of its quadratic and its mixed terms."
+            )
+        if unused := request.settings.options.unused(self._comm):
+            warn(
+                f"No solver has used {', '.join(map(repr, unused))} of `petsc_options`: check the "
+                "spelling, and whether it belongs to the solver in use."
+            )

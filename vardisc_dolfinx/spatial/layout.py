@@ -52,7 +52,8 @@ class Layout:
     Attributes:
         spaces: The function space of each block.
         blocked: Whether the user has given a list of Functions, and expects lists back.
-        shown: How many blocks are the user's. Each further one holds the integral of a constraint.
+        user_blocks: How many blocks are the user's. Each further one holds the integral of a
+            constraint.
         owned: For each block, its place in a vector.
         local: For each block, its place in a local vector.
         owned_size: The length of a vector on this rank.
@@ -65,7 +66,7 @@ class Layout:
     ) -> None:
         self.spaces = list(spaces)
         self.blocked = blocked
-        self.shown = len(spaces) - hidden
+        self.user_blocks = len(spaces) - hidden
         self.comm = lasting_comm(spaces[0].mesh.comm)
         self.tdim: int = max(V.mesh.topology.dim for V in spaces)
         self._buffers = [_new_vector(V) for V in spaces]
@@ -90,9 +91,9 @@ class Layout:
         for buffer, place in zip(self._buffers, self.local, strict=True):
             buffer.array[:] = local[place]
             buffer.scatter_reverse(la.InsertMode.add)
-        return self.joined([buffer.array for buffer in self._buffers])
+        return self.owned_part([buffer.array for buffer in self._buffers])
 
-    def joined(self, arrays: Sequence[Array]) -> Array:
+    def owned_part(self, arrays: Sequence[Array]) -> Array:
         """Return the vector of the owned entries of one local array for each block.
 
         If there are fewer arrays than blocks, the last blocks are zero. Does not communicate.
@@ -102,7 +103,7 @@ class Layout:
             owned[place] = array[: place.stop - place.start]
         return owned
 
-    def largest(self, local: Array) -> Array:
+    def max_over_ranks(self, local: Array) -> Array:
         """Return, for each owned entry of a local vector, its largest value on any rank."""
         sizes = [place.stop - place.start for place in self.owned]
         ghosts = [indices[n:] for indices, n in zip(self.global_indices, sizes, strict=True)]
@@ -113,7 +114,7 @@ class Layout:
         with vector.localForm() as entries:
             # PETSc keeps the ghosts of all blocks behind all owned entries.
             ghost_values = [block[n:] for block, n in zip(blocks, sizes, strict=True)]
-            entries.array[:] = np.concatenate([self.joined(blocks), *ghost_values])
+            entries.array[:] = np.concatenate([self.owned_part(blocks), *ghost_values])
         vector.ghostUpdate(PETSc.InsertMode.MAX_VALUES, PETSc.ScatterMode.REVERSE)
         owned = vector.array.copy()
         vector.destroy()
@@ -137,7 +138,7 @@ class Layout:
 
         Does not communicate.
         """
-        functions = [new_function(V, name) for V in self.spaces[: self.shown]]
+        functions = [new_function(V, name) for V in self.spaces[: self.user_blocks]]
         for function, values in zip(functions, self.split(local), strict=False):
             function.x.array[:] = values
         return functions if self.blocked else functions[0]
@@ -159,7 +160,7 @@ class Layout:
             for k, leaf in enumerate(leaves(V)[1:], start=1):
                 block[leaf.dofmap.list] = count + k
             count += len(leaves(V))
-        owned = self.joined(field_numbers)
+        owned = self.owned_part(field_numbers)
         return [np.flatnonzero(owned == k) for k in range(count)]
 
     def split_fields(self, marks: Array) -> None:

@@ -73,7 +73,7 @@ def mesh_of(domain: ufl.Mesh) -> mesh.Mesh:
     return mesh.Mesh(domain.ufl_cargo(), domain)
 
 
-def covered(integral: ufl.Integral, name: str) -> Indices:
+def entities_of(integral: ufl.Integral, name: str) -> Indices:
     """Return this rank's cells or facets that an integral covers, on the mesh of its measure."""
     return owned_entities(
         mesh_of(integral.ufl_domain()),
@@ -84,7 +84,7 @@ def covered(integral: ufl.Integral, name: str) -> Indices:
     )
 
 
-def links(msh: mesh.Mesh, dim: int) -> Indices:
+def cell_entities(msh: mesh.Mesh, dim: int) -> Indices:
     """Return each cell's entities of dimension `dim`, with shape `(cells, entities of a cell)`."""
     tdim = msh.topology.dim
     per_cell = len(basix.cell.sub_entity_connectivity(msh.basix_cell())[tdim][0][dim])
@@ -100,7 +100,7 @@ def sides_of(msh: mesh.Mesh, facets: Indices, side: int) -> Indices:
     cells_at = msh.topology.connectivity(tdim - 1, tdim)
     facets = facets[_cells_per_facet(msh)[facets] > side]
     cells = cells_at.array[cells_at.offsets[facets] + side]
-    local = (links(msh, tdim - 1)[cells] == facets[:, None]).argmax(axis=1)
+    local = (cell_entities(msh, tdim - 1)[cells] == facets[:, None]).argmax(axis=1)
     return np.column_stack([cells, local]).astype(np.int32)
 
 
@@ -132,4 +132,4 @@ def _tagged(msh: mesh.Mesh, kind: str, tag: int, tags: SubdomainData, name: str)
     if not kind.endswith("facet"):
         return entities
     # DOLFINx lists a facet as a cell, followed by the facet's number in that cell.
-    return links(msh, dim)[entities[::2], entities[1::2]]
+    return cell_entities(msh, dim)[entities[::2], entities[1::2]]

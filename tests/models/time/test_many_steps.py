@@ -9,7 +9,7 @@ from ufl import dx, grad, inner
 
 import vardisc_dolfinx as vd
 from vardisc_dolfinx.linalg import pool
-from vardisc_dolfinx.optimize.precondition import choice as ladder
+from vardisc_dolfinx.optimize.precondition import choice
 
 
 def graded(count):
@@ -65,10 +65,10 @@ def test_factors_that_are_made_again_give_the_same_run(kind, monkeypatch):
 
     built, names = [], {"coarse": "CoarsePreconditioner", "matched": "PearsonWathen"}
     if kind in names:
-        make = getattr(ladder, names[kind])
-        monkeypatch.setattr(ladder, names[kind], lambda *a: built.append(1) or make(*a))
+        make = getattr(choice, names[kind])
+        monkeypatch.setattr(choice, names[kind], lambda *a: built.append(1) or make(*a))
         for name, iterations in {"_MATCHED": 0.1, "_FEW": 0.1, "_FEW_IN_TIME": 2}.items():
-            monkeypatch.setattr(ladder, name, iterations)  # CG gets its help at once.
+            monkeypatch.setattr(choice, name, iterations)  # CG gets its help at once.
     expected = solved()
     for name in ("MAX_EXTERNAL", "MAX_NATIVE", "_LEAST"):
         monkeypatch.setattr(pool, name, 3)

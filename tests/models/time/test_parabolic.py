@@ -197,7 +197,7 @@ def test_the_adjoint_identity_and_one_factorization_for_each_step_size(monkeypat
     problem.solve()
     problem.solve()
     assert len(built) == 2
-    model = problem._driver.model
+    model = problem._formulation.model
     a, b = np.random.default_rng(MPI.COMM_WORLD.rank).random((2, len(model.zeros())))
     forwards, backwards = (
         MPI.COMM_WORLD.allreduce(x) for x in (b @ model.solve(a), a @ model.solve_adjoint(b))

@@ -14,7 +14,7 @@ from helpers import MUMPS, WORLD, boundary_dofs, integrate, poisson, unit_mesh, 
 from ufl import div, dx, grad, inner
 
 import vardisc_dolfinx as vd
-from vardisc_dolfinx.linalg.matrices import from_rows, multiply, stacked
+from vardisc_dolfinx.linalg.matrices import block_diagonal, from_rows, multiply
 from vardisc_dolfinx.optimize.precondition.choice import PreconditionerChoice
 
 
@@ -63,13 +63,13 @@ def test_every_rung_gives_the_answer_of_plain_cg(kind, n, monkeypatch, caplog):
     problem, found = problem_of(kind, n + (kind == "flow"), 1e-5), {}
     for rung in ("none", "matched", "coarsest", "exact"):
 
-        def rungs(ladder, rung=rung):
-            levels = {"coarsest": 0, "exact": len(ladder._hierarchy.costs()) - 1}
+        def rungs(choice, rung=rung):
+            levels = {"coarsest": 0, "exact": len(choice._hierarchy.costs()) - 1}
             return [(levels.get(rung), 0.0)]
 
         monkeypatch.setattr(PreconditionerChoice, "_candidates", property(rungs))
         monkeypatch.setattr(PreconditionerChoice, "_index", -1 if rung == "none" else 0)
-        monkeypatch.setattr(PreconditionerChoice, "patience", lambda *_: np.inf)
+        monkeypatch.setattr(PreconditionerChoice, "iteration_budget", lambda *_: np.inf)
         found[rung] = problem.solve()
         assert found[rung].objective == pytest.approx(found["none"].objective, rel=1e-10)
     assert not caplog.messages
@@ -94,7 +94,7 @@ def test_stacked_blocks_act_one_by_one(parts, offset):
     x, expected = rng.random((parts, 4, size)), np.zeros((parts, 4, size))
     for k in (1, 2):
         expected[:, k] = multiply(blocks[k], x[:, k + offset].ravel()).reshape(parts, size)
-    found = multiply(stacked(blocks, blocks[1], offset, parts), x.ravel())
+    found = multiply(block_diagonal(blocks, blocks[1], offset, parts), x.ravel())
     np.testing.assert_allclose(found, expected.ravel())
 
 

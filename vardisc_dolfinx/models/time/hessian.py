@@ -1,85 +1,94 @@
-"""The second derivative of the Lagrangian by the states of all times."""
+"""The second derivative of the cost or of the Lagrangian by the states of all times."""
 
-from collections.abc import Iterator
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from petsc4py import PETSc
 
 from ...arrays import Array
-from ...linalg.matrices import multiply, scaled, stacked, summed
-from ..hessian import Hessian, convexified
-from ..objective import Objective
-from .stages import Stages
+from ...linalg.matrices import block_diagonal, multiply, scaled, summed
+from ...linalg.scope import Scope
+from ...modeling.time_grid import TimeGrid
+from ...spatial.layout import Layout
+from ..hessian import Hessian
 
 
 class TimeHessian:
-    """M, with a matrix for each stage and for the final cost. Stages with equal data share theirs.
-
-    A capacity that depends on the state adds mixed terms of states and rates.
-    """
+    """The `CostHessian` over space and time."""
 
     def __init__(
         self,
-        visits: Iterator[tuple[int, int, float]],
-        objective: Objective,
-        final: Objective | None,
-        stages: Stages,
-        shift: tuple[float, Array] | None = None,
+        time_grid: TimeGrid,
+        layout: Layout,
+        stages: Sequence[Hessian],
+        final: Hessian,
+        mixed: Mapping[tuple[int, int], PETSc.Mat],
     ) -> None:
-        """Without a `shift` and its units, as `convexified` takes them, the cost must be convex."""
-        self._time_grid, assembler = stages.time_grid, stages.equation.assembler
-        self._layout, self.convex = assembler.layout, shift is None or shift[0] == 1
+        """Take the parts of M.
 
-        def hessian(cost: Objective) -> Hessian:
-            if shift is None:
-                return cost.convex_hessian(stages.options)
-            return Hessian(convexified(cost.hessian(), *shift), assembler, self.convex)
-
-        self._each: list[Hessian] = []
-        self._mixed: dict[tuple[int, int], PETSc.Mat] = {}
-        for n, i, _ in visits:
-            known = self._each and not objective.stale()
-            self._each.append(self._each[-1] if known else hessian(objective))
-            if shift is not None and not shift[0] and (mixed := stages.equation.mixed.matrix()):
-                self._mixed[n, i] = mixed
-        self._final = Hessian(None, assembler) if final is None else hessian(final)
-        self.proved = all(each.proved for each in (*self._each, self._final))
+        Args:
+            time_grid: The intervals and their weights.
+            layout: That of one state.
+            stages: The Hessian of each stage, without its weight.
+            final: That of the final cost.
+            mixed: By interval and stage, the second derivative of F(y, u; p) by the state and its
+                rate. Only a capacity that depends on the state has one.
+        """
+        self._time_grid = time_grid
+        self._layout = layout
+        self._stages = stages
+        self._final = final
+        self._mixed = mixed
+        self.convex = all(each.convex for each in (*stages, final))
+        self.proved = all(each.proved for each in (*stages, final))
 
     def __call__(self, state: Array) -> Array:
+        """Return M y."""
         scheme, weights = self._time_grid.scheme, self._time_grid.weights
         y = state.reshape(*weights.shape, self._layout.owned_size)
         result = np.empty_like(y)
-        for (index, weight), hessian in zip(np.ndenumerate(weights), self._each, strict=True):
+        for (index, weight), hessian in zip(np.ndenumerate(weights), self._stages, strict=True):
             result[index] = weight * hessian(y[index])
-        result[-1] += np.outer(scheme.last, self._final(scheme.last @ y[-1]))
+        result[-1] += np.outer(scheme.basis_at_end, self._final(scheme.basis_at_end @ y[-1]))
         for (n, i), mixed in self._mixed.items():
-            before = scheme.last @ y[n - 1] if n else 0.0
-            back = multiply(mixed, y[n, i], transpose=True)
+            # A stage's weight times its rate is its jump. The transposed term makes M symmetric.
+            before = scheme.basis_at_end @ y[n - 1] if n else 0.0
+            transposed = multiply(mixed, y[n, i], transpose=True)
             result[n, i] -= multiply(mixed, scheme.jumps(y[n], before)[i])
-            result[n] -= np.outer(scheme.matrix[i], back)
-            result[n - 1] += np.outer(scheme.first[i] * scheme.last, back) if n else 0.0
+            result[n] -= np.outer(scheme.matrix[i], transposed)
+            if n:
+                result[n - 1] += np.outer(
+                    scheme.basis_at_start[i] * scheme.basis_at_end, transposed
+                )
         return result.ravel()
 
     def assembled(self) -> PETSc.Mat | None:
-        """M as a new matrix, for a preconditioner: without the mixed terms. `None` is zero."""
-        scheme, weights, terms = self._time_grid.scheme, self._time_grid.weights.ravel(), []
-        blocks = [hessian.matrix for hessian in self._each]
-        if known := [block for block in blocks if block is not None]:
-            whole, factors = stacked(blocks, known[0]), np.repeat(weights, self._layout.owned_size)
-            terms.append(scaled(whole, factors, np.ones_like(factors)))
-            whole.destroy()
-        for i, j in np.ndindex(scheme.matrix.shape) if self._final.matrix is not None else ():
-            blocks = [None] * len(weights)
-            blocks[i - scheme.count] = self._final.matrix
-            terms.append(stacked(blocks, self._final.matrix, j - i))
-            terms[-1].scale(scheme.last[i] * scheme.last[j])
+        """Return M as a new matrix for a preconditioner, without mixed terms; `None` for 0."""
+        scheme, weights = self._time_grid.scheme, self._time_grid.weights.ravel()
+        terms = []
+        blocks = [hessian.matrix for hessian in self._stages]
+        nonzero = [block for block in blocks if block is not None]
+        if nonzero:
+            factors = np.repeat(weights, self._layout.owned_size)
+            with Scope() as scope:
+                unweighted = scope.own(block_diagonal(blocks, nonzero[0]))
+                terms.append(scaled(unweighted, factors, np.ones_like(factors)))
+        final = self._final.matrix
+        if final is not None:
+            for i, j in np.ndindex(scheme.matrix.shape):  # The stages of the last interval.
+                blocks = [None] * len(weights)
+                blocks[i - scheme.count] = final
+                terms.append(block_diagonal(blocks, final, j - i))
+                terms[-1].scale(scheme.basis_at_end[i] * scheme.basis_at_end[j])
         return summed(terms)
 
-    def sizes(self, state: Array) -> Array:
-        """|M| y, with an axis for the intervals and the stages, if all have this one state."""
-        magnitudes, weights = self._layout.field_maxima(state), self._time_grid.weights
-        result = np.empty((*weights.shape, len(state)))
-        for (index, weight), hessian in zip(np.ndenumerate(weights), self._each, strict=True):
-            result[index] = weight * hessian.sizes(magnitudes)
-        result[-1] += 2 * self._final.sizes(magnitudes)
-        return result
+    def term_sizes(self, state: Array) -> Array:
+        """Return about |M| y, for a y that has one positive value on each field at all times."""
+        size, weights = self._layout.owned_size, self._time_grid.weights
+        magnitudes = self._layout.field_maxima(state[:size])
+        result = np.empty((*weights.shape, size))
+        for (index, weight), hessian in zip(np.ndenumerate(weights), self._stages, strict=True):
+            result[index] = weight * hessian.term_sizes_of_fields(magnitudes)
+        # The weights of the stages in the final state have absolute values of less than 2 in all.
+        result[-1] += 2 * self._final.term_sizes_of_fields(magnitudes)
+        return result.ravel()

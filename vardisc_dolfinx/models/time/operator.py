@@ -1,4 +1,4 @@
-"""The state operator of all intervals at once, which is solved by marching through time."""
+"""The state operator of all intervals at once. It is block bidiagonal, so a solve is a sweep."""
 
 from collections.abc import Sequence
 
@@ -8,118 +8,145 @@ import numpy as np
 from petsc4py import PETSc
 
 from ...arrays import Array
-from ...linalg.matrices import diagonal_block, multiply, scaled, stacked, summed
-from ...linalg.operator import Extent
+from ...linalg.matrices import block_diagonal, diagonal_block, multiply, scaled, summed
+from ...linalg.operator import Extent, TermSizes
+from ...linalg.scope import Scope
+from ...linalg.state_operator import StateOperator
 from ...modeling.time_scheme import TimeScheme
-from .stages import IntervalMatrices
+from .intervals import IntervalMatrices
 
 
 class SpaceTimeOperator:
-    """K over space and time; `Operator`. A vector holds the intervals one after another."""
+    """The `Operator` K over space and time. A vector holds the intervals one after another."""
 
-    def __init__(self, steps: Sequence[IntervalMatrices], scheme: TimeScheme) -> None:
-        self._steps, self._scheme = steps, scheme
+    def __init__(
+        self, intervals: Sequence[IntervalMatrices], scheme: TimeScheme, scope: Scope | None = None
+    ) -> None:
+        """The list of `intervals` may change later. The operator owns only what is in `scope`."""
+        self._intervals = intervals
+        self._scheme = scheme
+        self._scope = scope or Scope()
 
-    def _by_stage(self, x: Array) -> Array:
-        count = self._scheme.count
-        return x.reshape(len(self._steps), count, len(self._steps[0].operator.free) // count)
-
-    def solve(self, load: Array, transpose: bool = False) -> Array:
-        """March forwards, or backwards."""
-        x, add = self._by_stage(load).copy(), self._add_backflow if transpose else self._add_inflow
-        for n, step in list(enumerate(self._steps))[:: -1 if transpose else 1]:
-            add(x, n, x[n])
-            x[n] = step.operator.solve(x[n].ravel(), transpose).reshape(x[n].shape)
-        return x.ravel()
-
-    def subtract(self, x: Array, result: Array, transpose: bool = False) -> Array:
-        """Subtract K x, or Kᵀx, from `result` in place."""
-        x, add = self._by_stage(x), self._add_backflow if transpose else self._add_inflow
-        for n, (step, rows) in enumerate(zip(self._steps, self._by_stage(result), strict=True)):
-            add(x, n, rows)
-            rows -= step.operator.apply(x[n].ravel(), transpose).reshape(rows.shape)
-        return result
-
-    def _add_inflow(self, y: Array, n: int, rows: Array) -> None:
-        """Add what interval n gets from the one before."""
-        for i, capacity in enumerate(self._steps[n].capacities if n else ()):
-            rows[i] += multiply(capacity, (self._scheme.first[i] * self._scheme.last) @ y[n - 1])
-
-    def _add_backflow(self, p: Array, n: int, rows: Array) -> None:
-        """Add what the adjoint of interval n gets from the one after."""
-        for i, capacity in enumerate(self._steps[n + 1].capacities if n + 1 < len(p) else ()):
-            stored = multiply(capacity, p[n + 1, i], transpose=True)
-            rows += (self._scheme.first[i] * self._scheme.last)[:, None] * stored
+    @property
+    def _first(self) -> StateOperator:
+        return self._intervals[0].operator
 
     @property
     def comm(self) -> MPI.Comm:
         """The ranks."""
-        return self._steps[0].operator.comm
+        return self._first.comm
 
     @property
     def elliptic(self) -> bool:
-        """Whether `interpolations` has any to give."""
-        return self._steps[0].operator.elliptic
+        """Whether algebraic multigrid suits the operator of an interval."""
+        return self._first.elliptic
 
     @property
     def direct(self) -> bool:
         """Whether the operators of all intervals are factored."""
-        return all(step.operator.direct for step in self._steps)
+        return all(interval.operator.direct for interval in self._intervals)
 
     @property
     def extent(self) -> Extent:
         """The size of the problem."""
-        return self._steps[0].operator.extent._replace(intervals=len(self._steps))
+        return self._first.extent._replace(intervals=len(self._intervals))
 
     @property
     def free(self) -> Array:
-        """0 at the entries that a boundary condition sets, and 1 at the others."""
-        return np.tile(self._steps[0].operator.free, len(self._steps))
+        """0 at the owned Dirichlet entries, and 1 at the others."""
+        return np.tile(self._first.free, len(self._intervals))
 
     @property
-    def sides(self) -> tuple[Array, Array]:
+    def scaling_factors(self) -> tuple[Array, Array]:
         """The factors of the rows and of the columns in `scaled`."""
-        left, right = zip(*(step.operator.sides for step in self._steps), strict=True)
+        left, right = zip(
+            *(interval.operator.scaling_factors for interval in self._intervals), strict=True
+        )
         return np.concatenate(left), np.concatenate(right)
 
+    def solve(self, load: Array, transpose: bool = False) -> Array:
+        """Return K⁻¹ load by a sweep forwards in time, or K⁻ᵀ load by one backwards."""
+        x, numbers = self._by_stage(load).copy(), range(len(self._intervals))
+        for n in reversed(numbers) if transpose else numbers:
+            self._add_neighbour(x, n, x[n], transpose)
+            solution = self._intervals[n].operator.solve(x[n].ravel(), transpose)
+            x[n] = solution.reshape(x[n].shape)
+        return x.ravel()
+
+    def residual(self, load: Array, x: Array, transpose: bool = False) -> Array:
+        """Return load - K x, or load - Kᵀx, in the memory of `load`."""
+        x = self._by_stage(x)
+        for n, rows in enumerate(self._by_stage(load)):
+            self._add_neighbour(x, n, rows, transpose)
+            rows -= self._intervals[n].operator.apply(x[n].ravel(), transpose).reshape(rows.shape)
+        return load
+
+    def _by_stage(self, x: Array) -> Array:
+        """Return a view of shape `(intervals, stages, entries)`."""
+        count = self._scheme.count
+        return x.reshape(len(self._intervals), count, len(self._first.free) // count)
+
+    def _add_neighbour(self, x: Array, n: int, rows: Array, transpose: bool) -> None:
+        """Add to `rows` what interval n gets from the one before, or in Kᵀ from the one after.
+
+        Stage i has the term -first_i C_i y⁻ in its equation, with y⁻ = Σ_j last_j y_j.
+        """
+        first, last = self._scheme.basis_at_start, self._scheme.basis_at_end
+        if not transpose and n > 0:
+            for i, capacity in enumerate(self._intervals[n].capacities):
+                rows[i] += multiply(capacity, (first[i] * last) @ x[n - 1])
+        elif transpose and n + 1 < len(x):
+            for i, capacity in enumerate(self._intervals[n + 1].capacities):
+                stored = multiply(capacity, x[n + 1, i], transpose=True)
+                rows += (first[i] * last)[:, None] * stored
+
+    def term_sizes(self, state: Array, adjoint: Array) -> TermSizes:
+        """Return the sizes of y, p, |K| |y| and |K|ᵀ|p|. A field has its largest of all times."""
+        first, scalings = self._first, [interval.operator.scaling for interval in self._intervals]
+
+        def largest(x: Array) -> Array:
+            return np.tile(self._by_stage(x).max(axis=(0, 1)), self._scheme.count)
+
+        y = first.scaling.magnitudes(largest(state))
+        p = first.scaling.magnitudes(largest(adjoint), adjoint=True)
+        return TermSizes(
+            state=np.tile(first.layout.spread(y), len(scalings)),
+            adjoint=np.tile(first.layout.spread(p), len(scalings)),
+            state_equation=np.concatenate([each.sizes(y) for each in scalings]),
+            adjoint_equation=np.concatenate([each.sizes(p, transpose=True) for each in scalings]),
+        )
+
     def scaled(self) -> PETSc.Mat:
-        """K as a new, scaled matrix. Its rows and columns at boundary conditions mean nothing."""
-        steps, scheme, count = self._steps, self._scheme, self._scheme.count
-        terms = [stacked([step.operator.matrix for step in steps], steps[0].operator.matrix)]
-        for i, j in np.ndindex(count, count):
-            blocks: list[PETSc.Mat | None] = [None] * (len(steps) * count)
-            blocks[count + i :: count] = [step.capacities[i] for step in steps[1:]]
-            terms.append(stacked(blocks, steps[0].capacities[0], j - i - count))
-            terms[-1].scale(-scheme.first[i] * scheme.last[j])
-        whole = summed(terms)
-        assert whole is not None
-        result = scaled(whole, *self.sides)
-        whole.destroy()
-        return result
+        """Return K as a new, scaled matrix. Its Dirichlet rows and columns mean nothing."""
+        intervals, scheme, count = self._intervals, self._scheme, self._scheme.count
+        terms = [
+            block_diagonal([interval.operator.matrix for interval in intervals], self._first.matrix)
+        ]
+        for i, j in np.ndindex(count, count):  # Stage i, by stage j of the interval before.
+            blocks: list[PETSc.Mat | None] = [None] * (len(intervals) * count)
+            blocks[count + i :: count] = [interval.capacities[i] for interval in intervals[1:]]
+            terms.append(block_diagonal(blocks, intervals[0].capacities[0], j - i - count))
+            terms[-1].scale(-scheme.basis_at_start[i] * scheme.basis_at_end[j])
+        with Scope() as scope:
+            return scaled(scope.own(summed(terms)), *self.scaling_factors)
 
     def interpolations(self) -> list[PETSc.Mat]:
-        """Those of the first interval, at all times."""
-        each = self._steps[0].operator.interpolations()
-        repeated = [stacked([P] * len(self._steps), P) for P in each]
-        for P in each:
-            P.destroy()
-        return repeated
+        """Return new matrices that apply the first interval's interpolations at all times."""
+        in_space = self._first.interpolations()
+        with Scope(*in_space):
+            return [block_diagonal([each] * len(self._intervals), each) for each in in_space]
 
     def plus(self, addend: PETSc.Mat) -> "SpaceTimeOperator":
-        """K plus the diagonal blocks of `addend`, with a factorization for each interval."""
-        steps: list[IntervalMatrices] = []
-        result = SpaceTimeOperator(steps, self._scheme)
-        try:
-            for n, step in enumerate(self._steps):
-                block = diagonal_block(addend, len(step.operator.free), n)
-                steps.append(IntervalMatrices(step.operator.plus(block), step.capacities))
-                block.destroy()
-        except BaseException:
-            result.destroy()
-            raise
-        return result
+        """Return K plus the diagonal blocks of `addend`, with a factorization for each interval."""
+        intervals = []
+        with Scope() as scope:
+            for n, interval in enumerate(self._intervals):
+                block = diagonal_block(addend, len(interval.operator.free), n)
+                with Scope(block):
+                    operator = scope.own(interval.operator.plus(block))
+                intervals.append(IntervalMatrices(operator, interval.capacities))
+            return SpaceTimeOperator(intervals, self._scheme, scope.release())
 
     def destroy(self) -> None:
         """Free the operators that `plus` has made."""
-        for step in self._steps:
-            step.operator.destroy()
+        self._scope.destroy()

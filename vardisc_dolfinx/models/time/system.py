@@ -1,198 +1,282 @@
-"""The optimizer's model for all intervals at once, with the exact discrete adjoint."""
+"""The state equation and the cost over all time intervals, with the exact discrete adjoint."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator
+from typing import NamedTuple
 
 import numpy as np
+from petsc4py import PETSc
 
 from ...arrays import Array
-from ...linalg.operator import TermSizes
-from ...optimize.precondition.hierarchy import Hierarchy
+from ...controls.combined import ControlMap
+from ...controls.timeline import Timeline
+from ...errors import ConvergenceError
+from ...forms.statement import Cost
+from ...linalg.options import Options
+from ...modeling.time_grid import TimeGrid
+from ...parallel import anywhere
+from .. import snes
+from ..discretization import Discretization
+from ..hessian import Hessian
 from ..objective import Objective
+from ..system import System
 from .hessian import TimeHessian
+from .intervals import IntervalEquation, Intervals
 from .operator import SpaceTimeOperator
 from .stages import Stages
 
 
-class TimeStepping:
-    """The quadratic model for the state minus `offset`. A solve is a sweep through time.
+class _KeptHessian(NamedTuple):
+    """A Hessian of the Lagrangian at the present operator's state, and what else it is for."""
 
-    A vector holds the intervals one after another, and in each its stages.
-    """
+    hessian: TimeHessian
+    adjoint: Array
+    shift: float
 
-    def __init__(self, stages: Stages, objective: Objective, final: Objective | None) -> None:
-        self._stages, self._objective, self._final = stages, objective, final
-        self.equation, self.time_grid, self._scheme = (
-            stages.equation,
-            stages.time_grid,
-            stages.time_grid.scheme,
+
+class TimeSystem(System):
+    """A `System` with the stages of all intervals. Its cost includes the final cost."""
+
+    time_grid: TimeGrid
+
+    def __init__(
+        self,
+        discretization: Discretization,
+        running_cost: Cost,
+        final_cost: Cost | None,
+        time_grid: TimeGrid,
+        options: Options,
+    ) -> None:
+        statement, equation = discretization.statement, discretization.equation
+        super().__init__(discretization, Objective(running_cost, equation, time_grid), time_grid)
+        self._final = None
+        if final_cost is not None:
+            self._final = Objective(final_cost, equation, time_grid, final=True)
+        assert statement.evolution is not None
+        self._evolution = statement.evolution
+        self._scheme = time_grid.scheme
+        self._options = options
+        self._stages = Stages(equation, self._evolution, statement.stationary, time_grid)
+        self._intervals = Intervals(self._stages, options)
+        self._operator = SpaceTimeOperator(self._intervals.matrices, self._scheme)
+        self._initial_size = self.assembler.compile(
+            self._evolution.initial_norm_squared(), "initial_state"
         )
-        self.assembler = assembler = self.equation.assembler
-        self.comm, self.solves = assembler.comm, 0
-        self._steps = stages.steps
-        self._sweeps = SpaceTimeOperator(self._steps, self._scheme)
-        self.adjoint: Array | None = None  # That of the Hessian, where it has one.
-        self._start = assembler.compile(stages.evolution.size_of_start(), "initial_state")
+        self._kept: _KeptHessian | None = None
 
     @property
     def shape(self) -> tuple[int, int, int]:
         """The numbers of intervals, of stages in each, and of a state's owned entries."""
-        return len(self.time_grid.steps), self._scheme.count, self.assembler.layout.owned_size
+        return len(self.time_grid.step_lengths), self._scheme.count, self.layout.owned_size
 
-    @property
-    def convex(self) -> bool:
-        """Whether M is known to be positive semidefinite."""
-        return self.hessian.convex
+    def restart_signature(self) -> tuple[Hashable, ...]:
+        """Return that of the spaces, with the times and with which controls are stationary."""
+        stationary = self.discretization.statement.stationary
+        return *super().restart_signature(), self.time_grid.stage_times.tobytes(), *stationary
 
-    def read_boundary(self) -> Array:
-        """Read the initial state, and return the boundary values at all stages."""
-        self.solves, self._stages.controls, values = 0, None, np.empty(self.shape)
-        self._stages.trim()
+    def read_data(self) -> None:
+        """Read the initial state and the capacity, and raise unless the former is finite."""
+        self._stages.controls = None
+        self._intervals.trim()
         self.time_grid.set(self.time_grid.times[0])
-        self._stages.evolution.read()
-        self._start.scalar()
-        for index, t in np.ndenumerate(self.time_grid.stages):
-            self.time_grid.set(t)
-            values[index] = self.assembler.boundary_values()
+        self._evolution.read()
+        self._initial_size.scalar()
+
+    def boundary_values(self) -> Array:
+        """Return the present boundary values of all stages, with zeros at the free entries."""
+        values = np.empty((len(self.weights), self.layout.owned_size))
+        for stage, _ in enumerate(self.time_grid.visit_stages()):
+            values[stage] = self.assembler.boundary_values()
         return values.ravel()
 
-    def update(self, guess: Array | None = None) -> None:
-        """Read the user's data anew."""
-        self.offset = self.read_boundary()
-        self.expand()
-        self.hessian = TimeHessian(
-            self.visits(self.offset), self._objective, self._final, self._stages
-        )
+    def default_guess(self) -> Array:
+        """Return the initial state at all stages."""
+        initial = self._evolution.interpolants(self.assembler.jit)
+        return np.tile(self.layout.owned_part([f.x.array for f in initial]), len(self.weights))
 
-    def stand_at(self, state: Array, adjoint: Array) -> None:
-        """Read the initial state and set the point, without any matrix."""
-        self.read_boundary()
-        self.offset, self.adjoint = state, adjoint if self.equation.bilinear else None
+    def read_controls(self, state: Array, adjoint: Array | None) -> ControlMap:
+        """Return the map of the controls of all times, for the present data."""
+        discretization, bilinear = self.discretization, self.equation.bilinear
+        # A control in the initial state acts on the first interval alone.
+        same_data = self.time_grid.autonomous and not bilinear and not self._evolution.controls
+        pairs = zip(discretization.controls, discretization.statement.stationary, strict=True)
+        readers = [control.stage_reader(stationary) for control, stationary in pairs]
+        for stage, _ in enumerate(self.visit_stages(state, adjoint)):
+            if not (same_data and stage):
+                PETSc.garbage_cleanup(self.comm)  # The couplings of earlier maps.
+            for reader in readers:
+                reader.read(same_data)
+        timeline = Timeline(self.comm, self.weights, self.layout.owned_size, 2 if bilinear else 1)
+        return ControlMap(self.comm, [reader.operator(timeline) for reader in readers])
 
-    def _end(self, y: Array, n: int) -> Array | float:
-        """The state at the end of interval n."""
-        if n < 0:
+    def _before(self, y: Array, n: int) -> Array | float:
+        """Return y⁻ of interval n, as `Stages.visit` takes it, for a state of `shape`."""
+        if n == 0:
             return 0.0
-        return y[n, 0] if self._scheme.count == 1 else self._scheme.last @ y[n]
+        return y[n - 1, 0] if self._scheme.count == 1 else self._scheme.basis_at_end @ y[n - 1]
 
-    def visits(
+    def _visit(
         self, state: Array, adjoint: Array | None = None
     ) -> Iterator[tuple[int, int, float]]:
-        """Each interval, stage and weight, while the forms are set to it.
-
-        Afterwards they hold the final state and time.
-        """
-        y, p = state.reshape(self.shape), None if adjoint is None else adjoint.reshape(self.shape)
+        """Set the forms to each stage in turn, and yield its interval, number and weight."""
+        y = state.reshape(self.shape)
         for n in range(len(y)):
-            for i, weight in self._stages.at(
-                n, y[n], self._end(y, n - 1), None if p is None else p[n]
-            ):
+            p = None if adjoint is None else adjoint.reshape(self.shape)[n]
+            for i, weight in self._stages.visit(n, y[n], self._before(y, n), p):
                 yield n, i, weight
-        if self._final is not None:
-            self.time_grid.set(self.time_grid.times[-1])
-            self.equation.put(self._scheme.last @ y[-1])
 
-    def expand(self) -> None:
-        """Get the operators, the sources and the slopes at `offset`."""
-        y, self._sources, slopes = (
-            self.offset.reshape(self.shape),
-            np.empty(self.shape),
-            np.empty(self.shape),
-        )
-        for n in range(len(y)):
-            self._stages.assemble(n, y[n], self._end(y, n - 1))
-        for n, i, weight in self.visits(self.offset):
-            self._sources[n, i] = -weight * self.equation.uncontrolled.vector()
-            slopes[n, i] = weight * self._objective.gradient()
-        if self._final is not None:
-            slopes[-1] += np.outer(self._scheme.last, self._final.gradient())
-        self.slope = slopes.ravel()
+    def visit_stages(self, state: Array, adjoint: Array | None = None) -> Iterator[float]:
+        """Set the forms and the user's data to each stage in turn, and yield its weight."""
+        return (weight for _, _, weight in self._visit(state, adjoint))
 
-    def zeros(self) -> Array:
-        """A new state or adjoint."""
-        return np.zeros(self.shape).ravel()
+    def _visit_end(self, state: Array) -> None:
+        """Set the forms to the final time and the final state."""
+        self.time_grid.set(self.time_grid.times[-1])
+        self.equation.put(self._scheme.basis_at_end @ state.reshape(self.shape)[-1])
 
-    def solve(self, load: Array) -> Array:
-        """March forwards."""
-        self.solves += 1
-        return self._sweeps.solve(load)
-
-    def solve_adjoint(self, load: Array) -> Array:
-        """March backwards."""
-        self.solves += 1
-        return self._sweeps.solve(load, transpose=True)
-
-    def state_residual(self, state: Array, load: Array) -> Array:
-        """load + f - K y."""
-        return self._sweeps.subtract(state, load + self._sources.ravel())
-
-    def adjoint_residual(self, adjoint: Array, state: Array) -> Array:
-        """M y + g - Kᵀp."""
-        result = self.hessian(state)
-        result += self.slope
-        return self._sweeps.subtract(adjoint, result, transpose=True)
-
-    def hierarchy(self, diagonal: Array | None = None) -> Hierarchy:
-        """New coarse levels, the same at all times, for M plus a diagonal."""
-        return Hierarchy(self._sweeps, self.hessian.assembled, diagonal)
-
-    def load_of(self, controls: Array) -> Array:
-        """B u for controls with these coefficients."""
+    def put_controls(self, controls: Array) -> None:
+        """Give the forms these controls, at each stage that is visited from now on."""
         self._stages.controls = controls
-        load = np.concatenate(
-            [w * self.equation.action.vector() for _, _, w in self.visits(self.offset)]
-        )
+
+    def load_of(self, state: Array, controls: Array) -> Array:
+        """Return B u. The controls of all times are not kept in memory afterwards."""
+        load = super().load_of(state, controls)
         self._stages.controls = None
         return load
+
+    def cost(self, state: Array) -> float:
+        """Return the running cost plus the final cost."""
+        cost = super().cost(state)
+        if self._final is not None:
+            self._visit_end(state)
+            cost += self._final.value()
+        return cost
+
+    def _add_final_gradient(self, state: Array, gradient: Array) -> None:
+        """Add the derivative of the final cost to a vector."""
+        if self._final is not None:
+            self._visit_end(state)
+            gradient.reshape(self.shape)[-1] += np.outer(
+                self._scheme.basis_at_end, self._final.gradient()
+            )
 
     def assembled_residuals(
         self, state: Array, adjoint: Array, controls: Array
     ) -> tuple[Array, Array]:
-        """The defects of both equations, assembled from the forms."""
+        """Return -F(y, u) and J_y - F_yᵀp without any matrix, and zero at the Dirichlet entries."""
         equation, scheme, p = self.equation, self._scheme, adjoint.reshape(self.shape)
-        first, second = np.zeros((2, *self.shape))
+        of_state, of_adjoint = np.zeros((2, *self.shape))
         held, self._stages.controls = self._stages.controls, controls
-        for n, i, weight in self.visits(state + self.offset):
-            first[n, i] = weight * (equation.action.vector() - equation.uncontrolled.vector())
-            slope = self._objective.gradient() - equation.operator_times(p[n, i], transpose=True)
-            stored = equation.stored.vector()
-            second[n, i] += weight * slope
-            second[n] -= np.outer(scheme.matrix[i], stored)
-            second[n - 1] += np.outer(scheme.first[i] * scheme.last, stored) if n else 0.0
-        if self._final is not None:
-            second[-1] += np.outer(scheme.last, self._final.gradient())
+        for n, i, weight in self._visit(state):
+            of_state[n, i] = weight * (equation.action.vector() - equation.uncontrolled.vector())
+            gradient = self._objective.gradient()
+            of_adjoint[n, i] += weight * (
+                gradient - equation.operator_times(p[n, i], transpose=True)
+            )
+            # The rate of this stage depends on all stages of its interval, and of the one before.
+            stored = equation.capacity_times_adjoint.vector()
+            of_adjoint[n] -= np.outer(scheme.matrix[i], stored)
+            if n:
+                of_adjoint[n - 1] += np.outer(
+                    scheme.basis_at_start[i] * scheme.basis_at_end, stored
+                )
+        self._add_final_gradient(state, of_adjoint)
         self._stages.controls = held
-        first *= self.assembler.free
-        second *= self.assembler.free
-        return first.ravel(), second.ravel()
+        of_state *= self.assembler.free
+        of_adjoint *= self.assembler.free
+        return of_state.ravel(), of_adjoint.ravel()
 
-    def term_sizes(self, state: Array, adjoint: Array) -> TermSizes:
-        """The sizes of the terms in both equations, for vectors of at most these entries."""
-        scaling, unknowns = self._steps[0].operator.scaling, self._stages.unknowns
+    @property
+    def operator(self) -> SpaceTimeOperator:
+        """K = F_y, where each interval's was last assembled."""
+        return self._operator
 
-        def largest(x: Array) -> Array:
-            return np.tile(x.reshape(self.shape).max(axis=(0, 1)), self._scheme.count)
+    def assemble_operator(self, state: Array) -> None:
+        """Make `operator` that of this state. The factors of unchanged intervals stay."""
+        self._kept = None
+        y = state.reshape(self.shape)
+        for n in range(len(y)):
+            self._intervals.assemble(n, y[n], self._before(y, n))
 
-        y = scaling.magnitudes(largest(state + np.abs(self.offset)))
-        p = scaling.magnitudes(largest(adjoint), adjoint=True)
-        spread = [unknowns.layout.spread(x) * unknowns.free for x in (y, p)]
-        first, second = np.abs(self._sources), np.abs(self.slope).reshape(self.shape)
-        second += self.hessian.sizes(unknowns.layout.spread(y)[: self.shape[2]])
-        for n, step in enumerate(self._steps):
-            first[n] += step.operator.scaling.sizes(y).reshape(self.shape[1:])
-            second[n] += step.operator.scaling.sizes(p, transpose=True).reshape(self.shape[1:])
-        y, p = (np.tile(x, len(first)) for x in spread)
-        return TermSizes(y, p, first.ravel(), second.ravel())
+    def source_and_gradient(self, state: Array) -> tuple[Array, Array]:
+        """Return f = -F(y, 0), and the derivative g of the running and the final cost."""
+        source, gradient = super().source_and_gradient(state)
+        self._add_final_gradient(state, gradient)
+        return source, gradient
 
-    def l2_norm_squared(self, x: Array) -> float:
-        """‖x‖² in L², over space and time."""
-        rows = np.split(x, self.time_grid.weights.size)
-        return float(
-            self.time_grid.weights.ravel() @ [self.assembler.l2_norm_squared(r) for r in rows]
+    def cost_hessian(self, state: Array) -> TimeHessian:
+        """Return M = J_yy for a quadratic cost. Raise if that shows itself not to be convex."""
+        return self._hessian(state, None, lambda cost: cost.convex_hessian(self._options), False)
+
+    def lagrangian_hessian(self, state: Array, adjoint: Array, shift: float) -> TimeHessian:
+        """Return M = J_yy - pᵀF_yy, moved towards a convex one by a `shift` from 0 to 1."""
+        kept = self._kept
+        if kept is not None:
+            changed = kept.shift != shift or not np.array_equal(kept.adjoint, adjoint)
+            if not anywhere(self.comm, changed):
+                return kept.hessian
+        units = self._intervals.matrices[0].operator.scaling.right[: self.layout.owned_size]
+        hessian = self._hessian(
+            state, adjoint, lambda cost: cost.shifted_hessian(shift, units), with_mixed=not shift
         )
+        self._kept = _KeptHessian(hessian, adjoint, shift)
+        return hessian
 
-    def cost(self, state: Array) -> float:
-        """The cost of the state `offset + state`."""
-        value = sum(
-            weight * self._objective.value() for _, _, weight in self.visits(state + self.offset)
-        )
-        return float(value + (0.0 if self._final is None else self._final.value()))
+    def _hessian(
+        self,
+        state: Array,
+        adjoint: Array | None,
+        hessian_of: Callable[[Objective], Hessian],
+        with_mixed: bool,
+    ) -> TimeHessian:
+        """Return M with `hessian_of` each stage's cost. Stages with equal data share theirs."""
+        stages: list[Hessian] = []
+        mixed = {}
+        for n, i, _ in self._visit(state, adjoint):
+            unchanged = stages and not self._objective.stale()
+            stages.append(stages[-1] if unchanged else hessian_of(self._objective))
+            if with_mixed and (matrix := self.equation.state_rate_hessian.matrix()) is not None:
+                mixed[n, i] = matrix
+        final = Hessian(None, self.assembler)
+        if self._final is not None:
+            self._visit_end(state)
+            final = hessian_of(self._final)
+        return TimeHessian(self.time_grid, self.layout, stages, final, mixed)
+
+    def _march(self, controls: Array, y: Array) -> Iterator[tuple[int, IntervalEquation]]:
+        """Yield each interval's number and equation. The caller puts its solution into `y`."""
+        self.solves += 1
+        self.put_controls(controls)
+        for n in range(len(y)):
+            yield n, IntervalEquation(self._intervals, n, self._before(y, n))
+
+    def first_state(self, controls: Array, guess: Array, values: Array, default: bool) -> Array:
+        """Return the state with the boundary `values`, one interval after another.
+
+        The state at which an interval starts is a better guess than the `default` one.
+        """
+        y, values = guess.reshape(self.shape).copy(), values.reshape(self.shape)
+        no_load = np.zeros(y[0].size)
+        for n, equation in self._march(controls, y):
+            if default and n:
+                y[n] = self._before(y, n)
+            try:
+                y[n].flat = snes.first_state(
+                    equation, no_load, y[n].ravel(), values[n].ravel(), "initial_state"
+                )
+            except ConvergenceError as error:
+                start = self.time_grid.times[n]
+                raise ConvergenceError(
+                    f"{error} It failed after t = {start:g}: shorter steps may help."
+                ) from None
+        return y.ravel()
+
+    def next_state(self, controls: Array, guess: Array, values: Array) -> Array | None:
+        """Return the same from a good guess, in its memory; `None` if an interval fails."""
+        y, values = guess.reshape(self.shape), values.reshape(self.shape)
+        no_load = np.zeros(y[0].size)
+        for n, equation in self._march(controls, y):
+            state = snes.next_state(equation, no_load, y[n].ravel(), values[n].ravel())
+            if state is None:
+                return None
+            y[n].flat = state
+        return y.ravel()

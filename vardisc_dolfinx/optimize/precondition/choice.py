@@ -7,10 +7,11 @@ from typing import NamedTuple, TypeAlias
 
 from petsc4py import PETSc
 
+from ...controls.derivative import Derivative
 from ...errors import VardiscError
 from ...linalg.scope import Scope
-from ..model import Derivative, Model
-from ..stopping import Settings
+from ..model import Model
+from ..settings import Settings
 from .coarse import CoarsePreconditioner
 from .hierarchy import Level
 from .pearson_wathen import PearsonWathen
@@ -57,7 +58,7 @@ class PreconditionerChoice:
     def __init__(self, model: Model, settings: Settings) -> None:
         self._model = model
         self._options = settings.options.below("coupled_")
-        self._experience = settings.experience
+        self._state = settings.preconditioner_state
         self._failed = False
         self._hierarchy = model.hierarchy()
         # The level of the present candidate serves all Newton steps until the next is taken.
@@ -81,14 +82,14 @@ class PreconditionerChoice:
     @property
     def _index(self) -> int:
         """The index of the present candidate, or `_PLAIN_CG`. Earlier runs may have raised it."""
-        lowest = 0 if self._hierarchy.needed_at_once else _PLAIN_CG
-        index = max(self._experience.rung, lowest)
+        lowest = 0 if self._hierarchy.precondition_from_start else _PLAIN_CG
+        index = max(self._state.index, lowest)
         if index == _PLAIN_CG:
             return index
         return min(index, len(self._candidates) - 1)
 
-    def patience(self, derivative: Derivative) -> float:
-        """Return the number of CG iterations after which the next candidate pays; see `climb`."""
+    def iteration_budget(self, derivative: Derivative) -> float:
+        """Return the number of CG iterations after which the next candidate pays; see `advance`."""
         if self._failed or not derivative.explicit:
             return math.inf
         operator = self._hierarchy.operator
@@ -106,14 +107,14 @@ class PreconditionerChoice:
                 iterations /= 2
         return max(few, iterations)
 
-    def climb(self) -> None:
+    def advance(self) -> None:
         """Take the next candidate, or the last of those that cost next to nothing, if later."""
         nearly_free = sum(candidate.cost <= _FEW / 4 for candidate in self._candidates)
-        self._experience.rung = max(nearly_free - 1, self._index + 1)
+        self._state.index = max(nearly_free - 1, self._index + 1)
         self._level_scope.destroy()
         self._level = None
 
-    def preconditioner(self, derivative: Derivative) -> Preconditioner | None:
+    def new_preconditioner(self, derivative: Derivative) -> Preconditioner | None:
         """Return the present candidate, newly set up for this D; `None` for plain CG.
 
         The caller destroys it. After one has failed, the rest of the run has none.
@@ -137,7 +138,7 @@ class PreconditionerChoice:
             self._failed = True
             return None
 
-    def close(self) -> None:
+    def destroy(self) -> None:
         """Free all matrices."""
         self._scope.destroy()
         self._level = None

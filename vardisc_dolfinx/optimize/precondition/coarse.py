@@ -7,13 +7,13 @@ import numpy as np
 from petsc4py import PETSc
 
 from ...arrays import Array
+from ...controls.derivative import Derivative
 from ...linalg.defaults import MUMPS_AMF, has_package
 from ...linalg.ksp import CheckedKSP
-from ...linalg.matrices import joined, multiply, new_reference
+from ...linalg.matrices import block_matrix, multiply, new_reference
 from ...linalg.options import Defaults, Options
 from ...linalg.scope import Scope
 from ...parallel import total
-from ..model import Derivative
 from .hierarchy import Level
 
 _EXACT: Defaults = {"ksp_type": "preonly", "pc_type": "lu", "ksp_rtol": 1e-12}
@@ -35,7 +35,7 @@ class CoarsePreconditioner:
     """
 
     #: Whether the result is near (I + H D)⁻¹s on the active set too.
-    extends = True
+    valid_on_active_set = True
 
     def __init__(self, level: Level, derivative: Derivative, options: Options) -> None:
         """Factor the coupled system. Raise `KSPFailure` if its solver fails a trial solve."""
@@ -103,7 +103,7 @@ def _coupled_matrix(level: Level, derivative: Derivative) -> tuple[PETSc.Mat, fl
         unit = math.sqrt(norm_D / norm_M) if norm_D and norm_M else 1.0
         D.scale(1 / unit)
         M.scale(-unit)
-        return joined([[K, D], [M, K_transposed]], K.comm), unit
+        return block_matrix([[K, D], [M, K_transposed]], K.comm), unit
 
 
 def _default_solver(options: Options, planar: bool) -> Defaults:

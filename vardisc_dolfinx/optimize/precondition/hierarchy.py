@@ -9,10 +9,10 @@ from petsc4py import PETSc
 from ...arrays import Array
 from ...linalg.matrices import (
     add_diagonal,
-    congruent,
     diagonal_block,
     diagonal_matrix,
     multiply,
+    ptap,
     scaled,
     summed,
 )
@@ -51,7 +51,7 @@ class Level:
     ) -> None:
         """The level owns none of its arguments, and needs the interpolations while it lives."""
         self._interpolations = interpolations
-        self._left, right = operator.sides
+        self._left, right = operator.scaling_factors
         _, tdim, intervals = operator.extent
         dimensions = tdim + 1 if intervals > 1 else tdim
         self.planar = dimensions < 3
@@ -73,7 +73,7 @@ class Level:
         """Return the new Galerkin matrix of a matrix that is already scaled, and destroy that."""
         for interpolation in self._interpolations:
             with Scope(matrix):
-                matrix = congruent(matrix, interpolation)
+                matrix = ptap(matrix, interpolation)
         return matrix
 
     def restrict(self, x: Array) -> Array:
@@ -102,7 +102,7 @@ class Hierarchy:
     """
 
     #: Whether CG is known to need a preconditioner from its first iteration on.
-    needed_at_once = False
+    precondition_from_start = False
 
     def __init__(
         self,

@@ -8,10 +8,11 @@ The product of both inverses is positive definite, however poor the match is.
 import numpy as np
 
 from ...arrays import Array
+from ...controls.derivative import Derivative
 from ...linalg.matrices import diagonal, diagonal_block
 from ...linalg.scope import Scope
 from ...parallel import total
-from ..model import Derivative, Model
+from ..model import Model
 from .hierarchy import Hierarchy
 
 
@@ -23,7 +24,7 @@ class PearsonWathen:
     """
 
     #: Whether the result is near (I + H D)⁻¹s on the active set too.
-    extends = False
+    valid_on_active_set = False
 
     def __init__(self, model: Model, hierarchy: Hierarchy, derivative: Derivative) -> None:
         """Factor K + σ D, for the sparse part of D."""
@@ -38,7 +39,7 @@ class PearsonWathen:
             D.scale(sigma)
             self._shifted = operator.plus(D)
         self._scope = Scope(self._shifted)
-        left, _ = operator.sides
+        left, _ = operator.scaling_factors
         self._signed_sigma = sigma * np.sign(left)
 
     def __call__(self, s: Array) -> Array:

@@ -1,0 +1,83 @@
+"""The data of a control field, as polynomials on each of its cells or facets."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Array
+from ..modeling.data import UserField
+from ..parallel import collectively
+from ..quadrature.density import Density
+from ..quadrature.element import Element
+from ..spatial.patch import Patch
+from .bounds import FieldBounds
+from .density import volume_element, weighted
+from .moment_space import MomentSpace
+
+
+@dataclass(frozen=True)
+class ComponentPatch:
+    """One scalar component of a control on one patch: a *part* of the control.
+
+    Nodal values have the shape `(nodes, entities)`, with length 1 along an axis on which they are
+    constant.
+
+    Attributes:
+        component: The flat index of the component.
+        patch: The cells or facets.
+        element: The basis on each of them.
+        volume: The volume element.
+        density: The volume element times the weight of the cost.
+        reference: The nodal values of the control that costs nothing.
+        bounds: The nodal values of the lower and of the upper bound.
+    """
+
+    component: int
+    patch: Patch
+    element: Element
+    volume: Density
+    density: Density
+    reference: Array
+    bounds: list[Array]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of nodes on an entity, and of entities."""
+        return self.element.size, len(self.patch)
+
+    @property
+    def mean_weights(self) -> Array:
+        """The weight of each nodal value in the mean over its entity."""
+        return self.density.moments(self.element, np.ones((1, 1))) / self.density.volumes
+
+    def averaged(self) -> "ComponentPatch":
+        """Return the part of degree 0, with the means of the reference and of the bounds."""
+
+        def mean(nodal: Array) -> Array:
+            if len(nodal) == 1:
+                return nodal
+            return (self.mean_weights * nodal).sum(axis=0, keepdims=True)
+
+        return replace(
+            self,
+            element=self.patch.element(0),
+            reference=mean(self.reference),
+            bounds=[mean(bound) for bound in self.bounds],
+        )
+
+
+def component_patches(
+    space: MomentSpace, bounds: FieldBounds, reference: UserField, weight: UserField | None = None
+) -> list[ComponentPatch]:
+    """Return this rank's parts of a control with this data, by patch and then by component."""
+    parts, element = [], space.element
+    with collectively(space.msh.comm):
+        for patch in space.patches:
+            volume = volume_element(patch)
+            density = volume if weight is None else weighted(volume, patch, weight)
+            references = reference.finite_sample(patch, element.nodes[:, None])
+            for k, pair in enumerate(bounds.interpolate(patch, element)):
+                parts.append(
+                    ComponentPatch(k, patch, element, volume, density, references[k], pair)
+                )
+    return parts

@@ -1,0 +1,54 @@
+"""What every algorithm is given beside its start."""
+
+from dataclasses import dataclass, field, replace
+
+from ..linalg.options import Options
+from .restart import RestartState
+
+#: The largest number of steps of a run whose limit is not the user's.
+INNER_STEPS = 200
+
+
+@dataclass
+class PreconditionerState:
+    """Which preconditioner CG has needed so far. All runs of one solve share it, and change it.
+
+    Attributes:
+        index: Its place in the list of `PreconditionerChoice`; -1 for none.
+    """
+
+    index: int = -1
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The choices for one run of an algorithm.
+
+    Attributes:
+        tol: The error bound that must be reached. `None` accepts `relative_tol` times ‖u‖, or
+            `absolute_tol`, or the rounding floor.
+        max_iterations: The largest number of steps.
+        options: The user's PETSc options.
+        far_start: Whether the start may be far from the solution.
+        sets_only: Whether only the active sets are wanted, as the start of another run.
+        restart: The state of the run that this one goes on with.
+        preconditioner_state: The preconditioner that earlier runs of this solve have come to.
+    """
+
+    tol: float | None
+    max_iterations: int
+    options: Options
+    relative_tol: float = 1e-10
+    absolute_tol: float = 0.0
+    far_start: bool = True
+    sets_only: bool = False
+    restart: RestartState = field(default_factory=RestartState)
+    preconditioner_state: PreconditionerState = field(default_factory=PreconditionerState)
+
+    def for_new_run(self) -> "Settings":
+        """Return the same settings without a restart state."""
+        return replace(self, restart=RestartState())
+
+    def after(self, steps: int) -> "Settings":
+        """Return the settings that are left once so many steps have been taken."""
+        return replace(self, max_iterations=self.max_iterations - steps)
