@@ -215,12 +215,29 @@ class Renumbering:
             scatter = scope.own(PETSc.Scatter().create(source, indices, target, None))
             scatter.scatter(source, target)
         if V.element.needs_dof_transformations:
-            # From the basis of the stored orientation to the reference one, and on to ours.
-            orientations = _orientations(V)
-            if len(values):
-                V.element.Tt_apply(values, self._stored_orientations, V.dofmap.bs)
-                V.element.Tt_inv_apply(values, orientations, V.dofmap.bs)
+            by_cell = values.reshape(-1, V.element.space_dimension)
+            _reorient(V, by_cell, self._stored_orientations, _orientations(V))
         return _cell_entries(V, _local_nodes(V)).ravel(), values
+
+
+def _reorient(
+    V: fem.FunctionSpace, values: Array, old: npt.NDArray[np.uint32], new: npt.NDArray[np.uint32]
+) -> None:
+    """Take each cell's row of values from the basis of its `old` orientation to that of the `new`.
+
+    DOLFINx crashes if it is asked to transform a mixed element, so each part is done on its own.
+    """
+    if V.ufl_element().is_mixed:
+        start = 0
+        for part in map(V.sub, range(V.num_sub_spaces)):
+            stop = start + part.element.space_dimension
+            _reorient(part, values[:, start:stop], old, new)
+            start = stop
+    elif V.element.needs_dof_transformations and len(values):
+        flat, block_size = values.flatten(), V.ufl_element().block_size
+        V.element.Tt_apply(flat, old, block_size)  # To the reference cell's basis.
+        V.element.Tt_inv_apply(flat, new, block_size)
+        values[:] = flat.reshape(values.shape)
 
 
 def _rows_of_owned_cells(msh: mesh.Mesh, table: Array, box: Box) -> Array:
