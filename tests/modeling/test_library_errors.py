@@ -102,3 +102,13 @@ def test_a_thousand_amplitudes_compile():
     F = (p.y - ufl.inner(u, fem.Constant(p.u.msh, s))) * v * dx
     solution = vd.ControlProblem(0.5 * (p.y - 1) ** 2 * dx, F, p.y, u).solve()
     np.testing.assert_allclose(solution.control, s / (2 + s @ s), rtol=1e-8)
+
+
+def test_a_form_that_is_too_deep_for_the_compiler_names_the_cure(monkeypatch):
+    monkeypatch.setattr(jit, "_RECURSION_LIMIT", 0)  # Python's own limit stays.
+    msh = unit_mesh(1, 4)
+    deep = ufl.SpatialCoordinate(msh)[0]
+    for _ in range(2 * sys.getrecursionlimit()):
+        deep = ufl.sin(deep)
+    with pytest.raises(vd.InputError, match="nested too deeply"):
+        jit.Jit().form(deep * dx(msh), "J")

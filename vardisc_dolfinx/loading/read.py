@@ -79,9 +79,25 @@ def restart_state(formulation: Formulation[Result], initial: Initial) -> Restart
         return RestartState()
     try:
         present = formulation.restored(initial._record, initial.history)
-        unchanged = same_controls(initial, present) and same_objective(initial, present)
-        if unchanged and formulation.can_resume(initial._record):
+        same_cost = same_objective(initial, present) or _has_raised_cost(formulation, initial)
+        if (
+            same_controls(initial, present)
+            and same_cost
+            and formulation.can_resume(initial._record)
+        ):
             return initial._record.restart
     except InputError:  # The forms are not finite at the old state, or the solve will say what is.
         pass
     return RestartState()
+
+
+def _has_raised_cost(formulation: Formulation[Result], stored: BaseSolution) -> bool:
+    """Return whether a solution, just restored, has the objective for its continuation's alpha.
+
+    Release 0.2.0 stored that one, and not the objective for the user's alpha.
+    """
+    record, model = stored._record, formulation.model
+    if record.restart is None or record.restart.continuation is None:
+        return False
+    objective = model.cost(model.zeros()) + record.control_cost
+    return math.isclose(stored.objective, objective, rel_tol=_SAME)

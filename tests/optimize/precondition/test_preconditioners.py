@@ -59,22 +59,22 @@ def test_the_solves_of_a_step_hardly_grow_as_alpha_falls_or_the_mesh_grows(kind)
 
 @pytest.mark.parametrize("kind", ["flow", "heat", "order 2", "coefficient in time"])
 @pytest.mark.parametrize("n", [1, 12])
-def test_every_rung_gives_the_answer_of_plain_cg(kind, n, monkeypatch, caplog):
+def test_every_preconditioner_gives_the_answer_of_plain_cg(kind, n, monkeypatch, caplog):
     problem, found = problem_of(kind, n + (kind == "flow"), 1e-5), {}
-    for rung in ("none", "matched", "coarsest", "exact"):
+    for name in ("none", "matched", "coarsest", "exact"):
 
-        def rungs(choice, rung=rung):
+        def candidates(choice, name=name):
             levels = {"coarsest": 0, "exact": len(choice._hierarchy.costs()) - 1}
-            return [(levels.get(rung), 0.0)]
+            return [(levels.get(name), 0.0)]
 
-        monkeypatch.setattr(PreconditionerChoice, "_candidates", property(rungs))
-        monkeypatch.setattr(PreconditionerChoice, "_index", -1 if rung == "none" else 0)
+        monkeypatch.setattr(PreconditionerChoice, "_candidates", property(candidates))
+        monkeypatch.setattr(PreconditionerChoice, "_index", -1 if name == "none" else 0)
         monkeypatch.setattr(PreconditionerChoice, "iteration_budget", lambda *_: np.inf)
-        found[rung] = problem.solve()
-        assert found[rung].objective == pytest.approx(found["none"].objective, rel=1e-10)
+        found[name] = problem.solve()
+        assert found[name].objective == pytest.approx(found["none"].objective, rel=1e-10)
     assert not caplog.messages
     if n > 1:
-        work = {rung: sum(step.cg_iterations for step in s.history) for rung, s in found.items()}
+        work = {name: sum(step.cg_iterations for step in s.history) for name, s in found.items()}
         assert max(work["matched"], work["coarsest"], work["exact"]) < work["none"]
         # The preconditioners leave out the mixed term of a coefficient.
         assert kind == "coefficient in time" or work["exact"] <= 2 * found["exact"].iterations
