@@ -42,7 +42,7 @@ from .spatial.layout import as_list
 
 
 class BaseProblem(FixedArguments, ABC, Generic[Result]):
-    """What the stationary problem and the one in time share."""
+    """The base of both problem classes. It compiles, solves and loads."""
 
     def __init__(self, statement: Statement, costs: list[Cost], options: Options, jit: Jit) -> None:
         """Compile the problem. `costs` are `J`, and the final cost if there is one."""

@@ -28,41 +28,41 @@ from .moment_space import MomentSpace
 from .sharing import deduplicated
 from .timeline import Timeline
 
-Operator = TypeVar("Operator", FieldOperator, AmplitudeOperator)
+StageOperator = TypeVar("StageOperator", FieldOperator, AmplitudeOperator)
 
 # This margin keeps the control exactly zero where `sparsity` equals |p| up to rounding.
 _SPARSITY_MARGIN = 1 + 1e-13
 
 
-class DiscreteControl(ABC, Generic[Operator]):
+class DiscreteControl(ABC, Generic[StageOperator]):
     """A control with its compiled forms. Each `read` gives its operator for the present data."""
 
     @abstractmethod
-    def read(self) -> Operator:
+    def read(self) -> StageOperator:
         """Return the operator for the present data."""
 
     @abstractmethod
-    def recoupled(self, operator: Operator) -> Operator:
+    def recoupled(self, operator: StageOperator) -> StageOperator:
         """Return the operator with its own bounds and cost, and the B of the present `F`."""
 
     @abstractmethod
     def over_time(
-        self, timeline: Timeline, stages: Sequence[Operator], stationary: bool
+        self, timeline: Timeline, stages: Sequence[StageOperator], stationary: bool
     ) -> AnyOperator:
         """Return the operator for all times, given the one of each stage."""
 
-    def stage_reader(self, stationary: bool) -> "StageReader[Operator]":
+    def stage_reader(self, stationary: bool) -> "StageReader[StageOperator]":
         """Return a new reader of this control's data in time."""
         return StageReader(self, stationary)
 
 
-class StageReader(Generic[Operator]):
+class StageReader(Generic[StageOperator]):
     """Collects the operators of one control, while the caller sets one stage after another."""
 
-    def __init__(self, control: DiscreteControl[Operator], stationary: bool) -> None:
-        self._control: DiscreteControl[Operator] = control
+    def __init__(self, control: DiscreteControl[StageOperator], stationary: bool) -> None:
+        self._control: DiscreteControl[StageOperator] = control
         self._stationary = stationary
-        self._stages: list[Operator] = []
+        self._stages: list[StageOperator] = []
 
     def read(self, same_data: bool) -> None:
         """Add the present stage. With `same_data`, it is known to equal the first."""

@@ -19,10 +19,10 @@ from .field import FieldOperator, FieldValue
 from .operator import ANY_TIME, ControlOperator, Instant, Load
 from .timeline import Timeline
 
-Stage = TypeVar("Stage", bound=ControlOperator)
+StageOperator = TypeVar("StageOperator", bound=ControlOperator)
 
 
-class VaryingOperator(ControlOperator, Generic[Stage]):
+class VaryingOperator(ControlOperator, Generic[StageOperator]):
     """A control that has a value of its own at each stage. Its norm is that of space and time.
 
     Attributes:
@@ -32,7 +32,7 @@ class VaryingOperator(ControlOperator, Generic[Stage]):
 
     varies_in_time = True
 
-    def __init__(self, timeline: Timeline, stages: Sequence[Stage]) -> None:
+    def __init__(self, timeline: Timeline, stages: Sequence[StageOperator]) -> None:
         self._timeline = timeline
         self.stages = stages
         self.alpha = min(u.alpha for u in stages)
@@ -47,11 +47,11 @@ class VaryingOperator(ControlOperator, Generic[Stage]):
         """Whether the kinks are curved."""
         return self.stages[0].curved
 
-    def _with_adjoints(self, adjoint: Array) -> Iterator[tuple[Stage, Array]]:
+    def _with_adjoints(self, adjoint: Array) -> Iterator[tuple[StageOperator, Array]]:
         """Return each stage's operator with its part of the adjoint."""
         return zip(self.stages, self._timeline.split(adjoint), strict=True)
 
-    def _in_interval(self, adjoint: Array, instant: Instant) -> list[tuple[Stage, Array]]:
+    def _in_interval(self, adjoint: Array, instant: Instant) -> list[tuple[StageOperator, Array]]:
         """Return the same for the stages of the instant's interval alone."""
         count = len(instant.basis)
         numbers = range(instant.interval * count, (instant.interval + 1) * count)

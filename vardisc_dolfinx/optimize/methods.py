@@ -53,7 +53,7 @@ class _StagnationWatch:
 
     @property
     def steps_used(self) -> int:
-        """Those that count against the limit. A new start after a step counts as one too."""
+        """The steps that count against the limit. A new start after a step counts as one too."""
         return self.steps + 1 if self.steps else 0
 
     def __call__(self, report: Report) -> None:

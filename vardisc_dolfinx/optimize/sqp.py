@@ -233,7 +233,7 @@ class SQP:
 
 
 def _inner_settings(settings: Settings, iterate: Iterate, target: float) -> Settings:
-    """Return those for the model at an iterate, where SQP itself has this `target`.
+    """Return the settings for the model at an iterate, where SQP itself has this `target`.
 
     An error of the order of the bound squared keeps the convergence quadratic.
     """

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class BaseSolution:
-    """What all solutions share. They keep their own data, so later solves do not change them."""
+    """The base of both solution classes. Each keeps its own data, which no later solve changes."""
 
     controls: tuple[ControlSeries, ...]
     objective: float

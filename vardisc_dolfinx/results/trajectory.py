@@ -22,7 +22,7 @@ _SAMPLES = 400
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    """What `ParabolicSolution.at` returns.
+    """A solution at one time, as `ParabolicSolution.at` returns it.
 
     Attributes:
         time: The time.

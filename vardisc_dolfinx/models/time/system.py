@@ -69,7 +69,7 @@ class TimeSystem(System):
         return len(self.time_grid.step_lengths), self._scheme.count, self.layout.owned_size
 
     def restart_signature(self) -> tuple[Hashable, ...]:
-        """Return that of the spaces, with the times and with which controls are stationary."""
+        """Return the signature of the spaces, the times, and which controls are stationary."""
         stationary = self.discretization.statement.stationary
         return *super().restart_signature(), self.time_grid.stage_times.tobytes(), *stationary
 
