@@ -94,3 +94,14 @@ def test_kept_solutions_hold_no_communicators():
     kept, before = [problem.solve()], resources()[1]
     kept += [problem.solve() for _ in range(60)]
     assert resources()[1] - before < 20
+
+
+def test_a_state_constraint_frees_the_factors_of_earlier_solves():
+    limit = vd.Lavrentiev(epsilon=1e-3, upper=0.1)
+    problem = poisson(unit_mesh(2, 4), 1.0, alpha=1e-2).problem(state_constraint=limit)
+    problem.solve()
+    before = resources()[1]
+    for _ in range(6):
+        problem.solve()
+        gc.collect()
+    assert resources()[1] - before < 20

@@ -143,7 +143,7 @@ class AmplitudeOperator(ControlOperator):
         return self.value(adjoint)
 
     def with_saved_values(self, adjoint: Array, values: Array) -> Self:
-        """Return the operator that gives these amplitudes, where only rounding keeps it from it."""
+        """Return the operator that gives these `values`, where its own differ by rounding alone."""
         lost = values - self.value(adjoint)
         terms = total(self.comm, np.abs(self.rows) @ np.abs(adjoint)) / self.alpha
         return replace(self, remainder=np.where(np.abs(lost) <= _ROUNDING * terms, lost, 0.0))

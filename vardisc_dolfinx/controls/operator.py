@@ -48,7 +48,8 @@ class ControlOperator(ABC):
     """The map p ↦ u(p) of one control. It is immutable, and every method is collective.
 
     Beside these methods, each kind of control has `stages`, `value` and `field_values`, whose
-    types name the kinds themselves. `FieldOperator` describes them.
+    types name the kinds themselves. Each of the `stages` also has `space` and `coefficients_of`.
+    `FieldOperator` describes them all.
     """
 
     #: The weight of the control's cost.

@@ -45,7 +45,7 @@ class Formulation(ABC, Generic[Result]):
         solutions: The conversions for the problem's class of solution.
     """
 
-    #: Whether `F` is linear and `J` quadratic, so that the problem ought to be convex.
+    #: Whether `F` is linear and `J` quadratic, without `constraints`: then it ought to be convex.
     linear_quadratic: ClassVar[bool] = True
 
     def __init__(self, system: System, solutions: SolutionType[Result]) -> None:

@@ -47,13 +47,15 @@ class NonlinearFormulation(Formulation[Result]):
         require_newton(method, "a nonlinear problem, or one with constraints")
         self._relinearized.update(self._first_guess(initial, settings))
         control_map, constraints = self.model.read_controls(), self._constraints
-        self._solver = solver = NestedSolver(
+        solver = NestedSolver(
             self._relinearized,
             control_map,
             self.model.read_controls,
             constraints.read(),
             constraints.gaps,
         )
+        if constraints.bounds:  # Otherwise its controls of all times would be kept for nothing.
+            self._multipliers_of = solver.multipliers
         start = solver.resumed_start(settings) or self._start(initial, control_map)
         return solver(start, settings, observe)
 
@@ -81,7 +83,7 @@ class NonlinearFormulation(Formulation[Result]):
         solution, constraints = super().solution(iterate, history), self._constraints
         if not constraints.bounds:
             return solution
-        pairs = zip(constraints.bounds, self._solver.multipliers(iterate), strict=True)
+        pairs = zip(constraints.bounds, self._multipliers_of(iterate), strict=True)
         vectors = [bounds.scatter(multipliers, self.system.size) for bounds, multipliers in pairs]
         violation = constraints.violation(iterate, constraints.true_bounds(iterate))
         return replace(self._with_multipliers(solution, vectors), violation=violation)

@@ -36,7 +36,7 @@ class Record:
         multipliers: Those of each constraint, in a vector like the state.
         control_norm: ‖u‖. With `control_cost`, it shows whether the adjoint still gives u.
         control_cost: The cost of u.
-        saved_values: Those of each control's operator.
+        saved_values: For each control, its amplitudes; `None` for a field, or if they vary in time.
         parameters: Further numbers that the controls depend on, by name.
         restart: The state of the algorithms, if the run is unfinished.
         data_sums: A few sums that show a change of the data on which `restart` depends.

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from petsc4py import PETSc
 
 from ..arrays import Array
 from ..controls.combined import ControlMap, ControlValues
@@ -94,6 +95,7 @@ class LavrentievFormulation(Formulation[Solution]):
 
     def _read_substitution(self) -> ControlMap:
         """Read the control and the constraint, and return the map to u without the constraint."""
+        PETSc.garbage_cleanup(self.comm)  # The models of earlier solves.
         free = self._control.read()
         bounds = self._reader.bounds(self._constraint.lower, self._constraint.upper, ())
         point = self.model.linearization_point

@@ -1,4 +1,4 @@
-"""The discrete state equation and cost. All that differs in time stands behind this class."""
+"""The discrete state equation and cost, with one interface for stationary problems and in time."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator

@@ -66,7 +66,7 @@ class _NewtonSystem:
     Attributes:
         direction: The best Newton direction so far.
         norms: The norm of each preconditioned residual so far.
-        patience: The iterations after which a better preconditioner would have paid.
+        iteration_budget: The iterations after which a better preconditioner would have paid.
         failure: An exception of `mult`, which would reach the caller as a bare error code.
     """
 
@@ -122,7 +122,8 @@ class _NewtonSystem:
         else:
             image[0] = self.preconditioner(s)
             image[1] = self.derivative(image[0])
-        # w means nothing on the active set. w + s is right everywhere, as is w + C s if C extends.
+        # w means nothing on the active set. w + s is right everywhere, and so is w + C s if C is
+        # `valid_on_active_set`.
         self._correction = image if self._valid_on_active_set else (s, load)
         self._own_residual_energy = s @ load
 

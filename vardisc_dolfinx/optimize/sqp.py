@@ -33,7 +33,8 @@ class _Convexification(NamedTuple):
     cross_weight: float
 
 
-# The models to try in turn. The exact one comes first. The last is convex, so it cannot fail.
+# The models to try in turn. The exact one comes first. The last is convex, and its failure
+# ends the run.
 _EXACT, _GAUSS_NEWTON = _Convexification(0.0, 1.0), _Convexification(0.0, 0.0)
 _SHIFTED = _Convexification(0.1, 0.0), _Convexification(1.0, 0.0)
 # Without convexity Newton's method has no line search. It gets so many full steps.

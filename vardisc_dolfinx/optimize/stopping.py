@@ -32,7 +32,7 @@ def noise_of_bound(
         iterate: The iterate.
         derivative: D there or nearby, if it is at hand.
         seed: Picks the sample.
-        compensated: Whether `after_step` has kept the rounding of p from the amplitudes.
+        compensated: Whether `after_step` has kept the rounding of p out of the amplitudes.
     """
     with Scope() as scope:
         D = derivative or scope.own(iterate.controls.derivative())
