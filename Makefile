@@ -9,10 +9,14 @@ export OMPI_MCA_rmaps_base_oversubscribe = 1
 export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 # MPICH's waiting ranks spin, which is slow with more ranks than cores. This lets them sleep.
 POLITE = MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=64
+# Under mpi4py's default, MPI_THREAD_MULTIPLE, MPICH's small messages take four times as long.
+# `-m mpi4py` ends the whole job when one rank fails.
+PYTEST_ON_RANKS = "$(BIN)/python" -m mpi4py -rc thread_level=funneled -m pytest -x
 export OMP_NUM_THREADS = 1
 export OPENBLAS_NUM_THREADS = 1
 
-.PHONY: setup demo test test-all lint docs notebook test-wheel test-debian docker bench
+.PHONY: setup demo test test-long test-ranks test-all lint docs notebook test-wheel test-debian
+.PHONY: docker bench
 
 setup: $(VENV)/.ready
 
@@ -27,15 +31,19 @@ $(VENV)/.docs: $(VENV)/.ready
 demo: setup
 	"$(MPIRUN)" -n 2 "$(BIN)/python" demos/dirichlet.py --sizes 16 32 64 128
 
-# The first line runs two serial processes. `-m mpi4py` ends the whole job when one rank fails.
+# The first line runs two serial processes.
 test: setup
 	"$(BIN)/python" -m pytest -n 2 -m "not long"
-	"$(MPIRUN)" -n 2 "$(BIN)/python" -m mpi4py -m pytest -x -m short
-	$(POLITE) "$(MPIRUN)" -n 3 "$(BIN)/python" -m mpi4py -m pytest -x -m short
+	"$(MPIRUN)" -n 2 $(PYTEST_ON_RANKS) -m short
+	$(POLITE) "$(MPIRUN)" -n 3 $(PYTEST_ON_RANKS) -m short
 
-test-all: test $(VENV)/.docs
+test-long: $(VENV)/.docs
 	"$(BIN)/python" -m pytest -n 2 -m long
-	"$(MPIRUN)" -n 2 "$(BIN)/python" -m mpi4py -m pytest -x -m "not serial and not short"
+
+test-ranks: setup
+	"$(MPIRUN)" -n 2 $(PYTEST_ON_RANKS) -m "not serial and not short"
+
+test-all: test test-long test-ranks
 
 lint: setup
 	"$(BIN)/ruff" check .

@@ -5,20 +5,29 @@ from collections import Counter
 
 from mpi4py import MPI
 
-import dolfinx.jit
 import pytest
+import quick_compiler
 
 pytest.register_assert_rewrite("helpers")
-# Compiling its hundreds of forms is most of the suite's time.
-dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = (["-O0", "-g0"], "")
+quick_compiler.install()
 
 
 @pytest.fixture(autouse=True)
 def collect_together():
-    """PETSc's destructors are collective, so all ranks must run them between the same tests."""
+    """PETSc's destructors are collective, so all ranks must run them between the same tests.
+
+    What survives is frozen, so that the next collection need not walk the libraries' objects.
+    """
     yield
     gc.collect()
+    gc.freeze()
     MPI.COMM_WORLD.Barrier()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def thaw():
+    """Let the first collection in a file free the frozen objects that have died since."""
+    gc.unfreeze()
 
 
 @pytest.fixture
