@@ -9,11 +9,14 @@ export OMPI_MCA_rmaps_base_oversubscribe = 1
 export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 # MPICH's waiting ranks spin, which is slow with more ranks than cores. This lets them sleep.
 POLITE = MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=64
-# Under mpi4py's default, MPI_THREAD_MULTIPLE, MPICH's small messages take four times as long.
-# `-m mpi4py` ends the whole job when one rank fails.
-PYTEST_ON_RANKS = "$(BIN)/python" -m mpi4py -rc thread_level=funneled -m pytest -x
 export OMP_NUM_THREADS = 1
 export OPENBLAS_NUM_THREADS = 1
+
+# Each worker starts at another place, so that they seldom wait for the same form.
+PYTEST_SERIAL = "$(BIN)/python" -m pytest -n 2 --dist worksteal
+# `-m mpi4py` ends the whole job when one rank fails.
+PYTEST_2_RANKS = "$(MPIRUN)" -n 2 "$(BIN)/python" -m mpi4py -m pytest -x
+PYTEST_3_RANKS = $(POLITE) "$(MPIRUN)" -n 3 "$(BIN)/python" -m mpi4py -m pytest -x
 
 .PHONY: setup demo test test-long test-ranks test-all lint docs notebook test-wheel test-debian
 .PHONY: docker bench
@@ -31,17 +34,17 @@ $(VENV)/.docs: $(VENV)/.ready
 demo: setup
 	"$(MPIRUN)" -n 2 "$(BIN)/python" demos/dirichlet.py --sizes 16 32 64 128
 
-# The first line runs two serial processes.
 test: setup
-	"$(BIN)/python" -m pytest -n 2 -m "not long"
-	"$(MPIRUN)" -n 2 $(PYTEST_ON_RANKS) -m short
-	$(POLITE) "$(MPIRUN)" -n 3 $(PYTEST_ON_RANKS) -m short
+	$(PYTEST_SERIAL) -m "not long"
+	$(PYTEST_2_RANKS) -m "short and not long"
+	$(PYTEST_3_RANKS) -m "short and not long"
 
 test-long: $(VENV)/.docs
-	"$(BIN)/python" -m pytest -n 2 -m long
+	$(PYTEST_SERIAL) -m long
 
 test-ranks: setup
-	"$(MPIRUN)" -n 2 $(PYTEST_ON_RANKS) -m "not serial and not short"
+	$(PYTEST_2_RANKS) -m "not serial and (long or not short)"
+	$(PYTEST_3_RANKS) -m "short and long"
 
 test-all: test test-long test-ranks
 

@@ -1,7 +1,6 @@
 import gc
 import sys
 import time
-from collections import Counter
 
 from mpi4py import MPI
 
@@ -36,19 +35,27 @@ def shared_path(tmp_path):
     return MPI.COMM_WORLD.bcast(tmp_path)
 
 
+@pytest.fixture
+def optimized_forms():
+    """For a test on large meshes, whose assembly takes longer than its compilation."""
+    quick_compiler.set_level("-O2")
+    yield
+    quick_compiler.set_level("-O0")
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Of a test with several cases, `make test` takes every third and all the short ones.
+    """Of a test with several cases, `make test` takes the first short one and the first other one.
 
-    Each case compiles forms of its own, so the others are left to `make test-all`.
+    Each case compiles forms of its own, so the rest are left to `make test-all`.
     """
-    seen = Counter()
+    seen = set()
     for item in items:
-        if not (item.get_closest_marker("short") or item.get_closest_marker("long")):
-            test = item.path, item.originalname
-            if seen[test] % 3:
+        if not item.get_closest_marker("long"):
+            group = item.path, item.originalname, bool(item.get_closest_marker("short"))
+            if group in seen:
                 item.add_marker("long")
-            seen[test] += 1
+            seen.add(group)
 
 
 def pytest_runtest_logreport(report):

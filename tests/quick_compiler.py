@@ -30,11 +30,18 @@ claim_or_wait = ffcx.codegeneration.jit.get_cached_module
 
 def install():
     """Compile without optimization, and on Linux without setuptools, in this process."""
-    dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = (["-O0", "-g0"], "")
+    set_level("-O0")
+    # The seconds to wait for a form that another worker compiles. DOLFINx gives up after ten.
+    dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (60, "")
     if sys.platform == "linux":
         cffi.ffiplatform.compile = build
         ffcx.codegeneration.jit.get_cached_module = cached
         ffcx.codegeneration.jit._load_objects = load
+
+
+def set_level(flag):
+    """Compile further forms with this flag for optimization."""
+    dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = ([flag, "-g0"], "")
 
 
 @cache

@@ -26,6 +26,7 @@ def slope(sizes, errors):
 
 @pytest.mark.parametrize("kind", ["corner", "jump"])
 @pytest.mark.long
+@pytest.mark.usefixtures("optimized_forms")
 def test_the_error_falls_like_one_over_n_where_uniform_meshes_fail(kind):
     exact, sizes, errors, tol = [], [], [], 1e-3
 

@@ -58,6 +58,7 @@ def test_tagged_and_boundary_controls(dim, where):
 
 @pytest.mark.long
 @pytest.mark.parametrize(("dim", "sizes"), [(2, (16, 32, 64)), (3, (5, 10, 20))])
+@pytest.mark.usefixtures("optimized_forms")
 def test_robin_control_has_order_two(dim, sizes):
     errors = []
     for n in sizes:

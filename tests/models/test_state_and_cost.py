@@ -139,6 +139,7 @@ def test_options_reach_their_solvers_and_leave_no_trace(shared_path):
     assert PETSc.Options().getAll() == before
 
 
+@pytest.mark.long
 def test_the_default_multigrid_gives_the_answer_of_a_factorization():
     msh = unit_mesh(3, 28)
     case = poisson(msh, wave(msh), alpha=1e-3, upper=0.5)

@@ -94,6 +94,7 @@ def test_material_constants_from_a_state():
 
 
 @needs_gmsh
+@pytest.mark.long
 def test_a_conductivity_from_sensors_takes_no_more_steps_on_a_graded_mesh():
     import conductivity
 

@@ -42,6 +42,7 @@ def test_the_papers_tables(demo, initial, steps, n):
         pytest.param(3, (5, 10, 20), False, marks=pytest.mark.long),
     ],
 )
+@pytest.mark.usefixtures("optimized_forms")
 def test_order_two(dim, sizes, rough):
     errors = []
     for n in sizes:

@@ -44,6 +44,7 @@ def hits(process):
     return int(printed)
 
 
+@pytest.mark.long
 def test_several_processes_fill_a_cold_cache_at_once(read_only_install, tmp_path):
     together = [start(read_only_install, tmp_path / "cache") for _ in range(3)]
     assert min([hits(process) for process in together]) == 0
@@ -54,6 +55,7 @@ def test_it_works_with_no_folder_to_write_to(read_only_install):
     assert hits(start(read_only_install, read_only_install / "vardisc_dolfinx" / "errors.py")) == 0
 
 
+@pytest.mark.long
 def test_it_works_on_a_full_disk_and_with_a_damaged_cache(read_only_install, tmp_path):
     cache = tmp_path / "cache"
     full = "import resource, vardisc_dolfinx; resource.setrlimit(resource.RLIMIT_FSIZE, (3000, -1))"

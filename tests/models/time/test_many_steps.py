@@ -20,8 +20,8 @@ def graded(count):
     "count, order, options",
     [
         pytest.param(450, 1, None, marks=pytest.mark.short),
-        (450, 1, MUMPS),
-        (450, 2, None),
+        pytest.param(450, 1, MUMPS, marks=pytest.mark.long),
+        pytest.param(450, 2, None, marks=pytest.mark.long),
     ],
 )
 def test_more_distinct_steps_than_mpi_has_communicators_for(count, order, options):
