@@ -20,10 +20,11 @@ def graded(count):
     "count, order, options",
     [
         pytest.param(450, 1, None, marks=pytest.mark.short),
-        pytest.param(450, 1, MUMPS, marks=pytest.mark.long),
-        pytest.param(450, 2, None, marks=pytest.mark.long),
+        (450, 1, MUMPS),
+        (450, 2, None),
     ],
 )
+@pytest.mark.long
 def test_more_distinct_steps_than_mpi_has_communicators_for(count, order, options):
     """y' = u and the cost ∫ (y - 1)² + alpha/2 u² have the optimum √(alpha/2) tanh √(2/alpha)."""
     msh = unit_mesh(2, 2)
