@@ -50,6 +50,7 @@ def solves_per_step(solution):
 
 @pytest.mark.long
 @pytest.mark.parametrize("kind", ["convection", "flow", "heat", "order 2"])
+@pytest.mark.timeout(600)  # One case takes two minutes, and in CI it shares its core.
 def test_the_solves_of_a_step_hardly_grow_as_alpha_falls_or_the_mesh_grows(kind):
     sizes = (24, 1e-4), (24, 1e-8), (48, 1e-8)
     easy, hard, fine = (solves_per_step(problem_of(kind, *size).solve()) for size in sizes)
