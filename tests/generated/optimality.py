@@ -24,7 +24,7 @@ SCHEMES = {
 }
 
 
-class FunctionSeries:
+class Trajectory:
     """The residuals and the cost at all nodes in time. A stationary problem has one."""
 
     def __init__(self, case, solution):
@@ -124,7 +124,7 @@ class FunctionSeries:
 
 def assert_optimal(case, solution, limits=None):
     """The residual vanishes, the Lagrangian passes a Taylor test, and the control obeys its law."""
-    path, shape = FunctionSeries(case, solution), (len(case.times or [0, 1]) - 1, len(case.zero))
+    path, shape = Trajectory(case, solution), (len(case.times or [0, 1]) - 1, len(case.zero))
     change = np.random.default_rng(0).normal(size=shape) * case.scale * path.free
     values = {k: path.evaluate(path.states + k * change.repeat(path.count, 0)) for k in STENCIL}
     slope, moved = (sum(w * values[k][i] for k, w in STENCIL.items()) for i in (0, 1))

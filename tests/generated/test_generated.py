@@ -13,7 +13,7 @@ from drawn import Case, Draw, Sequel, Units, strategy
 from helpers import WORLD
 from hypothesis import HealthCheck, Phase, given, seed, settings
 from hypothesis import strategies as st
-from optimality import FunctionSeries, assert_optimal
+from optimality import Trajectory, assert_optimal
 
 import vardisc_dolfinx as vd
 
@@ -30,9 +30,9 @@ def size(case, solution):
 
 def binding_limits(case):
     """Bounds that a constant control obeys, and that the free optimum tends to break."""
-    free, bounds = FunctionSeries(case, case.solve()).extremes(), (case.u.lower, case.u.upper)
+    free, bounds = Trajectory(case, case.solve()).extremes(), (case.u.lower, case.u.upper)
     case.u.lower = case.u.upper = np.clip(0.4, *bounds)
-    safe = FunctionSeries(case, case.solve()).extremes()
+    safe = Trajectory(case, case.solve()).extremes()
     case.u.lower, case.u.upper = bounds
     between = (free + safe) / 2
     return [min(safe[0], between[0]) - 1e-3, max(safe[1], between[1]) + 1e-3]
