@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Generic, Self, TypeVar
 
 import numpy as np
@@ -116,9 +116,6 @@ class VaryingField(VaryingOperator[FieldOperator]):
         timeline = self._timeline
         blocks = [u.field_derivative(p) for u, p in self._with_adjoints(adjoint)]
 
-        def product(x: Array) -> Array:
-            return timeline.weighted(D(w) for D, w in zip(blocks, timeline.split(x), strict=True))
-
         def assemble() -> PETSc.Mat:
             with Scope() as scope:
                 matrices = [
@@ -127,7 +124,7 @@ class VaryingField(VaryingOperator[FieldOperator]):
                 ]
                 return block_diagonal(matrices, matrices[0], parts=timeline.trajectories)
 
-        return DerivativeTerm(product, assemble)
+        return DerivativeTerm(partial(timeline.apply, blocks), assemble)
 
     def value(self, adjoint: Array, instant: Instant = ANY_TIME) -> FieldValue:
         """Return the control at a time. q and the bounds are polynomials in time, so kinks move."""
@@ -160,10 +157,7 @@ class VaryingAmplitudes(VaryingOperator[AmplitudeOperator]):
             for u, p in self._with_adjoints(adjoint)
         ]
 
-        def product(x: Array) -> Array:
-            return timeline.weighted(D(w) for D, w in zip(blocks, timeline.split(x), strict=True))
-
-        return DerivativeTerm(product)
+        return DerivativeTerm(partial(timeline.apply, blocks))
 
     def value(self, adjoint: Array, instant: Instant = ANY_TIME) -> Array:
         """Return the amplitudes at a time. q and the bounds are polynomials in time."""

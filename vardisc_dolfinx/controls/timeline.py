@@ -1,6 +1,6 @@
 """Vectors over space and time, as the controls of single stages see them."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -40,3 +40,7 @@ class Timeline:
         for k, (weight, part) in enumerate(zip(self.weights, parts, strict=True)):
             np.multiply(weight, part.reshape(self.trajectories, self.size), out=whole[:, k])
         return whole.ravel()
+
+    def apply(self, blocks: Sequence[Callable[[Array], Array]], x: Array) -> Array:
+        """Return the `weighted` vector of each stage's block times its part of x."""
+        return self.weighted(block(part) for block, part in zip(blocks, self.split(x), strict=True))

@@ -141,5 +141,5 @@ def _integral_marks(layout: Layout) -> Array | None:
     if layout.user_blocks == len(layout.spaces):
         return None
     marks = np.zeros(layout.owned_size)
-    marks[layout.owned[layout.user_blocks - 1].stop :] = 1.0
+    marks[layout.user_size :] = 1.0
     return marks

@@ -24,6 +24,11 @@ from ..results.solution import BaseSolution
 from .initial import Initial
 from .solutions import Result, SolutionType
 
+#: Numbers that come from the same data on other ranks agree to this share.
+SAME_DATA = 1e-6
+#: A change of this relative size is within what a solve leaves open.
+UNSEEN = 1e-9
+
 
 class DataChanged(VardiscError):
     """The present data is not that of a record. The message says which part, as a clause."""
@@ -171,17 +176,12 @@ class Formulation(ABC, Generic[Result]):
         def largest_of_fields(x: Array) -> Array:
             return layout.field_maxima(np.abs(x).reshape(stages, layout.owned_size).max(axis=0))
 
-        errors = largest_of_fields((1 - self._free) * state - values)
+        errors = largest_of_fields((1 - self.system.free) * state - values)
         return not (errors > RESIDUAL_TOLERANCE * largest_of_fields(values)).any()
 
     def _check_boundary_values(self, state: Array) -> None:
         if not self._has_boundary_values(state):
             raise DataChanged("its state does not have the boundary values of `bcs`")
-
-    @property
-    def _free(self) -> Array:
-        """0 at the Dirichlet entries of all stages, and 1 at the others."""
-        return np.resize(self.system.assembler.free, self.system.size)
 
     # Going on with an unfinished run.
 

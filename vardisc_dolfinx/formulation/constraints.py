@@ -18,10 +18,7 @@ from ..optimize.nodal_bounds import NodalBounds
 from ..parallel import largest, total
 from ..quadrature.pointwise import UNBOUNDED
 from ..results.solution import BaseSolution
-from .base import Feasibility
-
-# A change of this relative size is within what a solve leaves open.
-_UNSEEN = 1e-9
+from .base import UNSEEN, Feasibility
 
 
 class Constraints:
@@ -92,10 +89,10 @@ class Constraints:
         comm = self._model.comm
         values, multipliers = bounds.values(state), bounds.gather(vector)
         on_bounds, in_all = total(comm, [np.abs(multipliers).sum(), np.abs(vector).sum()])
-        if on_bounds < (1 - _UNSEEN) * in_all:  # A bound that had a multiplier is gone.
+        if on_bounds < (1 - UNSEEN) * in_all:  # A bound that had a multiplier is gone.
             return False
         tolerance = 10 * constraint_tolerance(comm, values)
-        negligible = 10 * _UNSEEN * scale / on_bounds if on_bounds else math.inf
+        negligible = 10 * UNSEEN * scale / on_bounds if on_bounds else math.inf
         slack = np.where(multipliers > 0, bounds.upper - values, values - bounds.lower)
         distance = largest(comm, np.maximum(slack, 0.0)[multipliers != 0])
         excess = largest(comm, bounds.excess(values))

@@ -41,7 +41,7 @@ class LinearFormulation(Formulation[Result]):
         """Read the present data, and return the iterate that a record stands for."""
         self._check_boundary_values(record.state)
         self.model.update()
-        change = self._free * (record.state - self.model.linearization_point)
+        change = self.system.free * (record.state - self.model.linearization_point)
         return Iterate(self.model, self._controls_of(record).control_map, change, record.adjoint)
 
     def can_resume(self, record: Record) -> bool:

@@ -21,13 +21,10 @@ from ..optimize.sqp import Start
 from ..parallel import total
 from ..results.history import Step
 from ..results.solution import BaseSolution
-from .base import Feasibility, Formulation, require_newton
+from .base import SAME_DATA, Feasibility, Formulation, require_newton
 from .constraints import Constraints
 from .initial import Initial, initial_coefficients
 from .solutions import Result, SolutionType
-
-# Sums of the same data on other ranks agree to this share.
-_SAME = 1e-6
 
 
 class NonlinearFormulation(Formulation[Result]):
@@ -110,7 +107,7 @@ class NonlinearFormulation(Formulation[Result]):
         problem.move(self.model.zeros(), values.coefficients())
         problem.update_hessian(record.adjoint[: len(point)])
         model = with_cross_term(problem.quadratic, problem.cross_load())
-        change = self._free * (record.state - point)
+        change = self.system.free * (record.state - point)
         if problem.bilinear:
             change = padded(change)
         return Iterate(model, values.control_map, change, record.adjoint)
@@ -135,4 +132,4 @@ class NonlinearFormulation(Formulation[Result]):
         if record.data_sums is None:  # Files of release 0.2.0 have none.
             return True
         self._constraints.read()
-        return bool(np.allclose(self.data_sums(record), record.data_sums, _SAME, 0))
+        return bool(np.allclose(self.data_sums(record), record.data_sums, SAME_DATA, 0))

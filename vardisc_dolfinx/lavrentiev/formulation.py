@@ -169,7 +169,7 @@ class LavrentievFormulation(Formulation[Solution]):
             raise DataChanged(f"it is for an `epsilon` of {epsilon:g}")
         self._check_boundary_values(record.state)
         self._update()
-        state = self._free * record.state
+        state = self.system.free * record.state
         adjoint = self._substitution.adjoint_for_w(epsilon, state, record.adjoint)
         return Iterate(*self._problem_for_w(epsilon), state, adjoint)
 

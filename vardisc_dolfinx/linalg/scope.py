@@ -27,6 +27,11 @@ class Scope:
     def __init__(self, *owned: Destroyable | None) -> None:
         self._owned = list(owned)
 
+    @property
+    def empty(self) -> bool:
+        """Whether it owns nothing."""
+        return not self._owned
+
     def own(self, owned: Owned) -> Owned:
         """Return the object, which now lasts until the scope ends. `None` is passed through."""
         self._owned.append(owned)

@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ..errors import InputError
-from ..formulation.base import Formulation
+from ..formulation.base import SAME_DATA, Formulation
 from ..formulation.initial import Initial
 from ..formulation.solutions import Result
 from ..io import solution_file
@@ -18,9 +18,6 @@ from ..optimize.restart import RestartState
 from ..results.estimate import Estimate
 from ..results.history import decode_history
 from ..results.solution import BaseSolution
-
-# Numbers that come from the same data on other ranks agree to this share.
-_SAME = 1e-6
 
 
 class Restored(NamedTuple, Generic[Result]):
@@ -39,12 +36,12 @@ def same_controls(stored: BaseSolution, present: BaseSolution) -> bool:
     """Return whether one adjoint gives controls of the same norm and cost now as it did then."""
     then = stored._record.control_norm, stored._record.control_cost
     now = present._record.control_norm, present._record.control_cost
-    return stored._alpha == present._alpha and bool(np.allclose(now, then, _SAME, 0))
+    return stored._alpha == present._alpha and bool(np.allclose(now, then, SAME_DATA, 0))
 
 
 def same_objective(stored: BaseSolution, present: BaseSolution) -> bool:
     """Return whether the objective is the same now as it was then."""
-    return math.isclose(stored.objective, present.objective, rel_tol=_SAME)
+    return math.isclose(stored.objective, present.objective, rel_tol=SAME_DATA)
 
 
 def read_file(formulation: Formulation[Result], path: PathLike) -> solution_file.SolutionFile:
@@ -100,4 +97,4 @@ def _has_raised_cost(formulation: Formulation[Result], stored: BaseSolution) -> 
     if record.restart is None or record.restart.continuation is None:
         return False
     objective = model.cost(model.zeros()) + record.control_cost
-    return math.isclose(stored.objective, objective, rel_tol=_SAME)
+    return math.isclose(stored.objective, objective, rel_tol=SAME_DATA)

@@ -7,15 +7,13 @@ import numpy as np
 
 from ..arrays import EPS
 from ..errors import VardiscError
-from ..formulation.base import DataChanged, Formulation
+from ..formulation.base import UNSEEN, DataChanged, Formulation
 from ..formulation.solutions import Result
 from ..optimize.iterate import Iterate
 from ..optimize.stopping import noise_of_bound
 from ..optimize.verify import RESIDUAL_TOLERANCE, relative_state_residual, verified
 from ..parallel import anywhere
 
-# A change of this relative size is within what a solve leaves open.
-_UNSEEN = 1e-9
 # The stored bound stands if the new one is at most this many times as large.
 _SAME_BOUND = 1.2
 # A field of the state has vanished if its size has fallen to this share.
@@ -64,7 +62,7 @@ def recheck(formulation: Formulation[Result], solution: Result) -> Verdict:
     except VardiscError as error:
         return Verdict(f"it cannot be tested ({error})", math.inf, solution.violation)
     largest_norm = max(step.norm for step in solution.history)
-    negligible = max(_UNSEEN * iterate.controls.norm, EPS * largest_norm)
+    negligible = max(UNSEEN * iterate.controls.norm, EPS * largest_norm)
     if bound <= 2 * stored + negligible:
         return Verdict(None, bound, solution.violation, certified)
     return Verdict(f"its error bound was {stored:.1e}, and is {bound:.1e}", bound, violation)
@@ -78,15 +76,15 @@ def _state_holds(formulation: Formulation[Result], iterate: Iterate, solution: R
     stored_sizes = model.term_sizes(abs(stored), abs(iterate.adjoint)).state
     produced_sizes = model.term_sizes(abs(produced), abs(iterate.adjoint)).state
     sizes = np.maximum(stored_sizes, produced_sizes)  # Zero where an entry is no unknown.
-    moved = (np.abs(produced - stored) > _UNSEEN * sizes) & (sizes > 0)
+    moved = (np.abs(produced - stored) > UNSEEN * sizes) & (sizes > 0)
     if not anywhere(model.comm, moved.any()):
         return True
 
     # A field that is zero at the optimum holds the rounding errors of earlier iterates.
     norms = [step.norm for step in solution.history]
-    control_vanishes = 0 < norms[-1] <= _UNSEEN * max(norms)
+    control_vanishes = 0 < norms[-1] <= UNSEEN * max(norms)
     remaining = moved & (produced_sizes > _VANISHED * stored_sizes)
     if not control_vanishes and anywhere(model.comm, remaining.any()):
         return False
     size, cost = formulation.system.size, formulation.model.cost
-    return abs(cost(produced[:size]) - cost(stored[:size])) <= _UNSEEN * abs(solution.objective)
+    return abs(cost(produced[:size]) - cost(stored[:size])) <= UNSEEN * abs(solution.objective)

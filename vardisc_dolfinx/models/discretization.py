@@ -98,7 +98,7 @@ class Discretization:
         The rows of a Dirichlet control and of a constraint's integral are no part of `F`.
         """
         layout = self.layout
-        size = layout.owned[layout.user_blocks - 1].stop
+        size = layout.user_size
         rows_of_F = self.assembler.on_rows(np.ones(layout.owned_size), INTERIOR)
         signs = np.ones(len(adjoint))
         signs[:size] -= 2 * rows_of_F[:size]

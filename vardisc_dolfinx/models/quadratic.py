@@ -42,7 +42,7 @@ class LinearQuadratic:
         self.system.read_data()
         point = self.system.boundary_values()
         if guess is not None:
-            point = np.where(np.resize(self.system.assembler.free, len(point)), guess, point)
+            point = np.where(self.system.free, guess, point)
         self.linearize(point)
         self.hessian = self.system.cost_hessian(point)
 

@@ -35,7 +35,6 @@ class StationarySystem(System):
         self.options = options
         self.unknowns = self.assembler.unknowns
         self._operator_scope, self._hessian_scope = Scope(), Scope()
-        self._has_operator = self._has_hessian = False
         self._shift: float | None = None
 
     def read_data(self) -> None:
@@ -86,14 +85,14 @@ class StationarySystem(System):
     def assemble_operator(self, state: Array) -> None:
         """Make `operator` that of this state. Its factors stay if it has not changed."""
         self.equation.put(state)
-        if self.equation.operator.stale() or not self._has_operator:
-            self._drop_operator()
+        if self.equation.operator.stale() or self._operator_scope.empty:
+            self._operator_scope.destroy()
             operator = state_operator(self.equation.operator.matrix(), self.unknowns, self.options)
-            self._operator, self._has_operator = self._operator_scope.own(operator), True
+            self._operator = self._operator_scope.own(operator)
 
     def cost_hessian(self, state: Array) -> Hessian:
         """Return M = J_yy for a quadratic cost, which does not depend on the state."""
-        if self._objective.stale() or not self._has_hessian:
+        if self._objective.stale() or self._hessian_scope.empty:
             self._drop_hessian()
             self._keep_hessian(self._objective.convex_hessian(self.options), None)
         return self.hessian
@@ -109,19 +108,15 @@ class StationarySystem(System):
 
     def _keep_hessian(self, hessian: Hessian, shift: float | None) -> None:
         self.hessian = self._hessian_scope.own(hessian)
-        self._has_hessian, self._shift = True, shift
+        self._shift = shift
 
     def _drop_hessian(self) -> None:
-        self._has_hessian, self._shift = False, None
+        self._shift = None
         self._hessian_scope.destroy()
-
-    def _drop_operator(self) -> None:
-        self._has_operator = False
-        self._operator_scope.destroy()
 
     def destroy(self) -> None:
         """Free the matrices and the factors."""
-        self._drop_operator()
+        self._operator_scope.destroy()
         self._drop_hessian()
 
     def first_state(self, controls: Array, guess: Array, values: Array, default: bool) -> Array:

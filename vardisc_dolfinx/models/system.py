@@ -48,6 +48,11 @@ class System(ABC):
         """The number of owned entries of a vector."""
         return len(self.weights) * self.layout.owned_size
 
+    @property
+    def free(self) -> Array:
+        """0 at the Dirichlet entries of all stages, and 1 at the others."""
+        return np.tile(self.assembler.free, len(self.weights))
+
     def restart_signature(self) -> tuple[Hashable, ...]:
         """Return what a restart state depends on. It is reused only if all of this matches."""
         return self.discretization.restart_signature()

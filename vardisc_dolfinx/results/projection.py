@@ -221,9 +221,7 @@ class Projection:
         field, adjoint = self._coupled()
         whole = field.field_derivative(adjoint, Accuracy.FINE).assembled()
         with Scope(whole):
-            # The blocks after the user's hold the integrals of constraints.
-            user_rows = self._layout.owned[self._layout.user_blocks - 1].stop
-            matrix = diagonal_block(whole, user_rows)
+            matrix = diagonal_block(whole, self._layout.user_size)
         matrix.scale(field.alpha)
         return matrix
 

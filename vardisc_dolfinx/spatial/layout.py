@@ -75,6 +75,11 @@ class Layout:
         self.owned_size: int = self.owned[-1].stop
         self.global_size: int = sum(b.index_map.size_global * b.block_size for b in self._buffers)
 
+    @property
+    def user_size(self) -> int:
+        """The number of owned entries of the user's blocks, which come first in a vector."""
+        return self.owned[self.user_blocks - 1].stop
+
     def zeros(self) -> Array:
         """Return a new local vector of zeros."""
         return np.zeros(self.local[-1].stop)
