@@ -6,8 +6,6 @@ from collections.abc import Callable, Iterable
 from itertools import chain
 from typing import NamedTuple
 
-import dolfinx
-import dolfinx.fem.petsc
 import numpy as np
 from dolfinx import fem, mesh
 from petsc4py import PETSc
@@ -20,6 +18,7 @@ from ..linalg.scope import Scope
 from ..parallel import anywhere, largest, total
 from ..spatial.layout import Layout
 from .blocks import ArgumentPart
+from .sparse import assembled, assembled_moments
 
 
 class Piece(NamedTuple):
@@ -118,7 +117,7 @@ class CompiledForm:
     def matrix(self, height: int | None = None) -> PETSc.Mat | None:
         """Return the new matrix of a bilinear form, without boundary conditions; `None` for zero.
 
-        With a `height`, the test function is not the state's, and this rank owns so many rows.
+        With a `height`, the test function is in a moment space, and this rank owns so many rows.
         """
         by_rows: dict[int, list[Piece]] = defaultdict(list)
         for piece in self._pieces:
@@ -152,11 +151,9 @@ def _block_matrix(pieces: list[Piece], layout: Layout, height: int | None) -> PE
     terms: dict[tuple[int, int], list[PETSc.Mat]] = defaultdict(list)
     for form, (test, trial) in pieces:
         if height is None:
-            # DOLFINx's binding never lets go of its matrix, so one that lives on must be a copy.
-            with Scope() as scope:
-                matrix = scope.own(_assembled(form, layout, test.block == trial.block)).copy()
+            matrix = assembled(form, layout.comm, with_diagonal=test.block == trial.block)
         else:
-            matrix = _assembled(form, layout, with_diagonal=False)
+            matrix = assembled_moments(form, layout.comm)
         terms[test.block, trial.block].append(matrix)
 
     # PETSc needs a matrix in each block row and each block column, to know their sizes.
@@ -175,23 +172,3 @@ def _block_matrix(pieces: list[Piece], layout: Layout, height: int | None) -> PE
         return blocks[0][0]
     with Scope(*chain.from_iterable(blocks)):
         return block_matrix(blocks, layout.comm)
-
-
-def _assembled(form: fem.Form, layout: Layout, with_diagonal: bool) -> PETSc.Mat:
-    """Return the new matrix of a form, on the lasting communicator of the layout.
-
-    `with_diagonal`, it stores its whole diagonal, also where the form has no entry.
-    """
-    dofmap = form.function_spaces[0].dofmap
-    nodes = np.arange(dofmap.index_map.size_local if with_diagonal else 0, dtype=np.int32)
-    pattern = fem.create_sparsity_pattern(form)
-    pattern.insert_diagonal(nodes)
-    pattern.finalize()
-    matrix = dolfinx.cpp.la.petsc.create_matrix(layout.comm, pattern)
-    if len(nodes):  # PETSc forgets the entries that nothing has written to.
-        rows = nodes.astype(PETSc.IntType)[:, None]
-        zeros = np.zeros((len(nodes), dofmap.index_map_bs**2))
-        matrix.setValuesBlockedLocalRCV(rows, rows, zeros, PETSc.InsertMode.ADD_VALUES)
-    dolfinx.fem.petsc.assemble_matrix(matrix, form)
-    matrix.assemble()
-    return matrix
