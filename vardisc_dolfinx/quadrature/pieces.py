@@ -12,7 +12,10 @@ import numpy as np
 from ..arrays import Array, Indices
 from .compiler import kernel, summing_kernel
 from .pointwise import INACTIVE, LOWER, SET_COUNT, label
-from .whole import ABSOLUTE, CHUNK, DISTANCE, SIZES, SQUARE, integrand
+from .whole import ABSOLUTE, DISTANCE, SIZES, SQUARE, integrand
+
+# How many points a kernel takes at once. Their tables must fit the fastest cache.
+CHUNK = 128
 
 
 class Polynomials(NamedTuple):

@@ -5,10 +5,11 @@ NumPy arrays, and numbers inside the compiled kernels. To serve both they have n
 multiply by conditions instead.
 """
 
+from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
-from numba.extending import register_jitable
+from numba.extending import overload, register_jitable
 
 from ..arrays import Array, Indices
 
@@ -24,10 +25,20 @@ UNBOUNDED = 1e100
 Values: TypeAlias = float | Array
 
 
-@register_jitable
 def clip(x: Values, lower: Values, upper: Values) -> Values:
     """Return min(max(x, lower), upper). Where the bounds cross, `upper` wins."""
     return np.minimum(np.maximum(x, lower), upper)
+
+
+@overload(clip)
+def _clip_of_numbers(x: float, lower: float, upper: float) -> Callable[..., float]:
+    """Return the kernels' `clip`. It too passes a NaN in x on, but takes two instructions."""
+
+    def of_numbers(x: float, lower: float, upper: float) -> float:
+        raised = lower if x < lower else x
+        return upper if raised > upper else raised
+
+    return of_numbers
 
 
 @register_jitable
@@ -60,6 +71,6 @@ def defect(u: Values, other: Values, lower: Values, upper: Values, gamma: float)
     """
     least = u + gamma * (2.0 * (u > 0) - 1)
     greatest = u + gamma * (1 - 2.0 * (u < 0))
-    above = np.maximum(other - greatest, 0.0) * (u < upper)
-    below = np.maximum(least - other, 0.0) * (u > lower)
+    above = clip(other - greatest, 0.0, np.inf) * (u < upper)
+    below = clip(least - other, 0.0, np.inf) * (u > lower)
     return above - below

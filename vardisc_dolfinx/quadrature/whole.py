@@ -10,8 +10,8 @@ from ..arrays import Array, Indices, Mask
 from .compiler import kernel, summing_kernel
 from .pointwise import INACTIVE, LOWER, SET_COUNT, control, defect, label
 
-# How many cells, or quadrature points, a kernel takes at once.
-CHUNK = 128
+# How many cells a kernel takes at once.
+CHUNK = 256
 # The label of a cell that is not whole.
 CUT = 3
 # The *task* says what the integrand f is: the law's function, or its defect against `other`.
@@ -122,11 +122,12 @@ def sort_cells(
                         + 3 * _sign_digit(lowers[i, e])
                         + 9 * _sign_digit(uppers[i, e])
                     )
+        sets, first = labels[start : start + count], regions[0]
         for e in range(count):
-            whole = True
-            for i in range(1, len(q)):
-                whole &= regions[i, e] == regions[0, e]
-            labels[start + e] = regions[0, e] % SET_COUNT + LOWER if whole else CUT
+            sets[e] = first[e] % SET_COUNT + LOWER
+        for i in range(1, len(q)):
+            for e in range(count):
+                sets[e] = sets[e] if regions[i, e] == first[e] else CUT
 
 
 @kernel
@@ -161,18 +162,21 @@ def _times_mass(
 
     `f` and `densities` are chunks of nodal values. `row` is room for the inner sum.
     """
+    last = len(f) - 1
     for i in range(len(f)):
-        for e in range(count):
-            moments[i, e] = 0.0
         for k in range(len(tensor)):
+            # The first and the last term share their loops with the work before and after them.
+            entry = tensor[k, i, 0] if last else 0.0
             for e in range(count):
-                row[e] = 0.0
-            for j in range(len(f)):
+                row[e] = entry * f[0, e]
+            for j in range(1, last):
                 entry = tensor[k, i, j]
                 for e in range(count):
                     row[e] += entry * f[j, e]
+            entry = tensor[k, i, last]
             for e in range(count):
-                moments[i, e] += densities[k, e] * row[e]
+                earlier = moments[i, e] if k else 0.0
+                moments[i, e] = earlier + densities[k, e] * (row[e] + entry * f[last, e])
 
 
 @summing_kernel
