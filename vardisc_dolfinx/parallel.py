@@ -1,5 +1,6 @@
 """Reductions and errors that all ranks agree on. Every public function is collective."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import SupportsFloat
@@ -50,12 +51,13 @@ def dot(comm: MPI.Comm, a: Array, b: Array) -> float:
 def largest(comm: MPI.Comm, values: Array | Mask) -> float:
     """Return the maximum norm of a distributed vector, or infinity if it holds a NaN."""
     local = np.abs(values).max(initial=0.0)
-    return float(total(comm, np.inf if np.isnan(local) else local, MPI.MAX))
+    local = math.inf if math.isnan(local) else local
+    return float(local if comm.size == 1 else total(comm, local, MPI.MAX))
 
 
 def anywhere(comm: MPI.Comm, condition: object) -> bool:
     """Return whether `condition` is true on at least one rank."""
-    return bool(total(comm, bool(condition), MPI.MAX))
+    return bool(condition if comm.size == 1 else total(comm, bool(condition), MPI.MAX))
 
 
 @contextmanager

@@ -34,6 +34,7 @@ from .models.discretization import Discretization
 from .models.stationary import StationarySystem
 from .models.system import System
 from .models.time.system import TimeSystem
+from .optimize.settings import SUBSPACE_MEGABYTES
 from .results.estimate import Estimate
 from .results.solution import ParabolicSolution, Solution
 from .solving.request import Callback, Request, checked_settings
@@ -61,9 +62,9 @@ class BaseProblem(FixedArguments, ABC, Generic[Result]):
     def _linear_or_nonlinear(
         self, system: System, solutions: SolutionType[Result]
     ) -> Formulation[Result]:
-        if self._is_linear_quadratic:
+        if self._is_linear_quadratic and not self._statement.constraints:
             return LinearFormulation(system, solutions)
-        return NonlinearFormulation(system, solutions)
+        return NonlinearFormulation(system, solutions, self._is_linear_quadratic)
 
     @abstractmethod
     def _state_for_y(self, solution: Result) -> State:
@@ -87,6 +88,7 @@ class BaseProblem(FixedArguments, ABC, Generic[Result]):
         max_iterations: int = 200,
         callback: Callback | None = None,
         checkpoint: PathLike | None = None,
+        subspace_megabytes: float = SUBSPACE_MEGABYTES,
     ) -> Result:
         """Find the optimum for the present values of all Constants and Functions.
 
@@ -102,12 +104,14 @@ class BaseProblem(FixedArguments, ABC, Generic[Result]):
             callback: Called on all ranks with each `Step`, such as `monitor`.
             checkpoint: A file to which each step is saved. If it exists, the run goes on from it
                 and not from `initial`, with the present data.
+            subspace_megabytes: The memory that each rank may give to the results of PDE solves.
+                The problem keeps them for later steps, and for its next solve.
 
         Raises:
             InputError: An argument or the data is invalid.
             ConvergenceError: The tolerance was not reached.
         """
-        settings = checked_settings(tol, max_iterations, self._options)
+        settings = checked_settings(tol, max_iterations, subspace_megabytes, self._options)
         return self._solve(Request(method, initial, settings, callback, checkpoint))
 
     def _solve(self, request: Request) -> Result:
@@ -186,7 +190,7 @@ class ControlProblem(BaseProblem[Solution]):
         system = StationarySystem(discretization, self._costs[0], self._options)
         if self._lavrentiev is None:
             return self._linear_or_nonlinear(system, StationarySolutions(system))
-        if not self._is_linear_quadratic:
+        if self._statement.constraints or not self._is_linear_quadratic:
             raise InputError(
                 "`state_constraint` is not supported with a nonlinear `F` or `J`, or with "
                 "`constraints`: state it as a vd.Constraint in `constraints`."

@@ -112,7 +112,8 @@ def test_amplitudes_agree_with_bounded_least_squares(alpha):
     assert solution.objective == pytest.approx(dense.cost, rel=1e-9)
 
 
-def test_many_amplitudes_with_a_tiny_alpha_need_continuation():
+@pytest.mark.parametrize("megabytes", [0, 512])
+def test_many_amplitudes_with_a_tiny_alpha_need_the_subspace_or_continuation(megabytes):
     n, m, alpha = 64, 25, 1e-15
     msh, nodes = unit_mesh(1, n), np.linspace(0, 1, n + 1)[None]
     shapes = [lambda x, i=i: np.exp(-400 * (x[0] - (i + 0.5) / m) ** 2) for i in range(m)]
@@ -125,8 +126,10 @@ def test_many_amplitudes_with_a_tiny_alpha_need_continuation():
         vd.Amplitudes(msh, m, alpha=alpha, lower=-50, upper=50),
     )
     F = ufl.replace(case.F, {case.u: sum(u[i] * function(msh, f) for i, f in enumerate(shapes))})
-    solution = vd.ControlProblem(case.J, F, case.y, u, bcs=case.bcs).solve()
-    assert any(step.error_bound == np.inf for step in solution.history)
+    solution = vd.ControlProblem(case.J, F, case.y, u, bcs=case.bcs).solve(
+        subspace_megabytes=megabytes
+    )
+    assert megabytes or any(step.error_bound == np.inf for step in solution.history)
 
     one, beside = np.eye(n + 1), np.eye(n + 1, k=1) + np.eye(n + 1, k=-1)
     K, M = n * (2 * one - beside), (4 * one + beside) / (6 * n)

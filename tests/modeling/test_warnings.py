@@ -56,6 +56,6 @@ def test_a_petsc_without_mumps(monkeypatch):
 
 def test_a_failed_coupled_solver_is_logged(caplog):
     case, options = case_of(1e-7), {"coupled_pc_type": "none"}
-    found = case.problem(petsc_options=options).solve()
+    found = case.problem(petsc_options=options).solve(subspace_megabytes=0)
     assert ("coupled solver failed" in caplog.text) == (WORLD.rank == 0)
     assert found.objective == pytest.approx(case.solve().objective, rel=1e-10)

@@ -1,5 +1,7 @@
 """Bounds on the state and on integrals."""
 
+from collections import Counter
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -9,6 +11,7 @@ from helpers import WORLD, bubble, integrate, poisson, tagged, unit_mesh, wave
 from ufl import dx, grad, inner
 
 import vardisc_dolfinx as vd
+from vardisc_dolfinx.forms.compiled import CompiledForm
 
 
 def total(f):
@@ -174,3 +177,30 @@ def test_bad_constraints():
     ]:
         with pytest.raises(vd.InputError, match=message):
             case.problem(constraints=[vd.Constraint(upper=1.0, **options)]).solve()
+
+
+@pytest.mark.short
+def test_a_linear_problem_is_not_assembled_again_in_each_step(monkeypatch):
+    msh, calls = unit_mesh(2, 12), Counter()
+    for name in ("matrix", "scalar"):
+
+        def counted(*args, name=name, assemble=getattr(CompiledForm, name)):  # noqa: B008
+            calls[name] += 1
+            return assemble(*args)
+
+        monkeypatch.setattr(CompiledForm, name, counted)
+    case = poisson(msh, wave(msh), alpha=1e-5, lower=-10, upper=5)
+    solution = case.problem(constraints=[vd.Constraint(case.y, lower=-0.03)]).solve()
+    assert solution.iterations > 10
+    assert calls == {"matrix": 3, "scalar": 1}  # K, M and B, and the objective of the answer.
+
+
+def test_a_concave_cost_is_allowed_under_a_constraint():
+    """With y = u, the cost -y²/4 - y + u²/2 falls until u = 2, so the bound at 1 holds it."""
+    msh = unit_mesh(1, 4)
+    V = fem.functionspace(msh, ("P", 1))
+    y, v, u = fem.Function(V), ufl.TestFunction(V), vd.Control(msh, alpha=1.0)
+    J, F = -(y**2 / 4 + y) * dx, (y - u) * v * dx
+    solution = vd.ControlProblem(J, F, y, u, constraints=[vd.Constraint(u * dx, upper=1)]).solve()
+    assert solution.objective == pytest.approx(-0.75, rel=1e-8)
+    assert solution.multipliers[0] == pytest.approx(0.5, rel=1e-7)

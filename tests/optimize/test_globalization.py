@@ -10,6 +10,7 @@ from dolfinx import fem
 from helpers import WORLD, bubble, function, orders, poisson, unit_mesh, wave
 
 import vardisc_dolfinx as vd
+from vardisc_dolfinx.controls.field import FieldOperator
 from vardisc_dolfinx.demo_tools import paper
 
 
@@ -167,7 +168,7 @@ def test_progress_is_recorded_logged_and_printed_only_on_request(caplog, capsys)
     lines = [str(step) for step in history] if WORLD.rank == 0 else []
     assert caplog.messages == lines
     assert not capsys.readouterr().out
-    problem.solve(callback=vd.monitor)
+    dirichlet.example(paper.unit_square(8), 1e-5)[0].solve(callback=vd.monitor)
     assert capsys.readouterr().out.splitlines() == lines
     assert [step.iteration for step in history] == list(range(solution.iterations + 1))
     assert all(0 < step.step_length <= 1 for step in history[1:])
@@ -191,7 +192,8 @@ def test_a_warm_start_shortens_a_sweep(name):
     for alpha in 10.0 ** -np.arange(3, 9):
         problem = sweep_problem(name, msh, alpha)[0]
         solution = problem.solve(initial=solution)
-        warm, cold = warm + solution.iterations, cold + problem.solve().iterations
+        warm += solution.iterations
+        cold += sweep_problem(name, msh, alpha)[0].solve().iterations
     assert warm < 0.8 * cold
     assert problem.solve(initial=solution).iterations <= 1
     assert problem.solve(initial=solution.controls).objective == pytest.approx(solution.objective)
@@ -199,8 +201,8 @@ def test_a_warm_start_shortens_a_sweep(name):
 
 def test_a_coarse_solution_is_a_good_start():
     coarse = dirichlet.example(paper.unit_square(16), 1e-6)[0].solve()
-    problem, _ = dirichlet.example(paper.unit_square(30), 1e-6)
-    warm, cold = problem.solve(initial=coarse), problem.solve()
+    msh = paper.unit_square(30)
+    warm, cold = (dirichlet.example(msh, 1e-6)[0].solve(initial=start) for start in (coarse, None))
     assert warm.iterations <= 4 < cold.iterations
     assert warm.control.l2_error(cold.control) < 1e-9
 
@@ -208,3 +210,23 @@ def test_a_coarse_solution_is_a_good_start():
 def test_the_preconditioner_bounds_the_number_of_solves():
     solution = dirichlet.example(paper.unit_square(64), 1e-9)[0].solve()
     assert sum(step.pde_solves for step in solution.history) < 1000  # Plain CG takes over 10,000.
+
+
+@pytest.mark.long
+@pytest.mark.serial
+def test_a_run_ends_where_the_error_of_a_curved_rule_is_its_floor(monkeypatch):
+    """A load with small jumps has no fixed point to more digits than theirs."""
+    load, rng = FieldOperator.load_of_moments, np.random.default_rng(0)
+    msh = unit_mesh(2, 8)
+    case = poisson(msh, wave(msh), degree=2, alpha=1e-5, lower=-10, upper=5)
+    exact = case.solve()
+
+    def jumping(self, moments):
+        for b in moments:
+            b *= 1 + 1e-9 * rng.normal(size=b.shape)
+        return load(self, moments)
+
+    monkeypatch.setattr(FieldOperator, "load_of_moments", jumping)
+    found = case.solve(max_iterations=exact.iterations + 6)
+    assert 1e-10 < found.error_bound / found.control.norm() < 1e-7
+    assert found.control.l2_error(exact.control) <= found.error_bound

@@ -76,7 +76,8 @@ def test_the_integrals_agree_with_brute_force(degree, gamma):
         assert not gamma or found.absolute == pytest.approx(weights @ abs(values), abs=3e-6)
         assert u.integrals(other).distance == pytest.approx(weights @ (values - z) ** 2, abs=3e-5)
         inside = weights * (values > a) * (values < a + 1) * (values != 0)
-        block = u.inactive_mass().all_blocks()[1].sum(axis=0)
+        mass = u.inactive_mass()
+        block = mass.blocks_of(mass.changed_cells()).sum(axis=0)
         assert block == pytest.approx((basis.T * inside) @ basis, abs=1e-4)
         brute = weights @ defect(values, z, a, a + 1, gamma) ** 2
         assert 0.998 * brute <= u.defect_squared(other) <= (1.002 if degree == 1 else 1.3) * brute

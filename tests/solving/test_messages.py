@@ -32,7 +32,9 @@ def test_an_inner_limit_is_not_called_max_iterations(limit, monkeypatch):
         text = message(p.problem(constraints=[vd.Constraint(p.y, upper=0.2)]).solve)
         expected = "has not settled in 2 rounds"
     else:
-        text = message(p.problem(petsc_options={"inactive_ksp_max_it": 1}).solve)
+        text = message(
+            p.problem(petsc_options={"inactive_ksp_max_it": 1}).solve, subspace_megabytes=0
+        )
         expected = "inactive_ksp_max_it"
     assert expected in text
     assert "max_iterations" not in text

@@ -16,7 +16,7 @@ from ..parallel import total
 from ..quadrature.law import Law
 from ..quadrature.pointwise import INACTIVE, LABELS, defect
 from .bounds import finite_bound
-from .derivative import DerivativeTerm
+from .derivative import LowRankTerm
 from .field import FieldValue
 from .operator import ANY_TIME, ControlOperator, Instant, Load
 
@@ -102,10 +102,10 @@ class AmplitudeOperator(ControlOperator):
         """Return |B| |u|."""
         return np.abs(coefficients) @ np.abs(self.rows)
 
-    def derivative(self, adjoint: Array) -> DerivativeTerm:
+    def derivative(self, adjoint: Array) -> LowRankTerm:
         """Return the term RᵀR of D, where R has the load of each inactive amplitude over √alpha."""
         inactive = self.law.label(self.law_arguments(adjoint))[0] == INACTIVE
-        return DerivativeTerm(rows=self.rows[inactive] / np.sqrt(self.alpha))
+        return LowRankTerm(self.comm, self.rows[inactive] / np.sqrt(self.alpha))
 
     def defect_squared(self, adjoint: Array, produced: Array) -> float:
         """Return this rank's share of ‖ζ / alpha‖²."""

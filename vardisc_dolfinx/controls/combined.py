@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Mask
 from ..parallel import total
 from ..quadrature.cuts import Accuracy
 from .amplitudes import AmplitudeOperator
@@ -91,6 +91,11 @@ class ControlMap:
     def piecewise_constant(self) -> Self:
         """Return the map for controls that are constant on each cell."""
         return replace(self, operators=[u.piecewise_constant() for u in self.operators])
+
+    def acting_entries(self) -> Mask:
+        """Return which entries of a load the controls reach. They read no others of an adjoint."""
+        sizes = (u.load_term_sizes(np.broadcast_to(1.0, u.size)) for u in self.operators)
+        return reduce(np.add, sizes) > 0
 
     def fingerprint(self) -> bytes:
         """Return a hash of this rank's bounds and costs of all controls."""

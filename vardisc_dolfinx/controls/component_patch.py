@@ -43,7 +43,7 @@ class ComponentPatch:
     @property
     def shape(self) -> tuple[int, int]:
         """The numbers of nodes on an entity, and of entities."""
-        return self.element.size, len(self.patch)
+        return self.element.size, self.volume.nodal.shape[1]
 
     @property
     def mean_weights(self) -> Array:

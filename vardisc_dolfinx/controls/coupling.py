@@ -17,7 +17,8 @@ from ufl.algorithms.apply_restrictions import apply_restrictions
 from ..arrays import Array, Indices
 from ..forms.assembly import Assembler
 from ..forms.blocks import ArgumentPart, substituted
-from ..linalg.matrices import absolute, block_matrix, from_rows, multiply, zero_matrix
+from ..linalg.columns import Columns
+from ..linalg.matrices import absolute, block_matrix, from_rows, multiply, transposed, zero_matrix
 from ..linalg.scope import Scope
 from ..quadrature.density import Density
 from .moment_space import MomentSpace
@@ -31,8 +32,8 @@ class Coupling(Protocol):
     """The linear map P: a matrix, or for a stationary control in time an integral of matrices."""
 
     @property
-    def matrix(self) -> PETSc.Mat | None:
-        """P, if it is stored as one matrix."""
+    def transpose(self) -> PETSc.Mat | None:
+        """Pᵀ, if it is stored as one matrix."""
 
     @property
     def term_sizes(self) -> Array:
@@ -44,28 +45,35 @@ class Coupling(Protocol):
     def transposed(self, moments: Array) -> Array:
         """Return Pᵀb, the load of a control with the moments b."""
 
+    def on_rows(self, adjoints: Columns, rows: Indices) -> Array:
+        """Return some owned rows of P p for each adjoint p, with shape `(adjoints, rows)`."""
+
 
 @dataclass(frozen=True)
 class MatrixCoupling:
-    """A `Coupling` that is stored as a sparse matrix."""
+    """A `Coupling` that is stored as the sparse matrix Pᵀ, whose longer rows multiply faster."""
 
-    matrix: PETSc.Mat
+    transpose: PETSc.Mat
     term_sizes: Array
 
     def __call__(self, adjoint: Array) -> Array:
         """Return P p."""
-        return multiply(self.matrix, adjoint)
+        return multiply(self.transpose, adjoint, transpose=True)
 
     def transposed(self, moments: Array) -> Array:
         """Return Pᵀb."""
-        return multiply(self.matrix, moments, transpose=True)
+        return multiply(self.transpose, moments)
+
+    def on_rows(self, adjoints: Columns, rows: Indices) -> Array:
+        """Return some owned rows of P p for each adjoint p."""
+        return adjoints.dots_with(self.transpose, rows)
 
     @staticmethod
     def side_by_side(parts: Sequence["MatrixCoupling"]) -> "MatrixCoupling":
         """Return [P₁ P₂ …], the coupling to several adjoints that follow each other in a vector."""
         if len(parts) == 1:
             return parts[0]
-        matrix = block_matrix([[part.matrix for part in parts]], parts[0].matrix.comm)
+        matrix = block_matrix([[part.transpose] for part in parts], parts[0].transpose.comm)
         return MatrixCoupling(matrix, np.concatenate([part.term_sizes for part in parts]))
 
 
@@ -113,10 +121,10 @@ class CouplingForm:
                 entries.append(values[kept])
                 volumes.append(np.tile(density.volumes, len(nodes)))
         csr = np.concatenate(counts), np.concatenate(columns), np.concatenate(entries)
-        P = from_rows(*csr, layout.owned_size, layout.comm)
         with Scope() as scope:
-            term_sizes = multiply(scope.own(absolute(P)), np.concatenate(volumes), transpose=True)
-        return MatrixCoupling(P, term_sizes)
+            transpose = transposed(scope.own(from_rows(*csr, layout.owned_size, layout.comm)))
+            term_sizes = multiply(scope.own(absolute(transpose)), np.concatenate(volumes))
+        return MatrixCoupling(transpose, term_sizes)
 
 
 def _on_one_side(integral: ufl.Integral, u: fem.Function) -> ufl.Integral:

@@ -26,6 +26,7 @@ from .field import FieldOperator
 from .in_time import StationaryField, VaryingAmplitudes, VaryingField
 from .moment_space import MomentSpace
 from .sharing import deduplicated
+from .stage_groups import grouped
 from .timeline import Timeline
 
 StageOperator = TypeVar("StageOperator", FieldOperator, AmplitudeOperator)
@@ -218,4 +219,4 @@ class DiscreteField(DiscreteControl[FieldOperator]):
         """Return the operator for all times."""
         if stationary:
             return StationaryField.of(timeline, stages)
-        return VaryingField(timeline, stages)
+        return VaryingField(timeline, stages, grouped(timeline, stages))

@@ -6,7 +6,7 @@ The load is Pᵀb, and its derivative by p is -PᵀX P / alpha.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -14,17 +14,17 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError
 from ..jit import Jit
-from ..linalg.matrices import from_rows
+from ..linalg.matrices import from_rows, transposed
+from ..linalg.scope import Scope
 from ..modeling.data import UserField
-from ..parallel import collectively, largest
-from ..quadrature.clipped import Clipped
+from ..parallel import anywhere, collectively, largest
+from ..quadrature.clipped import Clipped, InactiveMass
 from ..quadrature.cuts import Accuracy
 from ..quadrature.law import Law
 from ..quadrature.points import moments_against
 from ..quadrature.pointwise import LABELS
 from .component_patch import ComponentPatch
 from .coupling import Coupling, MatrixCoupling
-from .derivative import DerivativeTerm
 from .field_derivative import FieldDerivative
 from .moment_space import MomentSpace
 from .operator import ANY_TIME, ControlOperator, Instant, Load
@@ -125,22 +125,27 @@ class FieldOperator(ControlOperator):
 
     def load_of_moments(self, moments: Sequence[Array]) -> Array:
         """Return Pᵀb, given the moments b on each part."""
-        return self.P.transposed(np.concatenate([np.zeros(0), *(b.ravel() for b in moments)]))
+        flat = [b.ravel() for b in moments] or [np.zeros(0)]
+        return self.P.transposed(flat[0] if len(flat) == 1 else np.concatenate(flat))
 
     def load_term_sizes(self, coefficients: Array) -> Array:
         """Return a bound of the size of the terms in each entry of the load."""
         return self.P.term_sizes * largest(self.space.msh.comm, coefficients)
 
-    def derivative(self, adjoint: Array) -> DerivativeTerm:
-        """Return the term PᵀX P / alpha of D."""
-        term = self.field_derivative(adjoint)
-        return DerivativeTerm(term, None if self.P.matrix is None else term.assembled)
-
-    def field_derivative(self, adjoint: Array, accuracy: Accuracy | None = None) -> FieldDerivative:
+    def derivative(self, adjoint: Array, accuracy: Accuracy | None = None) -> FieldDerivative:
         """Return PᵀX P / alpha. By default it has fewer digits than the load, as Newton allows."""
         operator = self.with_accuracy(accuracy or self.accuracy.cheaper)
         masses = [u.inactive_mass() for _, u in operator.clipped(adjoint)]
-        return FieldDerivative(self.P, masses, self.alpha)
+        comm = self.space.msh.comm
+        if anywhere(comm, not all(mass.inactive_cells.all() for mass in masses)):
+            return FieldDerivative(comm, self.P, masses, self.alpha)
+        return self._derivative_without_bounds
+
+    @cached_property
+    def _derivative_without_bounds(self) -> FieldDerivative:
+        """The term where no bound is active, which may serve many steps and many stages in time."""
+        masses = [InactiveMass.everywhere(part.element, part.density) for part in self.parts]
+        return FieldDerivative(self.space.msh.comm, self.P, masses, self.alpha, lasting=True)
 
     def defect_squared(self, adjoint: Array, produced: Array) -> float:
         """Return this rank's share of ‖ζ / alpha‖²."""
@@ -207,10 +212,10 @@ class FieldOperator(ControlOperator):
 
     def piecewise_constant(self) -> Self:
         """Return the operator whose q and bounds are their means on each entity."""
-        P = self.P.matrix
-        if P is None:
+        transpose = self.P.transpose
+        if transpose is None:
             raise InputError('`method` "post-processing" takes no stationary control in time.')
-        first_row, height = P.getOwnershipRange()[0], P.getLocalSize()[0]
+        first_row, height = transpose.getOwnershipRangeColumn()[0], transpose.getLocalSize()[1]
         columns, entries = [np.zeros(0, int)], [np.zeros(0)]
         for part in self.parts:
             weights = part.mean_weights
@@ -218,7 +223,8 @@ class FieldOperator(ControlOperator):
             entries.append(weights.T.ravel())
             first_row += weights.size
         nodes = self.space.element.size
-        counts = np.full(height // nodes, nodes)
-        means = from_rows(counts, np.concatenate(columns), np.concatenate(entries), height, P.comm)
-        coupling = MatrixCoupling(means.matMult(P), self.P.term_sizes)
+        csr = np.full(height // nodes, nodes), np.concatenate(columns), np.concatenate(entries)
+        with Scope() as scope:
+            means = scope.own(transposed(scope.own(from_rows(*csr, height, transpose.comm))))
+            coupling = MatrixCoupling(transpose.matMult(means), self.P.term_sizes)
         return replace(self, parts=[part.averaged() for part in self.parts], coupling=coupling)

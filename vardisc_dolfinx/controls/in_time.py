@@ -1,20 +1,21 @@
 """The controls of a problem in time, made of the operators of its stages."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import reduce
 from typing import Generic, Self, TypeVar
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..arrays import Array
+from ..arrays import Array, Indices
+from ..linalg.columns import Columns
 from ..linalg.matrices import block_diagonal
 from ..linalg.scope import Scope
 from ..quadrature.cuts import Accuracy
 from .amplitudes import AmplitudeOperator
 from .coupling import Coupling
-from .derivative import Derivative, DerivativeTerm
+from .derivative import DerivativeTerm
 from .field import FieldOperator, FieldValue
 from .operator import ANY_TIME, ControlOperator, Instant, Load
 from .timeline import Timeline
@@ -32,9 +33,16 @@ class VaryingOperator(ControlOperator, Generic[StageOperator]):
 
     varies_in_time = True
 
-    def __init__(self, timeline: Timeline, stages: Sequence[StageOperator]) -> None:
+    def __init__(
+        self,
+        timeline: Timeline,
+        stages: Sequence[StageOperator],
+        groups: tuple[Timeline, Sequence[StageOperator]] | None = None,
+    ) -> None:
+        """The integrals are taken over the `groups` of stages, or else over each stage alone."""
         self._timeline = timeline
         self.stages = stages
+        self._grouped, self._groups = groups or (timeline, stages)
         self.alpha = min(u.alpha for u in stages)
 
     @property
@@ -51,6 +59,10 @@ class VaryingOperator(ControlOperator, Generic[StageOperator]):
         """Return each stage's operator with its part of the adjoint."""
         return zip(self.stages, self._timeline.split(adjoint), strict=True)
 
+    def _groups_with(self, adjoint: Array) -> Iterator[tuple[StageOperator, Array]]:
+        """Return the same for each group."""
+        return zip(self._groups, self._grouped.split(adjoint), strict=True)
+
     def _in_interval(self, adjoint: Array, instant: Instant) -> list[tuple[StageOperator, Array]]:
         """Return the same for the stages of the instant's interval alone."""
         count = len(instant.basis)
@@ -62,7 +74,7 @@ class VaryingOperator(ControlOperator, Generic[StageOperator]):
         integrals = []
 
         def vectors() -> Iterator[Array]:
-            for u, p in self._with_adjoints(adjoint):
+            for u, p in self._groups_with(adjoint):
                 load = u.load(p)
                 integrals.append(
                     [load.cost, load.norm_squared, load.sparsity_cost, *load.set_sizes]
@@ -75,8 +87,8 @@ class VaryingOperator(ControlOperator, Generic[StageOperator]):
                 row[:] = u.load(p).coefficients()
             return whole.ravel()
 
-        vector = self._timeline.weighted(vectors())
-        cost, norm_squared, sparsity_cost, *sizes = self._timeline.weights @ np.array(integrals)
+        vector = self._grouped.weighted(vectors())
+        cost, norm_squared, sparsity_cost, *sizes = self._grouped.weights @ np.array(integrals)
         return Load(vector, coefficients, cost, norm_squared, np.array(sizes), sparsity_cost)
 
     def load_term_sizes(self, coefficients: Array) -> Array:
@@ -84,47 +96,43 @@ class VaryingOperator(ControlOperator, Generic[StageOperator]):
         pairs = zip(self.stages, np.split(coefficients, len(self.stages)), strict=True)
         return self._timeline.weighted(u.load_term_sizes(own) for u, own in pairs)
 
+    def derivative(self, adjoint: Array) -> "StagesTerm":
+        """Return the term of D, which has a diagonal block for each group."""
+        return StagesTerm(self._grouped, [u.derivative(p) for u, p in self._groups_with(adjoint)])
+
     def defect_squared(self, adjoint: Array, produced: Array) -> float:
         """Return this rank's share of ∫ ‖ζ‖² / alpha(t) dt, divided by the least alpha."""
-        pairs = zip(self._with_adjoints(adjoint), self._timeline.split(produced), strict=True)
+        pairs = zip(self._groups_with(adjoint), self._grouped.split(produced), strict=True)
         energies = [u.alpha * u.defect_squared(p, other) for (u, p), other in pairs]
-        return float(self._timeline.weights @ energies) / self.alpha
+        return float(self._grouped.weights @ energies) / self.alpha
 
     def data(self) -> Iterator[Array | float]:
         """Yield the data of each stage."""
         for u in self.stages:
             yield from u.data()
 
+    def _with_each(self, changed: Callable[[StageOperator], StageOperator]) -> Self:
+        """Return the operator in which each stage and each group is `changed`. Sharing stays."""
+        distinct = {id(u): u for u in (*self.stages, *self._groups)}
+        new = {key: changed(u) for key, u in distinct.items()}
+        stages, groups = ([new[id(u)] for u in each] for each in (self.stages, self._groups))
+        return type(self)(self._timeline, stages, (self._grouped, groups))
+
     def with_alpha_times(self, factor: float) -> Self:
         """Return the operator for `factor` times alpha."""
-        return type(self)(self._timeline, [u.with_alpha_times(factor) for u in self.stages])
+        return self._with_each(lambda u: u.with_alpha_times(factor))
 
     def with_accuracy(self, accuracy: Accuracy) -> Self:
         """Return the operator whose loads have this accuracy."""
-        return type(self)(self._timeline, [u.with_accuracy(accuracy) for u in self.stages])
+        return self._with_each(lambda u: u.with_accuracy(accuracy))
 
     def piecewise_constant(self) -> Self:
         """Return the operator for a control that is constant on each cell."""
-        return type(self)(self._timeline, [u.piecewise_constant() for u in self.stages])
+        return self._with_each(lambda u: u.piecewise_constant())
 
 
 class VaryingField(VaryingOperator[FieldOperator]):
     """A control field that varies in time."""
-
-    def derivative(self, adjoint: Array) -> DerivativeTerm:
-        """Return the term of D, which has a diagonal block for each stage."""
-        timeline = self._timeline
-        blocks = [u.field_derivative(p) for u, p in self._with_adjoints(adjoint)]
-
-        def assemble() -> PETSc.Mat:
-            with Scope() as scope:
-                matrices = [
-                    scope.own(replace(D, alpha=D.alpha / weight).assembled())
-                    for D, weight in zip(blocks, timeline.weights, strict=True)
-                ]
-                return block_diagonal(matrices, matrices[0], parts=timeline.trajectories)
-
-        return DerivativeTerm(partial(timeline.apply, blocks), assemble)
 
     def value(self, adjoint: Array, instant: Instant = ANY_TIME) -> FieldValue:
         """Return the control at a time. q and the bounds are polynomials in time, so kinks move."""
@@ -149,16 +157,6 @@ class VaryingField(VaryingOperator[FieldOperator]):
 class VaryingAmplitudes(VaryingOperator[AmplitudeOperator]):
     """Amplitudes that vary in time."""
 
-    def derivative(self, adjoint: Array) -> DerivativeTerm:
-        """Return the term of D, which has a dense block of low rank for each stage."""
-        timeline = self._timeline
-        blocks = [
-            Derivative(timeline.comm, len(p), [u.derivative(p)])
-            for u, p in self._with_adjoints(adjoint)
-        ]
-
-        return DerivativeTerm(partial(timeline.apply, blocks))
-
     def value(self, adjoint: Array, instant: Instant = ANY_TIME) -> Array:
         """Return the amplitudes at a time. q and the bounds are polynomials in time."""
         stages = self._in_interval(adjoint, instant)
@@ -171,6 +169,44 @@ class VaryingAmplitudes(VaryingOperator[AmplitudeOperator]):
     def field_values(self, adjoint: Array) -> Iterator[FieldValue]:
         """Yield nothing, since amplitudes are no field."""
         yield from ()
+
+
+@dataclass(frozen=True)
+class StagesTerm:
+    """A term of D with a diagonal block for each piece of time: one of `blocks`, weighted."""
+
+    timeline: Timeline
+    blocks: Sequence[DerivativeTerm]
+
+    @property
+    def sparse(self) -> bool:
+        """Whether the term can be `assembled`."""
+        return self.blocks[0].sparse
+
+    def __call__(self, x: Array) -> Array:
+        """Return the term times a vector."""
+        pairs = zip(self.blocks, self.timeline.split(x), strict=True)
+        return self.timeline.weighted(block(part) for block, part in pairs)
+
+    def assembled(self) -> PETSc.Mat:
+        """Return the term as a new matrix."""
+        with Scope() as scope:
+            matrices = [scope.own(block.assembled()) for block in self.blocks]
+            for matrix, weight in zip(matrices, self.timeline.weights, strict=True):
+                matrix.scale(weight)
+            return block_diagonal(matrices, matrices[0], parts=self.timeline.trajectories)
+
+    def gram_change(self, W: Columns, old: Self | None) -> Array:
+        """Return this rank's share of Wᵀ(term - old) W."""
+        change = np.zeros((len(W), len(W)))
+        for k, (weight, block) in enumerate(zip(self.timeline.weights, self.blocks, strict=True)):
+            before = None if old is None else old.blocks[k]
+            change += weight * block.gram_change(self.timeline.columns(W, k), before)
+        return change
+
+    def destroy(self) -> None:
+        """Free the matrices of the blocks."""
+        Scope(*self.blocks).destroy()
 
 
 def _interpolated(at_stages: Sequence[Array], instant: Instant) -> Array:
@@ -186,7 +222,7 @@ class IntegratedCoupling:
 
     timeline: Timeline
     stages: Sequence[Coupling]
-    matrix = None
+    transpose = None
 
     @property
     def term_sizes(self) -> Array:
@@ -201,6 +237,13 @@ class IntegratedCoupling:
     def transposed(self, moments: Array) -> Array:
         """Return the load at all times."""
         return self.timeline.weighted(P.transposed(moments) for P in self.stages)
+
+    def on_rows(self, adjoints: Columns, rows: Indices) -> Array:
+        """Return some owned rows of the integral for each adjoint."""
+        timeline, values = self.timeline, np.zeros((len(adjoints), len(rows)))
+        for k, (weight, P) in enumerate(zip(timeline.weights, self.stages, strict=True)):
+            values += weight * P.on_rows(timeline.columns(adjoints, k), rows)
+        return values
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -168,13 +168,13 @@ class Statement:
         return [u.stationary or any(u is other for other in initial) for u in self.controls]
 
     def is_linear_quadratic(self, *costs: Cost) -> bool:
-        """Return whether the equation is linear, the costs quadratic, and `constraints` empty.
+        """Return whether the equations are linear and the costs quadratic.
 
-        One run of Newton's method then solves the problem.
+        Without `constraints`, one run of Newton's method then solves the problem.
         """
         linear = degree(self.residual, [*self.states, *self.rates, *self.controls]) <= 1
         quadratic = all(degree(cost.form, self.states) <= 2 for cost in costs)
-        return linear and quadratic and not self.constraints
+        return linear and quadratic
 
     def cost(self, J: object, name: str) -> Cost:
         """Return the cost that the user gave as the argument `name`, checked and restated."""

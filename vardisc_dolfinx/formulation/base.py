@@ -17,6 +17,7 @@ from ..models.system import System
 from ..optimize.iterate import Iterate
 from ..optimize.report import Observer
 from ..optimize.settings import Settings
+from ..optimize.subspace import Subspace
 from ..optimize.verify import RESIDUAL_TOLERANCE
 from ..results.controls import ControlSeries
 from ..results.history import Step
@@ -48,6 +49,7 @@ class Formulation(ABC, Generic[Result]):
         system: The discrete state equation and cost.
         model: Their linear-quadratic model.
         solutions: The conversions for the problem's class of solution.
+        subspace: What the solves so far have found of the reduced Hessian.
     """
 
     #: Whether `F` is linear and `J` quadratic, without `constraints`: then it ought to be convex.
@@ -58,6 +60,7 @@ class Formulation(ABC, Generic[Result]):
         self.model = LinearQuadratic(system)
         self.comm = system.comm
         self.solutions = solutions
+        self.subspace = Subspace()
 
     @property
     def convex(self) -> bool:

@@ -11,8 +11,10 @@ from ..controls.combined import ControlMap
 from ..io.record import Record
 from ..models.relinearized import Relinearized
 from ..models.system import System
+from ..models.translated import Translated
 from ..optimize.cross_term import padded, with_cross_term
 from ..optimize.iterate import Iterate
+from ..optimize.model import NonlinearModel
 from ..optimize.nested import NestedSolver
 from ..optimize.penalty import Penalized, Penalty
 from ..optimize.report import Observer
@@ -32,8 +34,10 @@ class NonlinearFormulation(Formulation[Result]):
 
     linear_quadratic = False
 
-    def __init__(self, system: System, solutions: SolutionType[Result]) -> None:
+    def __init__(self, system: System, solutions: SolutionType[Result], linear: bool) -> None:
+        """`linear` says whether the equations are linear and the cost is quadratic."""
         super().__init__(system, solutions)
+        self._linear = linear
         self._relinearized = Relinearized(self.model)
         self._constraints = Constraints(self.model)
 
@@ -42,10 +46,10 @@ class NonlinearFormulation(Formulation[Result]):
     ) -> Iterate:
         """Read the present data, and return the last iterate of SQP."""
         require_newton(method, "a nonlinear problem, or one with constraints")
-        self._relinearized.update(self._first_guess(initial, settings))
+        problem = self._read_problem(self._first_guess(initial, settings))
         control_map, constraints = self.model.read_controls(), self._constraints
         solver = NestedSolver(
-            self._relinearized,
+            problem,
             control_map,
             self.model.read_controls,
             constraints.read(),
@@ -55,6 +59,13 @@ class NonlinearFormulation(Formulation[Result]):
             self._multipliers_of = solver.multipliers
         start = solver.resumed_start(settings) or self._start(initial, control_map)
         return solver(start, settings, observe)
+
+    def _read_problem(self, guess: Array | None) -> NonlinearModel:
+        """Return the model for the present data, at a guess of the state."""
+        if self._linear and (translated := Translated.if_convex(self.model, guess)) is not None:
+            return translated
+        self._relinearized.update(guess)
+        return self._relinearized
 
     def _first_guess(self, initial: Initial, settings: Settings) -> Array | None:
         """Return the state from which the first solve starts; `None` for the user's own guess."""

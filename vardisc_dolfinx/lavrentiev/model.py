@@ -16,13 +16,13 @@ from petsc4py import PETSc
 
 from ..arrays import Array
 from ..linalg.elimination import state_operator
+from ..linalg.hierarchy import Hierarchy
 from ..linalg.matrices import combination, diagonal, multiply
 from ..linalg.operator import Operator, TermSizes
 from ..linalg.scope import Scope
 from ..models.hessian import Hessian
 from ..models.quadratic import LinearQuadratic
 from ..models.stationary import StationarySystem
-from ..optimize.precondition.hierarchy import Hierarchy
 from ..parallel import dot
 from .substitution import Substitution
 

@@ -86,7 +86,7 @@ class Substitution:
     def mass(self) -> PETSc.Mat:
         """Return E, the matrix of ∫ c y v by the rule of the cuts. It is D for alpha = c."""
         zeros = np.zeros(self._layout.owned_size)
-        return replace(self._free, alpha=self.weight).field_derivative(zeros).assembled()
+        return replace(self._free, alpha=self.weight).derivative(zeros).assembled()
 
     def mass_times(self, state: Array) -> Array:
         """Return E y, without the matrix."""

@@ -29,11 +29,12 @@ _MUMPS_EXTRA_ROOM = (100, 2000)
 _LARGE_SYMMETRIC = 20_000
 _LARGE_NONSYMMETRIC = 50_000
 # PETSc's own (native) serial factorization is slower than that of MUMPS, but solves three times as
-# fast. It pays at once for a tiny problem, and up to the small sizes after so many solves.
+# fast. It pays at once for a tiny problem, and up to the small sizes after many solves.
 _TINY = 5_000
 _SMALL_SYMMETRIC = 300_000
 _SMALL_NONSYMMETRIC = 100_000
-SOLVES_BEFORE_FASTER = 36
+# For n unknowns, those are this multiple of √n: a fit to measured times.
+_SOLVES_PER_ROOT = 0.18
 # Up to this size, setting MUMPS up on several ranks costs more than factoring all on each of them.
 _REPLICATED = 1_000
 # A 3D factorization beyond this size may not fit into memory, so only a failure leads to it.
@@ -75,12 +76,14 @@ class SolverPlan:
 
     Attributes:
         candidates: The solvers to try in turn, until one works.
-        faster: A factorization that pays after `SOLVES_BEFORE_FASTER` solves, if there is one.
+        faster: A factorization that pays over many solves, if there is one.
+        solves_before_faster: The solves in which it saves what it costs.
         multigrid_budget: The iterations of multigrid that cost as much as a factorization.
     """
 
     candidates: tuple[Defaults, ...]
     faster: Defaults | None = None
+    solves_before_faster: float = math.inf
     multigrid_budget: float = math.inf
 
 
@@ -94,7 +97,8 @@ def solver_plan(traits: Traits, options: Options) -> SolverPlan:
     candidates = _candidates(traits, options)
     native_pays_later = _native_pays(traits, options) and _native(traits) not in candidates
     faster = _native(traits) if native_pays_later else None
-    return SolverPlan(tuple(candidates), faster, _multigrid_budget(traits))
+    solves = _SOLVES_PER_ROOT * math.sqrt(traits.size)
+    return SolverPlan(tuple(candidates), faster, solves, _multigrid_budget(traits))
 
 
 def _candidates(traits: Traits, options: Options) -> list[Defaults]:

@@ -1,5 +1,6 @@
 """PETSc's linear solvers, set up under the user's options, and with checks of their results."""
 
+import math
 from collections.abc import Callable
 from enum import Enum, auto
 
@@ -36,6 +37,8 @@ _REGULAR_DIRECT = 1e-4
 _REGULAR_ITERATIVE = 0.1
 # A stable factorization leaves far smaller residuals, relative to the terms of each row.
 _STABLE = 1e-7
+# Up to this exponent, a power of two and its inverse are both doubles.
+_MAX_EXPONENT = 1000
 
 
 class Cause(Enum):
@@ -204,28 +207,30 @@ class CheckedKSP:
         size = largest(self._comm, b)
         if not size:
             return np.zeros_like(b)
-        if not np.isfinite(size):
+        if not math.isfinite(size):
             raise KSPFailure(Cause.OVERFLOW, "the right-hand side is not finite")
         # With a right-hand side of size 1, absolute tolerances mean the same in all units.
-        exponent = np.frexp(size)[1]
+        unit = 2.0 ** min(max(math.frexp(size)[1], -_MAX_EXPONENT), _MAX_EXPONENT)
         ksp = self._ksp(transpose)
-        x = self._run(ksp, np.ldexp(b, -exponent), transpose and self._transposes_factors)
+        x = self._run(ksp, b * (1 / unit), transpose and self._transposes_factors)
         reason = ksp.getConvergedReason()
         iterations = ksp.getIterationNumber()
         self.solves += 1
         self.iterations += iterations
         if anywhere(self._comm, reason < 0 or not np.isfinite(x).all()):
             raise self._failure(f"{_REASON_NAMES[reason]} after {iterations} iterations")
-        return np.ldexp(x, exponent)
+        x *= unit
+        return x
 
     def _run(self, ksp: PETSc.KSP, b: Array, transpose: bool) -> Array:
         """Return the owned entries of the solution with the KSP's matrix, or its transpose."""
         if not self._replicated:
-            return solve_with(ksp, b, transpose)
+            return solve_with(ksp, b, self._size, transpose)
         first_rows, rank = self._first_rows, self._comm.rank
         whole = np.empty(first_rows[-1])
         self._comm.Allgatherv(b, [whole, np.diff(first_rows)])
-        return solve_with(ksp, whole, transpose)[first_rows[rank] : first_rows[rank + 1]]
+        x = solve_with(ksp, whole, self._size, transpose)
+        return x[first_rows[rank] : first_rows[rank + 1]]
 
     def _ksp(self, transpose: bool) -> PETSc.KSP:
         """Return the KSP that serves A or Aᵀ, set up. It lasts until another one is asked for."""
@@ -253,6 +258,7 @@ class CheckedKSP:
         """Give the KSP a new A or Aᵀ: all rows of it, if the solver is replicated."""
         with Scope() as scope:
             matrix = scope.own(self._new_matrix(transpose, not self.direct))
+            self._size = matrix.size[0]
             if self._replicated:
                 self._first_rows = matrix.getOwnershipRanges()
                 matrix = scope.own(matrix.getRedundantMatrix(self._comm.size, MPI.COMM_SELF))

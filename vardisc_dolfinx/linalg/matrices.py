@@ -45,13 +45,11 @@ def multiply(matrix: PETSc.Mat, x: Array, transpose: bool = False) -> Array:
     return result
 
 
-def solve_with(ksp: PETSc.KSP, b: Array, transpose: bool = False) -> Array:
-    """Return what one solve of the KSP gives for A x = b, or Aᵀx = b. Nothing is checked."""
-    x = np.zeros(len(b))
-    matrix, preconditioning_matrix = ksp.getOperators()
-    size, comm = matrix.size[0], matrix.comm
+def solve_with(ksp: PETSc.KSP, b: Array, size: int, transpose: bool = False) -> Array:
+    """Return what one solve gives for A x = b or Aᵀx = b, of this global size, without a check."""
+    x, comm = np.zeros(len(b)), ksp.comm
     source, target = wrap(b, size, comm), wrap(x, size, comm)
-    with Scope(matrix, preconditioning_matrix, source, target):
+    with Scope(source, target):
         if transpose:
             ksp.solveTranspose(source, target)
         else:
@@ -127,26 +125,28 @@ def block_diagonal(
 ) -> PETSc.Mat:
     """Return the new matrix with block k in block row k and block column k + `offset`.
 
-    The blocks have the shape of `like`, and `None` stands for zero. A rank's rows and columns are
-    ordered by block, as in `joined`. If its rows and columns of a block consist of several equal
-    `parts`, they are ordered by part, and within a part by block.
+    `None` stands for zero, in the shape of `like`. Only without an `offset` may the blocks differ
+    in shape. A rank's rows and columns are ordered by block. If its rows and columns of a block
+    consist of several equal `parts`, they are ordered by part, and within a part by block.
     """
-    height, width = like.getLocalSize()
-    count = len(blocks)
-    part_height = height // parts
-    first_columns = like.getOwnershipRangesColumn().astype(np.int64)
-    part_widths = np.maximum(np.diff(first_columns) // parts, 1)
+    shaped = [like if block is None else block for block in blocks]
+    first_columns = np.array([each.getOwnershipRangesColumn() for each in shaped], dtype=np.int64)
+    # The columns that one part has, by block and by rank.
+    widths = np.diff(first_columns) // parts
+    earlier, of_all_blocks = widths.cumsum(axis=0) - widths, widths.sum(axis=0)
+    earlier_ranks = first_columns.sum(axis=0)
 
-    def moved(columns: Indices, block_column: int) -> Indices:
-        """Return the columns in the whole matrix of these columns of a block."""
-        several_ranks = len(part_widths) > 1
-        owner = np.searchsorted(first_columns, columns, side="right") - 1 if several_ranks else 0
-        part = (columns - first_columns[owner]) // part_widths[owner] if parts > 1 else 0
-        # The columns before this part occur once in each block, and this part in those before.
-        before_part = first_columns[owner] + part * part_widths[owner]
-        return columns + ((count - 1) * before_part + block_column * part_widths[owner])
+    def moved(columns: Indices, k: int) -> Indices:
+        """Return the columns in the whole matrix of these columns of block column k."""
+        several_ranks = widths.shape[1] > 1
+        owner = np.searchsorted(first_columns[k], columns, side="right") - 1 if several_ranks else 0
+        own = columns - first_columns[k, owner]
+        part, own = np.divmod(own, widths[k, owner]) if parts > 1 else (0, own)
+        return own + (earlier_ranks[owner] + part * of_all_blocks[owner] + earlier[k, owner])
 
-    row_counts = np.zeros((parts, count, part_height), dtype=int)
+    heights = [each.getLocalSize()[0] // parts for each in shaped]
+    first_rows = np.cumsum([0, *heights])
+    row_counts = np.zeros((parts, first_rows[-1]), dtype=int)
     part_columns: list[list[Indices]] = [[np.zeros(0, PETSc.IntType)] for _ in range(parts)]
     part_values: list[list[Array]] = [[np.zeros(0)] for _ in range(parts)]
     for k, block in enumerate(blocks):
@@ -154,8 +154,9 @@ def block_diagonal(
             continue
         starts, columns, values = block.getValuesCSR()
         columns = moved(columns, k + offset)
-        row_counts[:, k] = np.diff(starts).reshape(parts, part_height)
-        part_starts = starts[part_height * np.arange(parts + 1)]
+        counts = np.diff(starts).reshape(parts, heights[k])
+        row_counts[:, first_rows[k] : first_rows[k + 1]] = counts
+        part_starts = starts[heights[k] * np.arange(parts + 1)]
         for part, (start, stop) in enumerate(pairwise(part_starts)):
             part_columns[part].append(columns[start:stop].astype(PETSc.IntType))
             part_values[part].append(values[start:stop])
@@ -163,20 +164,31 @@ def block_diagonal(
         row_counts.ravel(),
         np.concatenate(list(chain.from_iterable(part_columns))),
         np.concatenate(list(chain.from_iterable(part_values))),
-        count * width,
+        int(parts * of_all_blocks[like.comm.rank]),
         like.comm.tompi4py(),
     )
 
 
+def submatrix(matrix: PETSc.Mat, rows: Indices, columns: Indices) -> PETSc.Mat:
+    """Return the new matrix of some owned rows and columns, which each rank counts from 0."""
+    firsts = matrix.getOwnershipRange()[0], matrix.getOwnershipRangeColumn()[0]
+    with Scope() as scope:
+        kept = [
+            scope.own(PETSc.IS().createGeneral((own + first).astype(PETSc.IntType), matrix.comm))
+            for own, first in zip((rows, columns), firsts, strict=True)
+        ]
+        return matrix.createSubMatrix(*kept)
+
+
 def diagonal_block(matrix: PETSc.Mat, size: int, k: int = 0) -> PETSc.Mat:
     """Return the new square submatrix of each rank's k-th group of `size` rows and columns."""
-    start = matrix.getOwnershipRange()[0] + k * size
-    with Scope() as scope:
-        kept = scope.own(PETSc.IS().createStride(size, start, 1, comm=matrix.comm))
-        result = matrix.createSubMatrix(kept, kept)
-        if result == matrix:  # For all rows, PETSc hands out the matrix itself.
-            return scope.own(result).copy()
-        return result
+    kept = k * size + np.arange(size)
+    return submatrix(matrix, kept, kept)
+
+
+def transposed(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Return the transpose as a new matrix."""
+    return matrix.transpose(PETSc.Mat())
 
 
 def ptap(matrix: PETSc.Mat, P: PETSc.Mat) -> PETSc.Mat:

@@ -64,6 +64,9 @@ class Operator(Protocol):
     def solve(self, load: Array, transpose: bool = False) -> Array:
         """Return K⁻¹ load, or K⁻ᵀ load. The load's Dirichlet entries count as zero."""
 
+    def expect(self, solves: float) -> None:
+        """Take note that about so many solves are to come, for which another solver may pay."""
+
     def residual(self, load: Array, x: Array, transpose: bool = False) -> Array:
         """Return load - K x, or load - Kᵀx, in the memory of `load`."""
 

@@ -1,6 +1,5 @@
-"""Solve with the state operator and its transpose, and change the solver where that pays."""
+"""Solve with the state operator and its transpose."""
 
-import logging
 from functools import cached_property
 
 import basix
@@ -8,35 +7,22 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..arrays import Array
-from ..errors import Breakdown, ConvergenceError, InputError, VardiscError
 from ..interrupts import poll
 from ..parallel import anywhere
 from ..spatial.layout import Layout
-from .defaults import (
-    AGGREGATION,
-    SOLVES_BEFORE_FASTER,
-    USUAL_ITERATIONS,
-    SolverPlan,
-    Traits,
-    solver_plan,
-)
-from .ksp import Cause, CheckedKSP, KSPFailure, new_pc
+from .defaults import AGGREGATION, SolverPlan, Traits, solver_plan
+from .ksp import new_pc
 from .matrices import combination, diagonal, multiply
-from .options import Defaults, Options
+from .options import Options
+from .planned import PlannedKSP, ScaledMatrix
 from .rigid_motions import rigid_motions, set_near_null_space
 from .scaling import Scaling
 from .scope import Scope
 from .state_operator import StateOperator
 
-_log = logging.getLogger("vardisc_dolfinx")
-
 
 class Solver(StateOperator):
-    """A state operator that is solved as a whole, by a `CheckedKSP` for its scaled matrix.
-
-    It uses the first solver of its plan that works, with the user's options on top. It goes on to
-    the next if an iterative one fails or proves slow. `new_solver` makes the plan for a matrix.
-    """
+    """A state operator that is solved as a whole. `new_solver` makes the plan for a matrix."""
 
     def __init__(
         self,
@@ -51,19 +37,15 @@ class Solver(StateOperator):
         super().__init__(matrix, layout, free, scaling)
         self.elliptic = elliptic
         self._options = options
-        self._untried = list(plan.candidates)
-        self._faster = plan.faster
-        self._multigrid_budget = plan.multigrid_budget
-        self._defaults: Defaults  # The options of the present solver.
-        self._ksp: CheckedKSP
-        # The KSP may be replaced before the operator ends, so it has a scope of its own.
-        self._ksp_scope = self._scope.own(Scope())
-        self._use_next_solver()
+        scaled = ScaledMatrix(
+            self._new_scaled_matrix, self._scaled_product, self._scaled_row_sums, scaling.symmetric
+        )
+        self._planned = self._scope.own(PlannedKSP(self.comm, scaled, options, plan))
 
     @property
     def direct(self) -> bool:
         """Whether K is solved by a factorization."""
-        return self._ksp.direct
+        return self._planned.ksp.direct
 
     def solve(self, load: Array, transpose: bool = False) -> Array:
         """Return K⁻¹ load, or K⁻ᵀ load. The load's fixed entries count as zero."""
@@ -71,10 +53,14 @@ class Solver(StateOperator):
         left, right = self._sides_of(transpose)
         b = left * load
         b[self._fixed] = 0.0
-        self._change_solver_if_slow()
-        x = right * self._solve_scaled(b, transpose)
+        x = self._planned.solve(b, transpose)
+        x *= right
         x[self._fixed] = 0.0
         return x
+
+    def expect(self, solves: float) -> None:
+        """Take note that about so many solves are to come, for which another solver may pay."""
+        self._planned.expected_solves = solves
 
     def plus(self, addend: PETSc.Mat) -> "Solver":
         """Return the new operator K + `addend`, with the scaling of K and its present solver.
@@ -82,7 +68,7 @@ class Solver(StateOperator):
         The addend gets the sign of K's diagonal.
         """
         matrix = combination([(1.0, self.matrix), (self.scaling.sign, addend)])
-        plan = SolverPlan(candidates=(self._defaults,))
+        plan = SolverPlan(candidates=(self._planned.defaults,))
         with Scope(matrix) as on_failure:
             result = Solver(
                 matrix, self.layout, self.free, self.scaling, self.elliptic, self._options, plan
@@ -100,81 +86,12 @@ class Solver(StateOperator):
     def _interpolations(self) -> list[PETSc.Mat]:
         """The interpolations of the solver's own GAMG, or else of one that is set up for them."""
         with Scope() as scope:
-            pc = scope.own(self._ksp.preconditioner())
+            pc = scope.own(self._planned.ksp.preconditioner())
             if pc.getType() != "gamg":
                 matrix = scope.own(self._new_scaled_matrix(transpose=False, for_multigrid=True))
                 pc = scope.own(new_pc(matrix, self._options.below("coarse_"), AGGREGATION))
             finest_first = range(pc.getMGLevels() - 1, 0, -1)
             return [self._scope.own(pc.getMGInterpolation(level)) for level in finest_first]
-
-    def _solve_scaled(self, b: Array, transpose: bool) -> Array:
-        """Return the solution with the scaled matrix. A failed iterative solver is replaced."""
-        while True:
-            try:
-                return self._ksp.solve(b, transpose)
-            except PETSc.Error as error:
-                raise ConvergenceError(
-                    f"A solve with the state operator failed: change `petsc_options`.\n{error}"
-                ) from None
-            except KSPFailure as failure:
-                if self.direct or not self._untried:
-                    raise _error_for(failure) from None
-                self._log_fallback(_error_for(failure))
-                self._use_next_solver()
-
-    def _change_solver_if_slow(self) -> None:
-        """Change a default solver once it has lost as much time as the change costs."""
-        lost_iterations = self._ksp.iterations - USUAL_ITERATIONS * self._ksp.solves
-        if self._untried and lost_iterations > self._multigrid_budget:
-            self._log_fallback("Multigrid has cost as much as a factorization.")
-            self._use_next_solver()
-        elif self._faster is not None and self._ksp.solves > SOLVES_BEFORE_FASTER:
-            # Should the faster one fail, the present one is next in line.
-            self._untried = [self._faster, self._defaults, *self._untried]
-            self._faster = None
-            self._use_next_solver()
-
-    def _use_next_solver(self) -> None:
-        """Replace the KSP by the first untried one that works, or raise the error of the last."""
-        while True:
-            self._defaults = self._untried.pop(0)
-            try:
-                ksp = self._new_ksp(self._defaults)
-                break
-            except VardiscError as error:
-                if not self._untried:
-                    raise
-                self._log_fallback(error)
-        self._ksp_scope.destroy()
-        self._ksp = self._ksp_scope.own(ksp)
-
-    def _new_ksp(self, defaults: Defaults) -> CheckedKSP:
-        """Return a new solver for the scaled matrix, which has passed its trial solves."""
-        symmetric = self.scaling.symmetric
-        if not symmetric and self._options.on_top_of(defaults).get("pc_type") == "cholesky":
-            raise InputError('The operator in `F` is not symmetric: set "pc_type" to "lu".')
-        ksp = CheckedKSP(
-            self.comm,
-            self._options,
-            defaults,
-            new_matrix=self._new_scaled_matrix,
-            product=self._scaled_product,
-            symmetric=symmetric,
-            pooled=True,
-        )
-        with Scope(ksp) as on_failure:
-            try:
-                ksp.check_regularity(self._scaled_row_sums)
-            except KSPFailure as failure:
-                raise _error_for(failure) from None
-            except PETSc.Error as error:
-                raise InputError(f"PETSc rejects `petsc_options`: check them.\n{error}") from None
-            on_failure.release()
-        return ksp
-
-    def _log_fallback(self, reason: Exception | str) -> None:
-        if self.comm.rank == 0:
-            _log.info("Trying the next default solver, after this: %s", reason)
 
     def _sides_of(self, transpose: bool) -> tuple[Array, Array]:
         """Return the factors of the rows and of the columns of K, or of Kᵀ."""
@@ -234,26 +151,3 @@ def _has_one_nodal_element(layout: Layout) -> bool:
     blocks = len(layout.spaces) if V.value_shape else layout.user_blocks
     element = V.ufl_element()
     return blocks == 1 and not element.is_mixed and element.map_type == basix.MapType.identity
-
-
-def _error_for(failure: KSPFailure) -> VardiscError:
-    """Return the error that tells the user of a failed solve with the state operator."""
-    match failure.cause:
-        case Cause.SINGULAR:
-            return InputError(
-                "The state operator, the derivative of `F`, is singular, or its solver is far from "
-                f"exact ({failure.symptom}): add a Dirichlet condition to `bcs` or a term of order "
-                "zero, or check `petsc_options`."
-            )
-        case Cause.OUT_OF_MEMORY:
-            return ConvergenceError(
-                "The factorization of the state operator ran out of memory: in `petsc_options`, "
-                'raise "mat_mumps_icntl_14" or "mat_mumps_icntl_23", or use "pc_type": "gamg".'
-            )
-        case Cause.NOT_CONVERGED:
-            return ConvergenceError(
-                f"A linear solve with the state operator failed ({failure.symptom}): change "
-                "`petsc_options`. The state operator may also be singular."
-            )
-        case Cause.OVERFLOW:
-            return Breakdown("The iteration has overflowed", "raise `alpha`", of_method=True)

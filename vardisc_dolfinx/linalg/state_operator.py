@@ -44,6 +44,10 @@ class StateOperator(ABC):
         """Return K⁻¹ load, or K⁻ᵀ load. The load's fixed entries count as zero."""
 
     @abstractmethod
+    def expect(self, solves: float) -> None:
+        """Take note that about so many solves are to come, for which another solver may pay."""
+
+    @abstractmethod
     def plus(self, addend: PETSc.Mat) -> "StateOperator":
         """Return the new operator K + `addend`, for a preconditioner.
 

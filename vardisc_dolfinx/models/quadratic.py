@@ -4,8 +4,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..controls.combined import ControlMap
+from ..linalg.hierarchy import Hierarchy
 from ..linalg.operator import Operator, TermSizes
-from ..optimize.precondition.hierarchy import Hierarchy
 from .hessian import CostHessian
 from .system import System
 
@@ -98,6 +98,11 @@ class LinearQuadratic:
         """Return a new state or adjoint."""
         return np.zeros(self.system.size)
 
+    def probe(self, x: Array) -> tuple[Array, Array]:
+        """Return K x and M x, with x taken as zero at the Dirichlet entries."""
+        x = x * self.operator.free
+        return -self.operator.residual(self.zeros(), x), self.hessian(x)
+
     def solve(self, load: Array) -> Array:
         """Return K⁻¹ load."""
         self.system.solves += 1
@@ -107,6 +112,10 @@ class LinearQuadratic:
         """Return K⁻ᵀ load."""
         self.system.solves += 1
         return self.operator.solve(load, transpose=True)
+
+    def expect(self, solves: float) -> None:
+        """Tell the operator that about so many solves are to come."""
+        self.operator.expect(solves)
 
     def state_residual(self, state: Array, load: Array) -> Array:
         """Return load + f - K y."""

@@ -9,9 +9,9 @@ Newton's method solves it as it is, with the state [δy; w], the adjoint [p; r] 
 import numpy as np
 
 from ..arrays import Array
+from ..linalg.hierarchy import Hierarchy
 from ..linalg.operator import TermSizes
 from .model import Model
-from .precondition.hierarchy import Hierarchy
 
 
 def with_cross_term(model: Model, cross_load: Array | None, weight: float = 1.0) -> Model:
@@ -35,6 +35,7 @@ class CrossTerm:
         self._cross_load = cross_load
         self._weight = weight
         self.comm = model.comm
+        self.expect = model.expect
 
     @property
     def convex(self) -> bool:
@@ -58,6 +59,12 @@ class CrossTerm:
         """Return [M δy + weight w; weight δy]."""
         y, w = np.split(state, 2)
         return np.r_[self._model.hessian(y) + self._weight * w, self._weight * y]
+
+    def probe(self, x: Array) -> tuple[Array, Array]:
+        """Return K x and M x."""
+        y, w = np.split(x, 2)
+        of_K, of_M = self._model.probe(y)
+        return np.r_[of_K, w], np.r_[of_M + self._weight * w, self._weight * y]
 
     def solve(self, load: Array) -> Array:
         """Return the state of a load. The operator of w is the identity."""

@@ -80,6 +80,11 @@ class Iterate:
         control_map = self.control_map.after_step(self.adjoint, step)
         return Iterate(self.model, control_map, state, self.adjoint + step, self.paired or t == 1)
 
+    @property
+    def has_dual_function(self) -> bool:
+        """Whether the dual function is defined here, and convex."""
+        return self.paired and self.model.convex
+
     @cached_property
     def controls(self) -> ControlValues:
         """u = u(p)."""
@@ -116,6 +121,16 @@ class Iterate:
         """Return the same iterate with another `residual`."""
         copy = replace(self)
         vars(copy).update(controls=self.controls, residual=residual)  # Fills the cached properties.
+        return copy
+
+    def shifted(self, change: Array) -> "Iterate":
+        """Return the iterate with the adjoint p + change, which must give the same controls."""
+        adjoint, residual = self.adjoint + change, self.residual
+        copy = replace(self, adjoint=adjoint)
+        vars(copy).update(
+            controls=replace(self.controls, adjoint=adjoint),
+            residual=Direction(residual.state, residual.adjoint - change),
+        )
         return copy
 
     def adjoint_noise(self, derivative: Callable[[Array], Array], seed: int) -> Array:

@@ -47,6 +47,7 @@ class _StagnationWatch:
 
     def __init__(self, settings: Settings, observe: Observer) -> None:
         self._max_iterations = settings.max_iterations
+        self._subspace = settings.subspace
         self._observe = observe
         self.state = settings.restart.line_search or LineSearchState(0, 1.0, short=False)
         self.steps = -1  # The first report is that of the start.
@@ -66,7 +67,8 @@ class _StagnationWatch:
         self.state = replace(state, largest_relative_bound=largest)
         self._observe(replace(report, restart=replace(report.restart, line_search=self.state)))
 
-        patience = _PATIENCE if relative_bound < _FAR else _PATIENCE_IF_FAR
+        far = relative_bound >= _FAR and not len(self._subspace)
+        patience = _PATIENCE_IF_FAR if far else _PATIENCE
         steps_are_left = self.steps_used < self._max_iterations
         if state.short and state.steps >= patience and steps_are_left:
             raise _Stagnation

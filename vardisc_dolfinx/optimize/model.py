@@ -6,8 +6,8 @@ from typing import Protocol
 from mpi4py import MPI
 
 from ..arrays import Array
+from ..linalg.hierarchy import Hierarchy
 from ..linalg.operator import TermSizes
-from .precondition.hierarchy import Hierarchy
 
 
 class Model(Protocol):
@@ -38,11 +38,17 @@ class Model(Protocol):
     def zeros(self) -> Array:
         """Return a new state or adjoint."""
 
+    def probe(self, x: Array) -> tuple[Array, Array]:
+        """Return K x and M x, with x taken as zero at the Dirichlet entries."""
+
     def solve(self, load: Array) -> Array:
         """Return K⁻¹ load."""
 
     def solve_adjoint(self, load: Array) -> Array:
         """Return K⁻ᵀ load."""
+
+    def expect(self, solves: float) -> None:
+        """Take note that about so many solves are to come, for which another solver may pay."""
 
     def state_residual(self, state: Array, load: Array) -> Array:
         """Return load + f - K y."""
@@ -89,7 +95,7 @@ class NonlinearModel(Protocol):
         """Whether a control multiplies the state, so that the model needs a `CrossTerm`."""
 
     def cost(self, change: Array) -> float:
-        """Return the true cost of a state, without that of the controls."""
+        """Return the true cost of a state, up to a constant that may depend on the point."""
 
     def start(self, controls: Array) -> None:
         """Solve the state equation from the first guess, and linearize at the solution."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from ..linalg.scope import Scope
 from .iterate import Iterate
-from .line_search import StepRule
+from .line_search import StepRule, dual_search, full_step
 from .newton_cg import Tolerance
 from .newton_step import StepSolver
 from .report import Observer, Report
@@ -21,6 +21,10 @@ _NEAR = 1e-2
 _TINY_STEP = 1e-7
 # CG's relative accuracy for a step that is to be exact, and for one that only has to find the sets.
 _EXACT, _FOR_SETS = 1e-10, 0.1
+# Before a search in the subspace, CG need reduce its residual only by this factor.
+_LOOSE = 0.5
+# A run takes about so many PDE solves to gain a digit.
+_SOLVES_PER_DIGIT = 4
 
 
 def exact_forcing(_: float) -> float:
@@ -33,7 +37,7 @@ class Iteration:
     """Repeats three things: a direction, a step length and a stopping test.
 
     Attributes:
-        rule: Picks the step length.
+        rule: Picks the step length. The dual search comes with the subspace.
         forcing: Returns CG's relative accuracy, given the last change of u relative to ‖u‖.
             `None` steps along the residual, which is the fixed-point iteration.
         rough_start: Whether curved cuts get a cheap rule while the steps are large.
@@ -62,10 +66,16 @@ class Iteration:
             iterate = replace(iterate, control_map=iterate.control_map.with_rough_rule())
         if rough and _needs_fine_rule(iterate, math.inf, stopping):
             iterate, rough = _with_fine_rule(iterate), False
+        if not iterate.paired and iterate.bound <= _TINY_STEP * iterate.controls.norm:
+            iterate = iterate.refined()  # A warm start may be the answer, but for a solve's error.
         bound = stopping.observe(iterate, None, math.inf)
         observe(Report(iterate, bound, 0.0, 0, _restart_state(iterate, change)))
 
-        solver, taken = StepSolver(iterate.model, settings), 0
+        iterate.model.expect(_SOLVES_PER_DIGIT * stopping.missing_digits(iterate))
+        subspace = settings.subspace if self.rule is dual_search else None
+        if subspace is not None:
+            subspace.open(iterate.model, iterate.control_map, settings.subspace_megabytes)
+        solver, taken = StepSolver(iterate.model, settings, subspace), 0
         with Scope(solver):
             while not self._is_done(iterate, taken, stopping):
                 with Scope() as scope:
@@ -76,11 +86,15 @@ class Iteration:
                         tolerance = _tolerance(self.forcing, iterate, change, stopping, settings)
                         direction = solver.direction(iterate, derivative, tolerance)
                     size = iterate.control_map.norm_bound(direction.energy)
-                    t, iterate = self.rule(iterate, direction)
+                    resting = _may_be_on_floor_of_rule(iterate)
+                    t, iterate = solver.step(
+                        full_step if resting else self.rule, iterate, direction
+                    )
                     if rough and _needs_fine_rule(iterate, size, stopping):
                         iterate, rough = _with_fine_rule(iterate), False
                     change = _change(iterate, size, t)
-                    bound = stopping.observe(iterate, derivative, change)
+                    resting = resting and _may_be_on_floor_of_rule(iterate)
+                    bound = stopping.observe(iterate, derivative, change, resting)
                 restart = _restart_state(iterate, change)
                 observe(Report(iterate, bound, t, direction.cg_iterations, restart))
                 taken += 1
@@ -100,13 +114,18 @@ def _tolerance(
     settings: Settings,
 ) -> Tolerance:
     """Return how accurately CG is to solve for the next step."""
-    if iterate.controls.all_inactive:
-        relative = _EXACT  # The problem may well be linear, and then one step solves it.
-    else:
-        relative = forcing(min(change, iterate.bound) / (iterate.controls.norm or 1e-300))
+    last = min(change, iterate.bound) / (iterate.controls.norm or 1e-300)
+    relative, reduction = forcing(last), min(_LOOSE, last)
+    if iterate.controls.all_inactive:  # The problem may well be linear, and one step solve it.
+        relative, reduction = _EXACT, 0.0
     if settings.sets_only:
         relative = max(relative, _FOR_SETS)
-    return Tolerance(relative, absolute=0.1 * max(stopping.target(iterate), stopping.noise))
+    return Tolerance(relative, 0.1 * max(stopping.target(iterate), stopping.noise), reduction)
+
+
+def _may_be_on_floor_of_rule(iterate: Iterate) -> bool:
+    """Return whether the bound may show the small jumps in the error of a curved rule."""
+    return iterate.control_map.curved and iterate.bound <= _TINY_STEP * iterate.controls.norm
 
 
 def _change(iterate: Iterate, size: float, t: float) -> float:

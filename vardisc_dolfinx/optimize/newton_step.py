@@ -1,32 +1,105 @@
-"""Solve the Newton systems (I + H D) δp = p(u) - p of one run, each in the cheaper of two ways."""
+"""The Newton steps of one run: with the subspace, until a preconditioner must take over."""
+
+from dataclasses import replace
+
+import numpy as np
 
 from ..controls.derivative import Derivative
 from ..linalg.scope import Scope
-from .dense_step import DenseStep
+from ..parallel import anywhere
 from .iterate import Direction, Iterate
+from .line_search import StepRule, dual_search
 from .model import Model
-from .newton_cg import Tolerance, cg_direction
+from .newton_cg import NewtonSystem, Tolerance
 from .precondition.choice import PreconditionerChoice
 from .settings import Settings
+from .subspace import Subspace
+
+# The search takes at most so many small Newton steps.
+_SMALL_STEPS = 6
+# It ends at a Newton decrement of this share of what the newest directions gave to the step: the
+# unknown ones would give as much. It also ends at this share of ‖u‖, to stay clear of rounding.
+_OF_NEWEST, _OF_NORM = 0.3, 1e-6
+# With the subspace, CG may take so many times its usual budget: in one step, and in the whole run.
+_IN_A_STEP, _IN_A_RUN = 2, 4
 
 
 class StepSolver:
-    """Finds Newton directions for one model. It keeps what one step can pass on to the next."""
+    """Takes Newton steps for one model. It keeps what one step can pass on to the next."""
 
-    def __init__(self, model: Model, settings: Settings) -> None:
+    def __init__(self, model: Model, settings: Settings, subspace: Subspace | None = None) -> None:
+        """The `subspace` must be open for this model."""
         self._choice = PreconditionerChoice(model, settings)
-        self._scope = Scope(self._choice)
-        self._dense = DenseStep(model)
         self._prefix = settings.options.prefix + "inactive_"
+        self._subspace = subspace
+        self._known = 0  # The directions that the subspace had before the last step.
+        self._iterations = 0
 
     def direction(
         self, iterate: Iterate, derivative: Derivative, tolerance: Tolerance
     ) -> Direction:
-        """Return the Newton direction: by a dense solve for a few amplitudes, and else by CG."""
-        if self._dense.applies(derivative):
-            return self._dense.direction(iterate, derivative)
-        return cg_direction(iterate, derivative, tolerance, self._choice, self._prefix)
+        """Return the Newton direction, from CG with ever better preconditioners."""
+        choice, before, finished = self._choice, self._iterations, False
+        while not finished:
+            with Scope() as scope:
+                aid = scope.own(choice.new_preconditioner(derivative))
+                budget = choice.iteration_budget(derivative)
+                if aid is not None and self._subspace is not None:
+                    self._subspace.clear()
+                    self._subspace = None
+                subspace = self._subspace
+                if subspace is not None:
+                    subspace.use(derivative)
+                    subspace.make_room()
+                    self._known = len(subspace)
+                    if not subspace.full:
+                        subspace.add(iterate.residual.state)
+                    budget *= _IN_A_STEP / subspace.cost
+                system = NewtonSystem(iterate, derivative, tolerance, budget, aid, subspace)
+                finished = system.solve(self._prefix)
+            spent = system.direction.cg_iterations
+            self._iterations += spent
+            if subspace is not None:
+                spent = self._iterations * _IN_A_STEP // _IN_A_RUN
+            if not finished or spent > budget:
+                choice.advance()
+        direction = replace(system.direction, cg_iterations=self._iterations - before)
+        return direction if subspace is None else subspace.corrected(direction, iterate.residual)
+
+    def step(self, rule: StepRule, start: Iterate, direction: Direction) -> tuple[float, Iterate]:
+        """Return the rule's step length, and the iterate after it and a search in the subspace."""
+        t, iterate = rule(start, direction)
+        subspace = self._subspace
+        if subspace is None:
+            return t, iterate
+        if len(subspace) and start.has_dual_function:
+            iterate = self._search(subspace, start, direction, t, iterate)
+        return t, subspace.completed(iterate)
+
+    def _search(
+        self, subspace: Subspace, start: Iterate, direction: Direction, t: float, iterate: Iterate
+    ) -> Iterate:
+        """Go on from a line search, and minimize the dual function over the whole subspace.
+
+        With the state y + V c, its negative gradient by c is VᵀM (y(u) - y) = Wᵀ B u - c + const.
+        """
+        weights = subspace.of_state(direction.state)
+        enough = _OF_NEWEST * np.linalg.norm(weights[self._known :])
+        descent = subspace.of_state(start.residual.state)
+        for _ in range(_SMALL_STEPS):
+            descent += subspace.of_load(iterate.controls.load - start.controls.load) - t * weights
+            decrement = abs(float(descent @ subspace.newton_weights(descent)))
+            tiny = iterate.control_map.norm_bound(decrement) <= _OF_NORM * iterate.controls.norm
+            if anywhere(start.model.comm, tiny or not decrement > enough**2):
+                break
+            with Scope() as scope:
+                subspace.use(scope.own(iterate.controls.derivative()))
+            weights, start = subspace.newton_weights(descent), iterate
+            t, iterate = dual_search(start, subspace.direction(weights))
+        return iterate
 
     def destroy(self) -> None:
         """Free the matrices of the preconditioners."""
-        self._scope.destroy()
+        self._choice.destroy()
+        if self._subspace is not None:
+            self._subspace.close()

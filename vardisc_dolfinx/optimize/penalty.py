@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
+from ..linalg.hierarchy import Hierarchy
 from ..linalg.operator import TermSizes
 from ..parallel import anywhere, dot
 from .model import Model, NonlinearModel
 from .nodal_bounds import NodalBounds
-from .precondition.hierarchy import Hierarchy
 
 _BISECTIONS = 40
 
@@ -57,6 +57,7 @@ class PenalizedQuadratic:
         self.zeros = model.zeros
         self.solve = model.solve
         self.solve_adjoint = model.solve_adjoint
+        self.expect = model.expect
         self.state_residual = model.state_residual
         self.l2_norm_squared = model.l2_norm_squared
 
@@ -105,6 +106,11 @@ class PenalizedQuadratic:
     def hessian(self, state: Array) -> Array:
         """Return M y."""
         return self._model.hessian(state) + self._penalty_hessian(state)
+
+    def probe(self, x: Array) -> tuple[Array, Array]:
+        """Return K x and M x, with x taken as zero at the Dirichlet entries."""
+        of_K, of_M = self._model.probe(x)
+        return of_K, of_M + self._penalty_hessian(x)
 
     def hierarchy(self, diagonal: Array | None = None) -> Hierarchy:
         """Return the coarse spaces, with the penalties' part of M lumped to its diagonal."""

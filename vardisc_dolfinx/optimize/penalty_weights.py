@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array
-from ..parallel import dot
+from ..parallel import dot, total
 from .iterate import Iterate
 from .model import Model
 from .penalty import Penalty
@@ -19,6 +19,9 @@ _NO_PROGRESS = 0.9
 _DECADES = 120.0
 # A multiplier this many times the one that would do for a linear control is as good as infinite.
 _INFINITE = 1e12
+# A bound on one number adds a single eigenvalue to a convex model, which costs CG one iteration
+# whatever its size. So its first weight is larger by this factor, and each round gains as much.
+_STIFF = 1e4
 
 
 class ControlResponse:
@@ -74,7 +77,8 @@ def first_weight(model: Model, iterate: Iterate, penalty: Penalty, state: Array)
             low = middle
         else:
             high = middle
-    return 10**high
+    is_one_number = total(model.comm, len(penalty.bounds.lower)) == 1
+    return 10**high * (_STIFF if is_one_number and model.convex else 1.0)
 
 
 def raised_weight(weight: float, residual: float, last_residual: float) -> float:

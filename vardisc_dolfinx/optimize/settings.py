@@ -4,9 +4,12 @@ from dataclasses import dataclass, field, replace
 
 from ..linalg.options import Options
 from .restart import RestartState
+from .subspace import Subspace
 
 #: The largest number of steps of a run whose limit is not the user's.
 INNER_STEPS = 200
+#: The memory that the subspace may take on each rank, unless the user says otherwise.
+SUBSPACE_MEGABYTES = 512
 
 
 @dataclass
@@ -33,6 +36,8 @@ class Settings:
         sets_only: Whether only the active sets are wanted, as the start of another run.
         restart: The state of the run that this one goes on with.
         preconditioner_state: The preconditioner that earlier runs of this solve have come to.
+        subspace: What earlier runs have found of H.
+        subspace_megabytes: The memory that it may take on each rank.
     """
 
     tol: float | None
@@ -44,6 +49,8 @@ class Settings:
     sets_only: bool = False
     restart: RestartState = field(default_factory=RestartState)
     preconditioner_state: PreconditionerState = field(default_factory=PreconditionerState)
+    subspace: Subspace = field(default_factory=Subspace)
+    subspace_megabytes: float = SUBSPACE_MEGABYTES
 
     def for_new_run(self) -> "Settings":
         """Return the same settings without a restart state."""

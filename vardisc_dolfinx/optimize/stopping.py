@@ -72,6 +72,11 @@ class Stopping:
         vanishing = EPS**2 * self._largest_norm  # This ends an iteration towards u = 0.
         return max(settings.relative_tol * iterate.controls.norm, settings.absolute_tol, vanishing)
 
+    def missing_digits(self, iterate: Iterate) -> float:
+        """Return by how many digits the bound is above its target, up to those of a double."""
+        target = max(self.target(iterate), EPS * iterate.bound)
+        return math.log10(iterate.bound / target) if 0 < target < iterate.bound else 0.0
+
     def observe(
         self, iterate: Iterate, derivative: Derivative | None, change: float, resting: bool = False
     ) -> float:
@@ -81,8 +86,8 @@ class Stopping:
             iterate: The new iterate.
             derivative: D of the step that led to it, if there was one.
             change: The size of the full step, in the control's norm; infinite if it was damped.
-            resting: Whether the model was assembled anew at nearly the same state. A bound that
-                does not fall then shows the rounding error of that assembly.
+            resting: Whether the model or the curved rule was made anew at nearly the same point.
+                A bound that does not fall then shows the error of that.
         """
         norm, bound = iterate.controls.norm, iterate.bound
         self._largest_norm = max(self._largest_norm, norm)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -13,7 +13,9 @@ from .cuts import Accuracy, cut_rules
 from .density import Density
 from .element import Element, mass_tensor, select
 from .law import Law
+from .linear_pieces import MASS, integrate_linear_pieces
 from .pieces import Polynomials, integrate_pieces, pieces_work
+from .planar import Levels
 from .pointwise import INACTIVE
 from .whole import (
     ABSOLUTE,
@@ -81,6 +83,18 @@ class InactiveMass:
     cut: Indices
     blocks: Array
 
+    @classmethod
+    def everywhere(cls, element: Element, density: Density) -> Self:
+        """Return the mass matrix of all cells."""
+        inactive, nodes = np.ones(len(density.volumes), bool), element.size
+        return cls(element, density, inactive, np.zeros(0, int), np.zeros((0, nodes, nodes)))
+
+    def on_cells(self, cells: Indices) -> Self:
+        """Return the blocks of some sorted cells, among which are all the cut ones."""
+        density = Density(self.density.element, self.density.nodal.take(cells, axis=1))
+        cut = np.searchsorted(cells, self.cut)
+        return replace(self, density=density, inactive_cells=self.inactive_cells[cells], cut=cut)
+
     def apply(self, x: Array) -> None:
         """Multiply a nodal array of full shape by X, in place."""
         tensor = mass_tensor(self.element, self.density.element)
@@ -94,14 +108,22 @@ class InactiveMass:
             *mass_work(tensor),
         )
 
-    def all_blocks(self) -> tuple[Indices, Array]:
-        """Return the sorted cells that are inside or cut, and their blocks."""
-        used = self.inactive_cells.copy()
-        used[self.cut] = True
-        cells = np.flatnonzero(used)
+    def changed_cells(self, old: "InactiveMass | None" = None) -> Indices:
+        """Return the sorted cells whose block may differ from the `old` one. `None` is zero."""
+        changed = self.inactive_cells.copy()
+        if old is not None:
+            changed ^= old.inactive_cells
+            changed[old.cut] = True
+        changed[self.cut] = True
+        return np.flatnonzero(changed)
+
+    def blocks_of(self, cells: Indices) -> Array:
+        """Return the blocks of some sorted cells, with shape `(cells, nodes, nodes)`."""
         blocks = self.density.masses(self.element, cells)
-        blocks[np.searchsorted(cells, self.cut)] = self.blocks
-        return cells, blocks
+        blocks[~self.inactive_cells[cells]] = 0.0
+        _, in_cells, in_cut = np.intersect1d(cells, self.cut, True, return_indices=True)
+        blocks[in_cells] = self.blocks[in_cut]
+        return blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,12 +171,14 @@ class Clipped:
 
         Given the nodal array `other`, they also follow the kinks of the defect against it.
         """
-        functions = self.law.level_functions(*self.arguments)
-        levels = self.law.levels
-        if other is not None:
-            levels = levels + [(len(functions), k) for k in self.law.thresholds]
-            functions = [*functions, other]
-        return cut_rules(self.element, functions, levels, cells, degree, self.accuracy)
+        return cut_rules(self.element, *self._levels(other), cells, degree, self.accuracy)
+
+    def _levels(self, other: Array | None) -> tuple[list[Array], Levels]:
+        """Return the functions and the levels of the kinks of f, and of its defect, if asked."""
+        functions, levels = self.law.level_functions(*self.arguments), self.law.levels
+        if other is None:
+            return functions, levels
+        return [*functions, other], levels + [(len(functions), k) for k in self.law.thresholds]
 
     def integrals(self, other: Array = _ZERO) -> Integrals:
         """Return the integrals of f, with its squared distance from the nodal array `other`."""
@@ -165,9 +189,8 @@ class Clipped:
 
         `other` is the nodal array of q for the adjoint that the control produces.
         """
-        cheap = replace(self, accuracy=self.accuracy.cheaper)
         margin = 1.0 if self.element.linear else _DEFECT_MARGIN
-        return cheap._integrals(DEFECT, other, margin).square
+        return self._integrals(DEFECT, other, margin).square
 
     def inactive_mass(self) -> InactiveMass:
         """Return X = ∫ χ φ_i φ_j, where χ marks the inactive set.
@@ -176,6 +199,13 @@ class Clipped:
         """
         labels = self._labels()
         cut = np.flatnonzero(labels == CUT)
+        blocks = self._cut_masses(cut)
+        return InactiveMass(self.element, self.density, labels == INACTIVE, cut, blocks)
+
+    def _cut_masses(self, cut: Indices) -> Array:
+        """Return the blocks of X on these cut cells."""
+        if self._has_linear_pieces:
+            return self._on_linear_pieces(cut, MASS, _ZERO)[0]
         to_products = self.element.to_products
         blocks = np.zeros((len(cut), self.element.size, self.element.size))
         start = 0
@@ -184,7 +214,19 @@ class Clipped:
             self._integrate_batch(cells, rule, VALUE, _ZERO, blocks=batch)
             batch[:] = to_products.T @ batch @ to_products
             start += len(cells)
-        return InactiveMass(self.element, self.density, labels == INACTIVE, cut, blocks)
+        return blocks
+
+    @property
+    def _has_linear_pieces(self) -> bool:
+        weights_are_constant = not (self.density.element.degree or self.volume.element.degree)
+        return self.element.linear and weights_are_constant
+
+    def _on_linear_pieces(self, cut: Indices, task: int, other: Array) -> tuple[Array, Array]:
+        functions, levels = self._levels(other)
+        if task != DEFECT:
+            levels = self.law.levels
+        weights = self.density.volumes[cut], self.volume.volumes[cut]
+        return integrate_linear_pieces(self.law, functions, levels, cut, task, *weights)
 
     @cached_property
     def _kernel_arrays(self) -> list[Array]:
@@ -216,15 +258,23 @@ class Clipped:
             labels, tensor, self.density.nodal, self.volume.volumes,
             moments, totals, *mass_work(tensor),
         )  # fmt: skip
-        cut_totals = np.zeros(TOTAL_COUNT)
-        for function, cells, rule in self._batches(np.flatnonzero(labels == CUT), task, other):
-            batch = np.zeros((len(cells), len(q)))
-            function._integrate_batch(cells, rule, task, other, moments=batch, totals=cut_totals)
-            moments[:, cells] = (batch @ self.element.to_products).T
-        totals += margin * cut_totals
+        totals += margin * self._integrate_cut(np.flatnonzero(labels == CUT), task, other, moments)
         return Integrals(
             moments, totals[SQUARE], totals[ABSOLUTE], totals[DISTANCE], totals[SIZES:]
         )
+
+    def _integrate_cut(self, cut: Indices, task: int, other: Array, moments: Array) -> Array:
+        """Fill in the `moments` of the cut cells, and return their totals."""
+        if self._has_linear_pieces:
+            results, totals = self._on_linear_pieces(cut, task, other)
+            moments[:, cut] = results[..., 0].T
+            return totals
+        totals = np.zeros(TOTAL_COUNT)
+        for function, cells, rule in self._batches(cut, task, other):
+            batch = np.zeros((len(cells), len(moments)))
+            function._integrate_batch(cells, rule, task, other, moments=batch, totals=totals)
+            moments[:, cells] = (batch @ self.element.to_products).T
+        return totals
 
     def _batches(
         self, cut: Indices, task: int, other: Array
@@ -234,19 +284,21 @@ class Clipped:
         The function is this one, except for a shortcut. Where |other - q| ≤ δ, the defect vanishes
         unless q is within δ of the inactive range, and is never more than |other - q|. Bounds that
         are wider by δ thus give an upper bound, with no cut along `other`. That halves the work
-        near the solution, where δ is small.
+        near the solution, where δ is small. With rough loads, a less sharp bound will do anywhere.
         """
-        if task == DEFECT and len(cut) and not self.element.linear and not self.law.gamma:
+        if task != DEFECT:
+            yield from ((self, *batch) for batch in self.rules(cut, self.degree))
+            return
+        cheap = replace(self, accuracy=self.accuracy.cheaper)
+        if len(cut) and not self.element.linear and not self.law.gamma:
             q, lower, upper = (select(nodal, cut) for nodal in self.arguments)
             delta = np.abs(self.element.to_bernstein @ (select(other, cut) - q)).max(axis=0)
             scale = np.minimum(np.ptp(q, axis=0), (upper - lower).min(axis=0))
-            near = delta <= _SMALL_CHANGE * scale
-            wider = self._with_wider_bounds(cut, delta)
-            for cells, rule in wider.rules(cut[near], self.degree):
-                yield wider, cells, rule
+            near = (delta <= _SMALL_CHANGE * scale) | (self.accuracy is Accuracy.ROUGH)
+            wider = cheap._with_wider_bounds(cut, delta)
+            yield from ((wider, *batch) for batch in wider.rules(cut[near], self.degree))
             cut = cut[~near]
-        for cells, rule in self.rules(cut, self.degree, other if task == DEFECT else None):
-            yield self, cells, rule
+        yield from ((cheap, *batch) for batch in cheap.rules(cut, self.degree, other))
 
     def _with_wider_bounds(self, cells: Indices, delta: Array) -> "Clipped":
         """Return the function whose two bounds lie `delta[k]` further out on `cells[k]`."""

@@ -219,7 +219,7 @@ class Projection:
         For a control it is B χ B*, where χ marks the inactive set.
         """
         field, adjoint = self._coupled()
-        whole = field.field_derivative(adjoint, Accuracy.FINE).assembled()
+        whole = field.derivative(adjoint, Accuracy.FINE).assembled()
         with Scope(whole):
             matrix = diagonal_block(whole, self._layout.user_size)
         matrix.scale(field.alpha)

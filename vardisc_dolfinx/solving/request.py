@@ -10,7 +10,7 @@ from ..errors import InputError
 from ..formulation.initial import Initial
 from ..io.paths import PathLike
 from ..linalg.options import Options
-from ..modeling.data import is_count, real_array
+from ..modeling.data import is_count, positive, real_array
 from ..optimize.methods import METHODS
 from ..optimize.settings import Settings
 from ..results.history import Step
@@ -45,7 +45,9 @@ class Request:
         return self.method != "post-processing"
 
 
-def checked_settings(tol: float | None, max_iterations: int, options: Options) -> Settings:
+def checked_settings(
+    tol: float | None, max_iterations: int, subspace_megabytes: float, options: Options
+) -> Settings:
     """Return the optimizer's settings for these arguments of `solve`."""
     if tol is not None:
         value = real_array(tol, "tol")
@@ -54,4 +56,5 @@ def checked_settings(tol: float | None, max_iterations: int, options: Options) -
         tol = float(value)
     if not is_count(max_iterations):
         raise InputError(f"`max_iterations` must be a positive integer, not {max_iterations!r}.")
-    return Settings(tol, int(max_iterations), options)
+    megabytes = positive(subspace_megabytes, "subspace_megabytes", or_zero=True)
+    return Settings(tol, int(max_iterations), options, subspace_megabytes=megabytes)

@@ -52,7 +52,8 @@ class Run(Generic[Result]):
             replaceable(self._comm, checkpoint).exists()
         ):
             initial = restore(formulation, read_file(formulation, checkpoint)).stored
-        settings = replace(request.settings, restart=restart_state(formulation, initial))
+        restart = restart_state(formulation, initial)
+        settings = replace(request.settings, restart=restart, subspace=formulation.subspace)
         try:
             last = formulation.optimize(request.method, initial, settings, self._record)
             last = self._after_last_check(last)

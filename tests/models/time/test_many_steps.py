@@ -62,7 +62,7 @@ def test_factors_that_are_made_again_give_the_same_run(kind, monkeypatch):
         else:
             p.F += p.y.dx(0) * v * dx
             options["petsc_options"] = {"ksp_type": "gmres", "pc_type": "gamg"}
-        return p.in_time(**options).solve()
+        return p.in_time(**options).solve(subspace_megabytes=0 if kind in names else 512)
 
     built, names = [], {"coarse": "CoarsePreconditioner", "matched": "PearsonWathen"}
     if kind in names:

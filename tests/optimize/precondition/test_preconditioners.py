@@ -71,7 +71,7 @@ def test_every_preconditioner_gives_the_answer_of_plain_cg(kind, n, monkeypatch,
         monkeypatch.setattr(PreconditionerChoice, "_candidates", property(candidates))
         monkeypatch.setattr(PreconditionerChoice, "_index", -1 if name == "none" else 0)
         monkeypatch.setattr(PreconditionerChoice, "iteration_budget", lambda *_: np.inf)
-        found[name] = problem.solve()
+        found[name] = problem.solve(subspace_megabytes=0)
         assert found[name].objective == pytest.approx(found["none"].objective, rel=1e-10)
     assert not caplog.messages
     if n > 1:
@@ -117,7 +117,8 @@ def test_a_few_amplitudes_agree_with_their_normal_equations(alpha, options):
     solution = vd.ControlProblem(J, F, y, u, bcs=bcs, petsc_options=options).solve()
     np.testing.assert_allclose(solution.control, expected, rtol=1e-9)
     assert solution.error_bound < max(1e-16 / alpha, 1e-10 * np.linalg.norm(expected))
-    assert sum(step.cg_iterations for step in solution.history) == 0
+    # H has rank 3, unless the errors of an iterative solver hide that.
+    assert options or max(step.cg_iterations for step in solution.history) <= 4
 
 
 @pytest.mark.long

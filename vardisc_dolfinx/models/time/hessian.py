@@ -37,6 +37,11 @@ class TimeHessian:
         self._time_grid = time_grid
         self._layout = layout
         self._stages = stages
+        self._observed = [
+            (index, weight, each)
+            for (index, weight), each in zip(np.ndenumerate(time_grid.weights), stages, strict=True)
+            if each.matrix is not None
+        ]
         self._final = final
         self._mixed = mixed
         self.convex = all(each.convex for each in (*stages, final))
@@ -46,9 +51,9 @@ class TimeHessian:
         """Return M y."""
         scheme, weights = self._time_grid.scheme, self._time_grid.weights
         y = state.reshape(*weights.shape, self._layout.owned_size)
-        result = np.empty_like(y)
-        for (index, weight), hessian in zip(np.ndenumerate(weights), self._stages, strict=True):
-            result[index] = weight * hessian(y[index])
+        result = np.zeros(y.shape)
+        for index, weight, hessian in self._observed:
+            np.multiply(weight, hessian(y[index]), out=result[index])
         result[-1] += np.outer(scheme.basis_at_end, self._final(scheme.basis_at_end @ y[-1]))
         for (n, i), mixed in self._mixed.items():
             # A stage's weight times its rate is its jump. The transposed term makes M symmetric.

@@ -1,5 +1,6 @@
 """The state operator of all intervals at once. It is block bidiagonal, so a solve is a sweep."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 from mpi4py import MPI
@@ -25,6 +26,7 @@ class SpaceTimeOperator:
         """The list of `intervals` may change later. The operator owns only what is in `scope`."""
         self._intervals = intervals
         self._scheme = scheme
+        self._first_last = np.outer(scheme.basis_at_start, scheme.basis_at_end)
         self._scope = scope or Scope()
 
     @property
@@ -73,6 +75,11 @@ class SpaceTimeOperator:
             x[n] = solution.reshape(x[n].shape)
         return x.ravel()
 
+    def expect(self, solves: float) -> None:
+        """Take note of the sweeps to come. Each is a solve in every interval."""
+        for operator, uses in Counter(each.operator for each in self._intervals).items():
+            operator.expect(uses * solves)
+
     def residual(self, load: Array, x: Array, transpose: bool = False) -> Array:
         """Return load - K x, or load - Kᵀx, in the memory of `load`."""
         x = self._by_stage(x)
@@ -91,14 +98,14 @@ class SpaceTimeOperator:
 
         Stage i has the term -first_i C_i y⁻ in its equation, with y⁻ = Σ_j last_j y_j.
         """
-        first, last = self._scheme.basis_at_start, self._scheme.basis_at_end
         if not transpose and n > 0:
             for i, capacity in enumerate(self._intervals[n].capacities):
-                rows[i] += multiply(capacity, (first[i] * last) @ x[n - 1])
+                rows[i] += multiply(capacity, np.dot(self._first_last[i], x[n - 1]))
         elif transpose and n + 1 < len(x):
             for i, capacity in enumerate(self._intervals[n + 1].capacities):
                 stored = multiply(capacity, x[n + 1, i], transpose=True)
-                rows += (first[i] * last)[:, None] * stored
+                for row, factor in zip(rows, self._first_last[i], strict=True):
+                    row += factor * stored
 
     def term_sizes(self, state: Array, adjoint: Array) -> TermSizes:
         """Return the sizes of y, p, |K| |y| and |K|ᵀ|p|. A field has its largest of all times."""

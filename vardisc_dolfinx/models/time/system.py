@@ -105,7 +105,8 @@ class TimeSystem(System):
                 PETSc.garbage_cleanup(self.comm)  # The couplings of earlier maps.
             for reader in readers:
                 reader.read(same_data)
-        timeline = Timeline(self.comm, self.weights, self.layout.owned_size, 2 if bilinear else 1)
+        starts = self.layout.owned_size * np.arange(len(self.weights) + 1)
+        timeline = Timeline(self.comm, self.weights, starts, 2 if bilinear else 1)
         return ControlMap(self.comm, [reader.operator(timeline) for reader in readers])
 
     def _before(self, y: Array, n: int) -> Array | float:

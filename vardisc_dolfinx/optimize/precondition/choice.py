@@ -9,11 +9,11 @@ from petsc4py import PETSc
 
 from ...controls.derivative import Derivative
 from ...errors import VardiscError
+from ...linalg.hierarchy import Level
 from ...linalg.scope import Scope
 from ..model import Model
 from ..settings import Settings
 from .coarse import CoarsePreconditioner
-from .hierarchy import Level
 from .pearson_wathen import PearsonWathen
 
 Preconditioner: TypeAlias = CoarsePreconditioner | PearsonWathen

@@ -9,12 +9,12 @@ from petsc4py import PETSc
 from ...arrays import Array
 from ...controls.derivative import Derivative
 from ...linalg.defaults import MUMPS_AMF, has_package
+from ...linalg.hierarchy import Level
 from ...linalg.ksp import CheckedKSP
 from ...linalg.matrices import block_matrix, multiply, new_reference
 from ...linalg.options import Defaults, Options
 from ...linalg.scope import Scope
 from ...parallel import total
-from .hierarchy import Level
 
 _EXACT: Defaults = {"ksp_type": "preonly", "pc_type": "lu", "ksp_rtol": 1e-12}
 _MUMPS: Defaults = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
@@ -33,9 +33,6 @@ class CoarsePreconditioner:
     That system is factored for the sparse part of D. The low-rank part RᵀR enters by Woodbury's
     formula.
     """
-
-    #: Whether the result is near (I + H D)⁻¹s on the active set too.
-    valid_on_active_set = True
 
     def __init__(self, level: Level, derivative: Derivative, options: Options) -> None:
         """Factor the coupled system. Raise `KSPFailure` if its solver fails a trial solve."""
@@ -65,7 +62,7 @@ class CoarsePreconditioner:
             self._woodbury_matrix = np.eye(len(R)) + total(self._comm, R @ self._row_responses.T)
             self._scope = scope.release()
 
-    def __call__(self, s: Array) -> Array:
+    def __call__(self, s: Array, _load: Array) -> Array:
         """Return (I + H_c D)⁻¹s."""
         z = s - self._response(multiply(self._derivative.matrix, s))
         R = self._derivative.rows

@@ -9,11 +9,11 @@ import numpy as np
 
 from ...arrays import Array
 from ...controls.derivative import Derivative
+from ...linalg.hierarchy import Hierarchy
 from ...linalg.matrices import diagonal, diagonal_block
 from ...linalg.scope import Scope
 from ...parallel import total
 from ..model import Model
-from .hierarchy import Hierarchy
 
 
 class PearsonWathen:
@@ -22,9 +22,6 @@ class PearsonWathen:
     Here σ takes the sign of K's diagonal. Where vectors have more entries than K has rows, as under
     a `CrossTerm`, the further ones stay as they are.
     """
-
-    #: Whether the result is near (I + H D)⁻¹s on the active set too.
-    valid_on_active_set = False
 
     def __init__(self, model: Model, hierarchy: Hierarchy, derivative: Derivative) -> None:
         """Factor K + σ D, for the sparse part of D."""
@@ -42,12 +39,11 @@ class PearsonWathen:
         left, _ = operator.scaling_factors
         self._signed_sigma = sigma * np.sign(left)
 
-    def __call__(self, s: Array) -> Array:
-        """Return the image of s. It takes one solve with K + σ D, and one with its transpose."""
-        z = s.copy()
-        for transpose in (True, False):
-            load = self._derivative(z)[: self._size]
-            z[: self._size] -= self._signed_sigma * self._shifted.solve(load, transpose)
+    def __call__(self, s: Array, load: Array) -> Array:
+        """Return the image of s, given D s, by a solve with K + σ D and one with its transpose."""
+        z, size = s.copy(), self._size
+        z[:size] -= self._signed_sigma * self._shifted.solve(load[:size], transpose=True)
+        z[:size] -= self._signed_sigma * self._shifted.solve(self._derivative(z)[:size])
         return z
 
     def destroy(self) -> None:

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
-from ...arrays import Array
-from ...linalg.matrices import (
+from ..arrays import Array
+from .matrices import (
     add_diagonal,
     diagonal_block,
     diagonal_matrix,
@@ -16,8 +16,8 @@ from ...linalg.matrices import (
     scaled,
     summed,
 )
-from ...linalg.operator import Operator
-from ...linalg.scope import Scope
+from .operator import Operator
+from .scope import Scope
 
 # The cost model of `Hierarchy.costs`, fitted to measured times. Its unit is the time that one
 # unknown takes in a solve with K.
