@@ -36,7 +36,7 @@ WORK = {
     "cuts": {
         ControlMap: ["at"],
         ControlValues: ["derivative", "error_bound", "coefficients"],
-        FieldDerivative: ["__call__", "assembled"],
+        FieldDerivative: ["__call__", "assembled", "gram_change"],
     },
 }
 spent, running = dict.fromkeys(WORK, 0.0), []

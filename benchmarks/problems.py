@@ -160,6 +160,23 @@ def state_bound(n: int, alpha: float) -> Row:
     return s.row(J, s.laplace - u * s.v * dx, u, constraints=[vd.Constraint(s.y, lower=-0.06)])
 
 
+def budget(n: int, alpha: float) -> Row:
+    """A bound on the integral of the control."""
+    s = Setting(n)
+    u = vd.Control(s.msh, alpha=alpha, lower=0, upper=5)
+    J, limit = 0.5 * (s.y - s.target) ** 2 * dx(degree=4), vd.Constraint(u * dx, upper=0.5)
+    return s.row(J, s.laplace - u * s.v * dx, u, constraints=[limit])
+
+
+def sensors(n: int, alpha: float) -> Row:
+    """A source from 60 readings."""
+    s = Setting(n)
+    u = vd.Control(s.msh, alpha=alpha, lower=-10, upper=5)
+    points = np.random.default_rng(1).uniform(0.05, 0.95, (60, 2))
+    readings = [float(s.target(tuple(point))) / 2 for point in points]
+    return s.row(vd.Sensors(s.y, points, readings, weights=1 / 60), s.laplace - u * s.v * dx, u)
+
+
 def cubic_in_time(n: int, alpha: float, steps: int = 20) -> Row:
     """∂y/∂t - Δy + 10 y³ = u. The unit is one sweep with DOLFINx's NonlinearProblem."""
     s = Setting(n)
@@ -205,12 +222,20 @@ def cubic(n: int, alpha: float) -> Row:
     return Row(row.build, unit, row.unknowns)
 
 
-def heat(n: int, alpha: float, steps: int = 50) -> Row:
-    """The heat equation. The unit is one sweep of implicit Euler, which keeps its factor."""
+def heat(n: int, alpha: float, steps: int = 50, final: bool = False, wall: bool = False) -> Row:
+    """The heat equation. The unit is one sweep of implicit Euler, which keeps its factor.
+
+    With `final`, only the last state is observed. With `wall`, the control heats one side.
+    """
     s = Setting(n)
     u, t = vd.Control(s.msh, alpha=alpha, lower=-10, upper=5), fem.Constant(s.msh, 0.0)
-    J = 0.5 * (s.y - ufl.sin(2 * np.pi * t) * s.target) ** 2 * dx(degree=4)
+    J, where = 0.5 * (s.y - ufl.sin(2 * np.pi * t) * s.target) ** 2 * dx(degree=4), dx
+    if wall:
+        side = mesh.locate_entities_boundary(s.msh, 1, lambda x: x[0] < 1e-9)
+        s.bcs, where = [], ufl.ds(1, domain=s.msh, subdomain_data=mesh.meshtags(s.msh, 1, side, 1))
     timing = {"times": np.linspace(0, 1, steps + 1), "time": t, "initial_state": 0.0, "bcs": s.bcs}
+    if final:
+        J, timing["final_cost"] = None, 0.5 * (s.y - s.target) ** 2 * dx(degree=4)
 
     def unit() -> float:
         a = ufl.derivative(steps * s.y * s.v * dx + s.laplace, s.y)
@@ -227,7 +252,7 @@ def heat(n: int, alpha: float, steps: int = 50) -> Row:
 
         return seconds(sweep)
 
-    F = s.laplace - u * s.v * dx
+    F = s.laplace - u * s.v * where
     return Row(lambda: vd.ParabolicControlProblem(J, F, s.y, u, **timing), unit, s.unknowns)
 
 
@@ -246,6 +271,10 @@ ROWS: dict[str, tuple[Callable[..., Row], dict[str, Any]]] = {
     "rubber, amplitudes": (rubber, dict(n=10, alpha=1e-6, dim=3)),
     "heat": (heat, dict(n=64, alpha=1e-3)),
     "heat, small alpha": (heat, dict(n=64, alpha=1e-6)),
+    "heat, final cost": (heat, dict(n=64, alpha=1e-6, final=True)),
+    "heated wall": (heat, dict(n=64, alpha=1e-6, final=True, wall=True)),
+    "sensors": (sensors, dict(n=256, alpha=1e-7)),
+    "budget": (budget, dict(n=256, alpha=1e-5)),
     "Lavrentiev": (lavrentiev, dict(n=128, alpha=1e-5)),
     "Lavrentiev, 3D": (lavrentiev, dict(n=20, alpha=1e-5, dim=3)),
     "cubic": (cubic, dict(n=192, alpha=1e-5)),

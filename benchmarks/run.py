@@ -123,11 +123,16 @@ def race(peer: str, ours: Figures, **problem: Any) -> str:
 
 
 def peers() -> None:
-    """Against a coupled SNES, dolfinx-adjoint and IPOPT, as a table for the docs."""
+    """Against a coupled SNES, dolfinx-adjoint and IPOPT, as a table for the docs.
+
+    The last column has IPOPT's time and error on our mesh, over ours.
+    """
     for kind, alpha in product(("diffusion", "convection", "boundary"), (1e-2, 1e-6)):
         ours = run("ours", n=128, kind=kind, alpha=alpha)
         ratios = [race(peer, ours, kind=kind, alpha=alpha) for peer in ("snes", "adjoint", "ipopt")]
         own = f"{kind} | {alpha:.0e} | {ours['error']:.1e} | {ours['seconds']:.2f}"
+        same = run("ipopt", n=128, kind=kind, alpha=alpha)
+        ratios.append(f"{ratio(same, ours):.1f}, {ratio(same, ours, 'error'):.0f}")
         print("|", own, "|", " | ".join(ratios), "|", flush=True)
 
 
