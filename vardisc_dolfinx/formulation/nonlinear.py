@@ -14,7 +14,6 @@ from ..models.system import System
 from ..models.translated import Translated
 from ..optimize.cross_term import padded, with_cross_term
 from ..optimize.iterate import Iterate
-from ..optimize.model import NonlinearModel
 from ..optimize.nested import NestedSolver
 from ..optimize.penalty import Penalized, Penalty
 from ..optimize.report import Observer
@@ -60,7 +59,7 @@ class NonlinearFormulation(Formulation[Result]):
         start = solver.resumed_start(settings) or self._start(initial, control_map)
         return solver(start, settings, observe)
 
-    def _read_problem(self, guess: Array | None) -> NonlinearModel:
+    def _read_problem(self, guess: Array | None) -> Relinearized:
         """Return the model for the present data, at a guess of the state."""
         if self._linear and (translated := Translated.if_convex(self.model, guess)) is not None:
             return translated

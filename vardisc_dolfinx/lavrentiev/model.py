@@ -17,7 +17,7 @@ from petsc4py import PETSc
 from ..arrays import Array
 from ..linalg.elimination import state_operator
 from ..linalg.hierarchy import Hierarchy
-from ..linalg.matrices import combination, diagonal, multiply
+from ..linalg.matrices import combination, diagonal, multiply, transposed
 from ..linalg.operator import Operator, TermSizes
 from ..linalg.scope import Scope
 from ..models.hessian import Hessian
@@ -49,8 +49,8 @@ class Substituted(LinearQuadratic):
         matrix = combination([(epsilon, K), (1.0, mass)])
         self._operator = state_operator(matrix, system.unknowns, system.options)
         with Scope() as scope:
-            transposed = scope.own(K.copy().transpose())
-            terms = [(-kappa, K), (-kappa, transposed), (-kappa / epsilon, mass), (1.0, M)]
+            K_transposed = scope.own(transposed(K))
+            terms = [(-kappa, K), (-kappa, K_transposed), (-kappa / epsilon, mass), (1.0, M)]
             self.hessian = Hessian(combination(terms), system.assembler, convex=False)
         self._sigma = self._matching_factor(M, mass)
         self.linearization_point = original.linearization_point

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from ..arrays import Array
 from ..spatial.layout import Layout
-from .matrices import multiply, scaled
+from .matrices import multiply, scaled, transposed
 from .operator import Extent, TermSizes
 from .scaling import Scaling
 from .scope import Scope
@@ -76,7 +76,7 @@ class StateOperator(ABC):
         matrix.zeroRowsColumns(fixed_rows, 1.0)
         if transpose:
             with Scope(matrix):
-                matrix = matrix.transpose(PETSc.Mat())
+                matrix = transposed(matrix)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.scaling.symmetric)
         return matrix
 

@@ -7,6 +7,7 @@ from ..arrays import Array
 from ..errors import InputError
 from ..parallel import anywhere, dot, largest
 from .quadratic import LinearQuadratic
+from .relinearized import Relinearized
 
 # The most iterative solves for one state. Each gains at least three digits.
 _REFINEMENTS = 6
@@ -15,17 +16,15 @@ _REFINEMENTS = 6
 _NEAR = 1e-3
 
 
-class Translated:
+class Translated(Relinearized):
     """The `NonlinearModel` of a linear equation with a convex quadratic cost.
 
     K and M are the same at every point, and f and g follow from their last assembly.
     """
 
-    bilinear = False
-
     def __init__(self, quadratic: LinearQuadratic) -> None:
         """The model must be up to date."""
-        self.quadratic = quadratic
+        super().__init__(quadratic)
         self._assembled = quadratic.linearization_point, quadratic.source, quadratic.cost_gradient
 
     @classmethod
@@ -36,16 +35,6 @@ class Translated:
         except InputError:  # Constraints allow a concave cost. Any other fault shows again later.
             return None
         return cls(quadratic) if quadratic.hessian.proved else None
-
-    @property
-    def linearization_point(self) -> Array:
-        """The present state, with its boundary values."""
-        return self.quadratic.linearization_point
-
-    @property
-    def cost_gradient(self) -> Array:
-        """g, the derivative of the cost by the state at that point."""
-        return self.quadratic.cost_gradient
 
     def cost(self, change: Array) -> float:
         """Return by how much the cost rises with this change of the state."""
@@ -88,6 +77,3 @@ class Translated:
 
     def update_hessian(self, adjoint: Array, shift: float = 0.0) -> None:
         """Do nothing, since M is convex and never changes."""
-
-    def cross_load(self) -> None:
-        """Return `None`, since no control multiplies the state."""

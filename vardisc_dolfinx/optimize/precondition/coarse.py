@@ -11,7 +11,7 @@ from ...controls.derivative import Derivative
 from ...linalg.defaults import MUMPS_AMF, has_package
 from ...linalg.hierarchy import Level
 from ...linalg.ksp import CheckedKSP
-from ...linalg.matrices import block_matrix, multiply, new_reference
+from ...linalg.matrices import block_matrix, multiply, new_reference, transposed
 from ...linalg.options import Defaults, Options
 from ...linalg.scope import Scope
 from ...parallel import total
@@ -94,7 +94,7 @@ def _coupled_matrix(level: Level, derivative: Derivative) -> tuple[PETSc.Mat, fl
     with Scope() as scope:
         D = scope.own(level.project(derivative.matrix))
         M = scope.own(level.hessian.copy())
-        K_transposed = scope.own(K.copy().transpose())
+        K_transposed = scope.own(transposed(K))
         norm_D = D.norm(PETSc.NormType.FROBENIUS)
         norm_M = M.norm(PETSc.NormType.FROBENIUS)
         unit = math.sqrt(norm_D / norm_M) if norm_D and norm_M else 1.0
