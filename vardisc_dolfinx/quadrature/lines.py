@@ -1,7 +1,8 @@
 """Find the roots on the line through each point of a base, and put Gauss points between them.
 
 A point of the base has the coordinates (s, t), of which those beyond its dimension are zero. Its
-line has a parameter from 0 to 1, and the roots of the levels divide it into *segments*.
+line has a parameter from 0 to 1, and the roots of the levels divide it into *segments*. The
+kernels take one part's lines in the chunks of `tables`.
 """
 
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from ..arrays import Array, Indices
 from .bernstein import VARIABLE_COUNT, Lines, Products
 from .compiler import kernel
 from .halving import Parts
+from .tables import CHUNK, evaluate, set_variables, tabulate
 
 # Enough steps for bisection alone to find a root to rounding.
 _ROOT_STEPS = 60
@@ -20,17 +22,17 @@ _LAST_STEP = 1e-9
 
 
 class LineWork(NamedTuple):
-    """The work arrays of `fill_rule`. The first three describe one part, and the rest one line.
+    """The work arrays of `fill_rule`. The first three describe one part, the rest a chunk.
 
     Attributes:
         on_base: For each level and each power of the line's parameter, its factor as a polynomial
             on the base, in the basis of `products`.
         start: The affine map from `[1, s, t]` to the start of the line, in the cell's coordinates.
         along: The same to the vector from the line's start to its end.
-        variables: The variables of `Products` at (s, t).
-        products: The products of the base's basis at (s, t).
-        powers: One level on the line, as the factors of rising powers of its parameter.
-        knots: The ends of the segments: 0, the sorted roots, and 1.
+        variables: The variables of `Products` at each (s, t).
+        products: The products of the base's basis there.
+        powers: One level on each line, as the factors of rising powers of its parameter.
+        knots: The ends of each line's segments: its sorted roots, filled up with ones.
     """
 
     on_base: Array
@@ -50,10 +52,10 @@ def line_work(parts: Parts, lines: Lines, base_basis: Products) -> LineWork:
         on_base=np.ones((level_count, power_count, base_size)),
         start=np.ones((3, 3)),
         along=np.ones((3, 3)),
-        variables=np.ones(VARIABLE_COUNT),
-        products=np.ones(len(base_basis.steps)),
-        powers=np.ones(power_count),
-        knots=np.ones(level_count + 2),
+        variables=np.ones((VARIABLE_COUNT, CHUNK)),
+        products=np.ones((len(base_basis.steps), CHUNK)),
+        powers=np.ones((power_count, CHUNK)),
+        knots=np.ones((level_count + 1, CHUNK)),
     )
 
 
@@ -76,72 +78,75 @@ def fill_rule(
         parent, points, weights: Are filled with the new `Rule`, whose groups are the segments.
         work: From `line_work`.
     """
-    steps, factors = base_basis.steps, base_basis.factors
     tdim = lines.start.shape[1]
-    power_count, base_size = lines.powers.shape[1], lines.powers.shape[2]
     on_base, start, along, variables, products, powers, knots = work
     group_size = len(base_weights) // len(base_parent)
-    found = 0
-    prepared_part = -1
-    cell = cutting = 0
-    # A line's share of the cell's volume is constant + by_s * s + by_t * t.
-    constant = by_s = by_t = 0.0
-    for line in range(len(base_weights)):
-        part = base_parent[line // group_size]
-        if part != prepared_part:
-            _prepare_part(parts, lines, factors, part, on_base, start, along)
-            prepared_part = part
-            cell = parts.parent[part]
-            cutting = parts.cutting[part]
-            jacobian = lines.jacobian[parts.direction[part]]
-            share = parts.share[part]
-            constant = share * jacobian[0]
-            by_s = share * jacobian[1] if tdim > 1 else 0.0
-            by_t = share * jacobian[2] if tdim > 2 else 0.0
-        s, t = base_points[0, line], base_points[1, line]
-        weight = base_weights[line] * (constant + by_s * s + by_t * t)
+    found = stop = 0
+    while stop < len(base_parent):
+        # The groups of lines from `first` to before `stop` are those of one part.
+        first = stop
+        part = base_parent[first]
+        while stop < len(base_parent) and base_parent[stop] == part:
+            stop += 1
+        _prepare_part(parts, lines, base_basis.factors, part, on_base, start, along)
+        cell, cutting, share = parts.parent[part], parts.cutting[part], parts.share[part]
+        # A line's share of the cell's volume is constant + by_s * s + by_t * t.
+        jacobian = lines.jacobian[parts.direction[part]]
+        constant = share * jacobian[0]
+        by_s = share * jacobian[1] if tdim > 1 else 0.0
+        by_t = share * jacobian[2] if tdim > 2 else 0.0
 
-        # Evaluate the base's basis at (s, t).
-        variables[0], variables[1] = s, t
-        variables[3], variables[4] = 1 - s, 1 - t
-        variables[6] = 1 - s - t
-        if cutting:
-            for k in range(1, len(steps)):
-                products[k] = products[steps[k, 0]] * variables[steps[k, 1]]
+        for first_line in range(first * group_size, stop * group_size, CHUNK):
+            count = min(CHUNK, stop * group_size - first_line)
+            if cutting:
+                set_variables(base_points, first_line, count, variables)
+                tabulate(variables, count, base_basis.steps, products)
+            _find_knots(on_base[:cutting], products, count, powers, knots)
 
-        # Restrict each level to the line, and insert its root among the sorted knots.
-        knots[0] = 0.0
-        segments = 1
-        for level in range(cutting):
-            for k in range(power_count):
-                value = 0.0
-                for b in range(base_size):
-                    value += on_base[level, k, b] * products[len(steps) - base_size + b]
-                powers[k] = value
-            root = _root(powers)
-            if root < 1:
-                place = segments
-                while knots[place - 1] > root:
-                    knots[place] = knots[place - 1]
-                    place -= 1
-                knots[place] = root
-                segments += 1
-        knots[segments] = 1.0
-
-        # Put the Gauss rule on each segment.
-        x, y, z = _mapped(start, s, t)
-        dx, dy, dz = _mapped(along, s, t)
-        for segment in range(segments):
-            left = knots[segment]
-            length = knots[segment + 1] - left
-            parent[found] = cell
-            for k in range(len(gauss_points)):
-                at = left + length * gauss_points[k]
-                p = found * len(gauss_points) + k
-                points[0, p], points[1, p], points[2, p] = x + at * dx, y + at * dy, z + at * dz
-                weights[p] = weight * length * gauss_weights[k]
-            found += 1
+            # Put the Gauss rule on each segment.
+            for line in range(count):
+                s, t = base_points[0, first_line + line], base_points[1, first_line + line]
+                weight = base_weights[first_line + line] * (constant + by_s * s + by_t * t)
+                x, y, z = _mapped(start, s, t)
+                dx, dy, dz = _mapped(along, s, t)
+                left = 0.0
+                for segment in range(cutting + 1):
+                    right = knots[segment, line]
+                    parent[found] = cell
+                    for k in range(len(gauss_points)):
+                        at = left + (right - left) * gauss_points[k]
+                        p = np.uint64(found * len(gauss_points) + k)  # It needs no test of sign.
+                        points[0, p] = x + at * dx
+                        points[1, p] = y + at * dy
+                        points[2, p] = z + at * dz
+                        weights[p] = weight * (right - left) * gauss_weights[k]
+                    found += 1
+                    left = right
+                    if not right < 1:
+                        break
     return found
+
+
+@kernel
+def _find_knots(on_base: Array, products: Array, count: int, powers: Array, knots: Array) -> None:
+    """Fill `knots` for a chunk of lines and the levels `on_base`. All are as in `LineWork`."""
+    for level in range(len(on_base)):
+        for k in range(len(powers)):
+            evaluate(on_base[level, k], products, count, powers[k])
+        roots = knots[level]
+        if len(powers) == 3:
+            for line in range(count):
+                roots[line] = _quadratic_root(powers[0, line], powers[1, line], powers[2, line])
+        else:
+            for line in range(count):
+                roots[line] = _root(powers[:, line])
+        for place in range(level, 0, -1):  # Insertion keeps the roots sorted.
+            before, after = knots[place - 1], knots[place]
+            for line in range(count):
+                a, b = before[line], after[line]
+                before[line], after[line] = min(a, b), max(a, b)
+    for line in range(count):
+        knots[len(on_base), line] = 1.0
 
 
 @kernel
@@ -183,6 +188,20 @@ def _prepare_part(
 
 
 @kernel
+def _quadratic_root(at_0: float, linear: float, quadratic: float) -> float:
+    """Return the `_root` for three powers, without a branch."""
+    at_1 = at_0 + linear + quadratic
+    # Scaled so that it rises, a t² + b t + c has exactly one root inside. Of the two formulas for
+    # it, take the one that does not cancel.
+    rise = at_1 - at_0
+    a, b, c = quadratic / rise, linear / rise, at_0 / rise
+    radical = np.sqrt(max(b * b - 4 * a * c, 0.0))
+    t = (-2 * c if b > 0 else radical - b) / (b + radical if b > 0 else 2 * a)
+    changes_sign = (min(at_0, at_1) < 0) & (max(at_0, at_1) > 0)
+    return min(max(t, 0.0), 1.0) if changes_sign else 1.0
+
+
+@kernel
 def _root(powers: Array) -> float:
     """Return a root in (0, 1) of Σ powers[k] tᵏ if its ends differ in sign, or else 1."""
     at_0 = powers[0]
@@ -194,14 +213,6 @@ def _root(powers: Array) -> float:
     t = at_0 / (at_0 - at_1)  # The root of the secant.
     if len(powers) == 2:
         return t
-    if len(powers) == 3:
-        # Scaled so that it rises, a t² + b t + c has exactly one root inside. Of the two formulas
-        # for it, take the one that does not cancel.
-        rise = at_1 - at_0
-        a, b, c = powers[2] / rise, powers[1] / rise, at_0 / rise
-        radical = np.sqrt(max(b * b - 4 * a * c, 0.0))
-        t = -2 * c / (b + radical) if b > 0 else (radical - b) / (2 * a)
-        return min(max(t, 0.0), 1.0)
     # Newton's method, which bisects a shrinking bracket where a step would leave it.
     low, high = 0.0, 1.0
     for _ in range(_ROOT_STEPS):

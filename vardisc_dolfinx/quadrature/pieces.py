@@ -1,8 +1,6 @@
 """Integrate a law over cut cells, point by point, given a rule that follows its kinks.
 
-The kernels take one cell's points in *chunks*: rows of `CHUNK` values, of which the first `count`
-are in use. Polynomials are in the basis of `Products`, where each basis function costs one
-multiplication at a point.
+The kernels take one cell's points in the chunks of `tables`.
 """
 
 from typing import NamedTuple
@@ -10,12 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, Indices
-from .compiler import kernel, summing_kernel
+from .compiler import summing_kernel
 from .pointwise import INACTIVE, LOWER, SET_COUNT, label
+from .tables import CHUNK, add_products, evaluate, set_variables, tabulate
 from .whole import ABSOLUTE, DISTANCE, SIZES, SQUARE, integrand
-
-# How many points a kernel takes at once. Their tables must fit the fastest cache.
-CHUNK = 128
 
 
 class Polynomials(NamedTuple):
@@ -37,34 +33,6 @@ def pieces_work(*steps: Indices) -> Array:
     point. It starts with ones, since product 0 is 1 and is never written.
     """
     return np.ones((5, max(8, *map(len, steps)), CHUNK))
-
-
-@kernel
-def _tabulate(variables: Array, count: int, steps: Indices, table: Array) -> None:
-    """Fill row k of `table` with product k at `count` points, given the variables there."""
-    for k in range(1, len(steps)):
-        earlier = table[steps[k, 0]]
-        variable = variables[steps[k, 1]]
-        row = table[k]
-        for p in range(count):
-            row[p] = earlier[p] * variable[p]
-
-
-@summing_kernel
-def _evaluate(coefficients: Array, cell: int, table: Array, count: int, values: Array) -> None:
-    """Fill `values` with a cell's polynomial, whose basis is in the last rows of `table`.
-
-    A single coefficient stands for a constant.
-    """
-    size = coefficients.shape[1]
-    for p in range(count):
-        values[p] = coefficients[cell, 0] if size == 1 else 0.0
-    if size > 1:
-        for i in range(size):
-            coefficient = coefficients[cell, i]
-            row = len(table) - size + i
-            for p in range(count):
-                values[p] += coefficient * table[row, p]
 
 
 @summing_kernel
@@ -114,19 +82,14 @@ def integrate_pieces(
             stop += 1
         for start in range(first * group_size, stop * group_size, CHUNK):
             count = min(CHUNK, stop * group_size - start)
-            x, y, z = points[0, start:], points[1, start:], points[2, start:]
-            for p in range(count):
-                variables[0, p], variables[1, p], variables[2, p] = x[p], y[p], z[p]
-            for p in range(count):
-                variables[3, p], variables[4, p], variables[5, p] = 1 - x[p], 1 - y[p], 1 - z[p]
-                variables[6, p] = 1 - x[p] - y[p] - z[p]
-            _tabulate(variables, count, steps, table)
-            _tabulate(variables, count, density.steps, density_table)
-            _evaluate(q, cell, table, count, u)
-            _evaluate(lower, cell, table, count, lowers)
-            _evaluate(upper, cell, table, count, uppers)
-            _evaluate(other, cell, table, count, others)
-            _evaluate(density.coefficients, cell, density_table, count, density_weights)
+            set_variables(points, start, count, variables)
+            tabulate(variables, count, steps, table)
+            tabulate(variables, count, density.steps, density_table)
+            evaluate(q[cell], table, count, u)
+            evaluate(lower[cell], table, count, lowers)
+            evaluate(upper[cell], table, count, uppers)
+            evaluate(other[cell], table, count, others)
+            evaluate(density.coefficients[cell], density_table, count, density_weights)
             integrand(u, lowers, uppers, others, count, gamma, excess, task, f)
             rule_weights = weights[start:]
             for p in range(count):
@@ -136,8 +99,8 @@ def integrate_pieces(
                 _add_block(basis, density_weights, sets, count, f, blocks[cell])
                 continue
             if len(volume.coefficients):
-                _tabulate(variables, count, volume.steps, volume_table)
-                _evaluate(volume.coefficients, cell, volume_table, count, volume_weights)
+                tabulate(variables, count, volume.steps, volume_table)
+                evaluate(volume.coefficients[cell], volume_table, count, volume_weights)
                 for p in range(count):
                     volume_weights[p] *= rule_weights[p]
             size_weights = volume_weights if len(volume.coefficients) else density_weights
@@ -172,11 +135,7 @@ def _add_moments(
     totals[SQUARE] += square
     totals[ABSOLUTE] += absolute
     totals[DISTANCE] += distance
-    for i in range(len(basis)):
-        moment = 0.0
-        for p in range(count):
-            moment += weights[p] * basis[i, p]
-        moments[i] += moment
+    add_products(basis, weights, count, moments)
 
 
 @summing_kernel
@@ -187,9 +146,6 @@ def _add_block(
     for i in range(len(basis)):
         for p in range(count):
             scratch[p] = weights[p] * basis[i, p] if sets[p] == INACTIVE else 0.0
-        for j in range(i + 1):
-            entry = 0.0
-            for p in range(count):
-                entry += scratch[p] * basis[j, p]
-            block[i, j] += entry
+        add_products(basis[: i + 1], scratch, count, block[i])
+        for j in range(i):
             block[j, i] = block[i, j]
