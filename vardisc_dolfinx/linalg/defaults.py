@@ -34,7 +34,7 @@ _TINY = 5_000
 _SMALL_SYMMETRIC = 300_000
 _SMALL_NONSYMMETRIC = 100_000
 # For n unknowns, those are this multiple of √n: a fit to measured times.
-_SOLVES_PER_ROOT = 0.18
+_SOLVES_PER_ROOT = 0.28
 # Up to this size, setting MUMPS up on several ranks costs more than factoring all on each of them.
 _REPLICATED = 1_000
 # A 3D factorization beyond this size may not fit into memory, so only a failure leads to it.

@@ -71,7 +71,8 @@ class PlannedKSP:
     def _change_solver_if_slow(self) -> None:
         """Change a default solver once it has lost, or will lose, as much time as that costs."""
         lost_iterations = self.ksp.iterations - USUAL_ITERATIONS * self.ksp.solves
-        solves = max(self.ksp.solves, self.expected_solves)
+        # Whatever is expected, a long past suggests further runs.
+        solves = max(self.expected_solves, self.ksp.solves / 2)
         if self._untried and lost_iterations > self._plan.multigrid_budget:
             self._log_fallback("Multigrid has cost as much as a factorization.")
             self._use_next_solver()

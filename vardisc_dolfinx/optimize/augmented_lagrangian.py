@@ -165,7 +165,7 @@ class AugmentedLagrangian:
         settings = settings.after(max(self._reports - 1, 0))
         if not may_end:
             relative_tol = min(1e-3, 1e-2 * _MET * self._last_residuals.max())
-            settings = replace(settings, tol=None, relative_tol=relative_tol)
+            settings = replace(settings, tol=None, relative_tol=relative_tol, provisional=True)
         result = SQP(penalized, self._read_controls, penalized.first_length)(start, settings, relay)
         self._reported = penalized.quadratic
         return result

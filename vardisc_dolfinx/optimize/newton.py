@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, replace
 
 from ..linalg.scope import Scope
@@ -23,8 +24,6 @@ _TINY_STEP = 1e-7
 _EXACT, _FOR_SETS = 1e-10, 0.1
 # Before a search in the subspace, CG need reduce its residual only by this factor.
 _LOOSE = 0.5
-# A run takes about so many PDE solves to gain a digit.
-_SOLVES_PER_DIGIT = 4
 
 
 def exact_forcing(_: float) -> float:
@@ -51,8 +50,7 @@ class Iteration:
 
     def __call__(self, iterate: Iterate, settings: Settings, observe: Observer) -> Iterate:
         """Return the last iterate. `observe` gets a report of each one, the first included."""
-        # A copy: the caller's would hold its results in memory, and may have stale ones.
-        iterate = replace(iterate)
+        iterate = copy(iterate)  # The caller's would hold all further results in memory.
         stopping = Stopping(settings, compensated=True)
         resumed = settings.restart.newton
         change = math.inf if resumed is None else resumed.change
@@ -71,13 +69,14 @@ class Iteration:
         bound = stopping.observe(iterate, None, math.inf)
         observe(Report(iterate, bound, 0.0, 0, _restart_state(iterate, change)))
 
-        iterate.model.expect(_SOLVES_PER_DIGIT * stopping.missing_digits(iterate))
+        model, solves_at_start = iterate.model, iterate.model.solves
         subspace = settings.subspace if self.rule is dual_search else None
         if subspace is not None:
-            subspace.open(iterate.model, iterate.control_map, settings.subspace_megabytes)
-        solver, taken = StepSolver(iterate.model, settings, subspace), 0
+            subspace.open(model, iterate.control_map, settings.subspace_megabytes)
+        solver, taken = StepSolver(model, settings, subspace), 0
         with Scope(solver):
             while not self._is_done(iterate, taken, stopping):
+                model.expect(stopping.solves_to_come(iterate, model.solves - solves_at_start))
                 with Scope() as scope:
                     if self.forcing is None:
                         derivative, direction = None, iterate.residual

@@ -53,7 +53,8 @@ class StepSolver:
                     subspace.make_room()
                     self._known = len(subspace)
                     if not subspace.full:
-                        subspace.add(iterate.residual.state)
+                        exact = iterate.paired and choice.operator.direct
+                        subspace.add(iterate.residual.state, of=iterate if exact else None)
                     budget *= _IN_A_STEP / subspace.cost
                 system = NewtonSystem(iterate, derivative, tolerance, budget, aid, subspace)
                 finished = system.solve(self._prefix)

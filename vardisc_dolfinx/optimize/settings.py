@@ -34,6 +34,7 @@ class Settings:
         options: The user's PETSc options.
         far_start: Whether the start may be far from the solution.
         sets_only: Whether only the active sets are wanted, as the start of another run.
+        provisional: Whether another run will judge the result, so that its bound needs no noise.
         restart: The state of the run that this one goes on with.
         preconditioner_state: The preconditioner that earlier runs of this solve have come to.
         subspace: What earlier runs have found of H.
@@ -47,6 +48,7 @@ class Settings:
     absolute_tol: float = 0.0
     far_start: bool = True
     sets_only: bool = False
+    provisional: bool = False
     restart: RestartState = field(default_factory=RestartState)
     preconditioner_state: PreconditionerState = field(default_factory=PreconditionerState)
     subspace: Subspace = field(default_factory=Subspace)

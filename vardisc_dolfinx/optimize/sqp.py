@@ -176,11 +176,13 @@ class SQP:
         for number in range(max(last.model_number - 1, 0), len(candidates)):
             shift, cross_weight = candidates[number]
             is_last = number == len(candidates) - 1
-            model.update_hessian(point.adjoint[: len(model.linearization_point)], shift)
-            quadratic = with_cross_term(model.quadratic, cross_load, cross_weight)
+            start = iterate  # It has the exact model, and has been solved for its residual.
+            if number:
+                model.update_hessian(point.adjoint[: len(model.linearization_point)], shift)
+                quadratic = with_cross_term(model.quadratic, cross_load, cross_weight)
+                start = replace(iterate, model=quadratic)
             full_steps = math.inf if is_last else _FULL_STEPS
             try:
-                start = replace(iterate, model=quadratic)
                 solved = _solve_model(start, settings, full_steps, cg_iterations)
             except ConvergenceError:
                 if is_last:
@@ -247,6 +249,7 @@ def _inner_settings(settings: Settings, iterate: Iterate, target: float) -> Sett
         absolute_tol=max(quadratic, 0.3 * target),
         far_start=bound > 0.1 * norm,
         max_iterations=INNER_STEPS,
+        provisional=True,
     )
 
 

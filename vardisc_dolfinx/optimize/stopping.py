@@ -21,6 +21,8 @@ _LAST_STEP = 1e-5
 _SETTLED = 1e-9
 # Further steps are taken for that difference only while each cuts it by this factor.
 _SETTLING_RATE = 30
+# A run takes at least about so many PDE solves to gain a digit.
+_SOLVES_PER_DIGIT = 4
 
 
 def noise_of_bound(
@@ -72,10 +74,13 @@ class Stopping:
         vanishing = EPS**2 * self._largest_norm  # This ends an iteration towards u = 0.
         return max(settings.relative_tol * iterate.controls.norm, settings.absolute_tol, vanishing)
 
-    def missing_digits(self, iterate: Iterate) -> float:
-        """Return by how many digits the bound is above its target, up to those of a double."""
+    def solves_to_come(self, iterate: Iterate, spent: int) -> float:
+        """Return a guess of the PDE solves up to the target, at the pace of those `spent`."""
         target = max(self.target(iterate), EPS * iterate.bound)
-        return math.log10(iterate.bound / target) if 0 < target < iterate.bound else 0.0
+        if not 0 < target < iterate.bound:
+            return 0.0
+        digits = math.log10(max(self._seen[0].bound / iterate.bound, 10.0))
+        return max(spent / digits, _SOLVES_PER_DIGIT) * math.log10(iterate.bound / target)
 
     def observe(
         self, iterate: Iterate, derivative: Derivative | None, change: float, resting: bool = False
@@ -95,7 +100,8 @@ class Stopping:
         small_bound = bound <= max(self.target(iterate), _FLOOR * self.noise)
         small_step = change <= _LAST_STEP * norm
         stuck = change < math.inf and bound > 0.5 * self._seen[-1].bound
-        if small_bound or small_step or stuck:
+        good_enough = self._settings.provisional and bound <= self.target(iterate)
+        if (small_bound or small_step or stuck) and not good_enough:
             # One sample may be small by chance, so on the floor the last one counts too.
             least = max(EPS * norm, 0.5 * self.noise if self._steps_on_floor else 0.0)
             sample = noise_of_bound(iterate, derivative, len(self._seen), self._compensated)

@@ -30,6 +30,8 @@ _FULL, _KEPT = 0.9, 0.6
 _ROUNDING = 1e-12
 # Gram-Schmidt is repeated if it leaves less than this share of a state.
 _CANCELLED = 0.1
+# A difference that keeps this share of its terms has digits enough for a direction.
+_CLEAR = 1e-4
 # WᵀD W is formed anew once it has fallen to this share, since its updates keep their rounding.
 _FALLEN = 1e-6
 
@@ -130,10 +132,11 @@ class Subspace:
         known, of_new = self.add(state)
         return W.padded(known @ W.values + of_new)
 
-    def add(self, state: Array) -> tuple[Array, Array | float]:
+    def add(self, state: Array, of: Iterate | None = None) -> tuple[Array, Array | float]:
         """Make the new part of a state a direction, if there is room.
 
         Return the coordinates of the known part, and the stored entries of the new part's adjoint.
+        If the state is the residual `of` an exactly paired iterate, that may need no solve.
         """
         model, V = self._model, self.V
         known, new = np.zeros(len(V)), V.stored(state)
@@ -148,11 +151,22 @@ class Subspace:
         square, terms = total(model.comm, [products.sum(), abs(products).sum()])
         if terms <= _ROUNDING**2 * (known @ known):
             return known, 0.0
-        of_new = self._W.stored(model.solve_adjoint(load))
+        of_new = None if of is None else self._from_residual(of, known, square)
+        if of_new is None:
+            of_new = self._W.stored(model.solve_adjoint(load))
         # Under an indefinite M, a square that has cancelled is no measure of the state.
         if square > (0.0 if model.convex else _CANCELLED * terms) and not self.full:
             self._append(new, of_new, np.sqrt(square))
         return known, of_new
+
+    def _from_residual(self, iterate: Iterate, known: Array, square: float) -> Array | None:
+        """Return p(u) - p - W known, unless the rounding errors of y or p would spoil it."""
+        comm, W = self._model.comm, self.W
+        if square < _CLEAR**2 * abs(dot(comm, iterate.state, self._model.hessian(iterate.state))):
+            return None
+        of_new = W.stored(iterate.residual.adjoint) - known @ W.values
+        is_clear = largest(comm, of_new) > _CLEAR * largest(comm, W.stored(iterate.adjoint))
+        return of_new if is_clear else None
 
     def _append(self, state: Array, adjoint: Array, norm: float) -> None:
         """Add a direction, given the stored entries of a state and its adjoint."""

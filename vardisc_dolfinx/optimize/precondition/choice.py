@@ -61,6 +61,7 @@ class PreconditionerChoice:
         self._state = settings.preconditioner_state
         self._failed = False
         self._hierarchy = model.hierarchy()
+        self.operator = self._hierarchy.operator
         # The level of the present candidate serves all Newton steps until the next is taken.
         self._level: Level | None = None
         self._level_scope = Scope()
@@ -75,7 +76,7 @@ class PreconditionerChoice:
         ]
         mesh_alone = len(levels) == 1
         exact_is_dear = levels[-1].cost > _LEAST_SAVING * _MATCHED
-        if mesh_alone and self._hierarchy.operator.direct and exact_is_dear:
+        if mesh_alone and self.operator.direct and exact_is_dear:
             return [_Candidate(None, _MATCHED), *levels]
         return levels
 
@@ -92,10 +93,9 @@ class PreconditionerChoice:
         """Return the number of CG iterations after which the next candidate pays; see `advance`."""
         if self._failed or not derivative.explicit:
             return math.inf
-        operator = self._hierarchy.operator
-        few = _FEW if operator.extent.intervals == 1 else _FEW_IN_TIME
+        few = _FEW if self.operator.extent.intervals == 1 else _FEW_IN_TIME
         index = self._index
-        if index == _PLAIN_CG and operator.elliptic:  # The costs would need the coarse spaces.
+        if index == _PLAIN_CG and self.operator.elliptic:  # The costs would need the coarse spaces.
             return few
         if index + 1 == len(self._candidates):
             return math.inf

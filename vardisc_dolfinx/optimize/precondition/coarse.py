@@ -11,13 +11,15 @@ from ...controls.derivative import Derivative
 from ...linalg.defaults import MUMPS_AMF, has_package
 from ...linalg.hierarchy import Level
 from ...linalg.ksp import CheckedKSP
-from ...linalg.matrices import block_matrix, multiply, new_reference, transposed
+from ...linalg.matrices import block_matrix, multiply, new_reference, submatrix, transposed
 from ...linalg.options import Defaults, Options
 from ...linalg.scope import Scope
 from ...parallel import total
 
 _EXACT: Defaults = {"ksp_type": "preonly", "pc_type": "lu", "ksp_rtol": 1e-12}
 _MUMPS: Defaults = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
+# LDLᵀ. MUMPS keeps each node's state and adjoint together, and so finds its pivots of size 2.
+_SYMMETRIC: Defaults = {"pc_type": "cholesky", "mat_mumps_icntl_15": -2}
 # CG needs a fixed linear operator, so a trial solve must reach this relative residual.
 _TRIAL_TOLERANCE = 1e-6
 
@@ -39,17 +41,19 @@ class CoarsePreconditioner:
         self._level = level
         self._derivative = derivative
         self._comm = level.operator.comm.tompi4py()
+        defaults = _default_solver(options, level.planar)
+        self._symmetric = defaults["pc_type"] == "cholesky"
         with Scope() as scope:
-            coupled, self._state_unit = _coupled_matrix(level, derivative)
+            coupled, self._state_unit = _coupled_matrix(level, derivative, self._symmetric)
             scope.own(coupled)
             self._ksp = CheckedKSP(
                 self._comm,
                 options,
-                _default_solver(options, level.planar),
+                defaults,
                 # Only the KSP needs the matrix after the trial solve, so no copy is made.
                 new_matrix=lambda _transpose, _for_multigrid: new_reference(coupled),
                 product=partial(multiply, coupled),
-                symmetric=False,
+                symmetric=self._symmetric,
                 # A sweep through many distinct time steps would evict it in each CG iteration.
                 pooled=False,
             )
@@ -74,9 +78,9 @@ class CoarsePreconditioner:
     def _response(self, load: Array) -> Array:
         """Return Z p, where p solves the coupled system with the right-hand side Zᵀ load."""
         coarse_load = self._level.restrict(load) / self._state_unit
-        right_hand_side = np.concatenate([coarse_load, np.zeros_like(coarse_load)])
-        coarse_adjoint = self._ksp.solve_unchecked(right_hand_side)[len(coarse_load) :]
-        adjoint = self._level.prolong(coarse_adjoint)
+        right_hand_side = np.zeros(2 * len(coarse_load))
+        right_hand_side[int(self._symmetric) :: 2] = coarse_load
+        adjoint = self._level.prolong(self._ksp.solve_unchecked(right_hand_side)[1::2].copy())
         further_entries = len(load) - len(adjoint)
         return np.pad(adjoint, (0, further_entries)) if further_entries > 0 else adjoint
 
@@ -85,10 +89,13 @@ class CoarsePreconditioner:
         self._scope.destroy()
 
 
-def _coupled_matrix(level: Level, derivative: Derivative) -> tuple[PETSc.Mat, float]:
+def _coupled_matrix(
+    level: Level, derivative: Derivative, symmetric: bool
+) -> tuple[PETSc.Mat, float]:
     """Return the new matrix [[K_c, D_c / c], [-c M_c, K_cᵀ]] for the unknowns y / c and p, and c.
 
-    The unit c of the state gives both couplings the same norm.
+    The unit c of the state gives both couplings the same norm. The entries of y and p alternate.
+    For a `symmetric` matrix, the two equations change places.
     """
     K = level.operator
     with Scope() as scope:
@@ -100,12 +107,16 @@ def _coupled_matrix(level: Level, derivative: Derivative) -> tuple[PETSc.Mat, fl
         unit = math.sqrt(norm_D / norm_M) if norm_D and norm_M else 1.0
         D.scale(1 / unit)
         M.scale(-unit)
-        return block_matrix([[K, D], [M, K_transposed]], K.comm), unit
+        rows = [[M, K_transposed], [K, D]] if symmetric else [[K, D], [M, K_transposed]]
+        blocks = scope.own(block_matrix(rows, K.comm))
+        by_node = np.arange(blocks.getLocalSize()[0]).reshape(2, -1).T.ravel()
+        return submatrix(blocks, by_node, by_node), unit
 
 
 def _default_solver(options: Options, planar: bool) -> Defaults:
-    """Return the options of an LU factorization: by MUMPS, unless the user names a package."""
+    """Return the options of a factorization: MUMPS's LDLᵀ, unless the user names a solver."""
     other_package = options.get("pc_factor_mat_solver_type") not in (None, "mumps")
     if other_package or not has_package("mumps"):
         return _EXACT
-    return _EXACT | _MUMPS | (MUMPS_AMF if planar else {})
+    mumps = _EXACT | _MUMPS | (MUMPS_AMF if planar else {})
+    return mumps | _SYMMETRIC if options.get("pc_type") in (None, "cholesky") else mumps
