@@ -56,7 +56,7 @@ class ControlMap:
 
     def norm_of(self, squares: float) -> float:
         """Return ‖u‖, given Σ ‖u_i‖²."""
-        return float(np.sqrt(squares))
+        return float(np.sqrt(abs(squares)))
 
     def norm_bound(self, energy: float) -> float:
         """Return a bound of ‖w‖ for a change w of the controls, given Σ alpha_i ‖w_i‖².

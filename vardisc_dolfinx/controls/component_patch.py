@@ -1,5 +1,6 @@
 """The data of a control field, as polynomials on each of its cells or facets."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -50,6 +51,13 @@ class ComponentPatch:
         """The weight of each nodal value in the mean over its entity."""
         return self.density.moments(self.element, np.ones((1, 1))) / self.density.volumes
 
+    @property
+    def room_around_zero(self) -> float:
+        """A size of nodal values up to which a polynomial stays strictly between the bounds."""
+        conversion = np.eye(self.element.size) if self.element.linear else self.element.to_bernstein
+        lower, upper = (b if len(b) == 1 else conversion @ b for b in self.bounds)
+        return float(min(-lower.max(), upper.min()) / np.abs(conversion).sum(axis=1).max())
+
     def averaged(self) -> "ComponentPatch":
         """Return the part of degree 0, with the means of the reference and of the bounds."""
 
@@ -67,13 +75,21 @@ class ComponentPatch:
 
 
 def component_patches(
-    space: MomentSpace, bounds: FieldBounds, reference: UserField, weight: UserField | None = None
+    space: MomentSpace,
+    bounds: FieldBounds,
+    reference: UserField,
+    weight: UserField | None = None,
+    volumes: Sequence[Density] | None = None,
 ) -> list[ComponentPatch]:
-    """Return this rank's parts of a control with this data, by patch and then by component."""
+    """Return this rank's parts of a control with this data, by patch and then by component.
+
+    `volumes` are the volume elements of the patches, if they are known.
+    """
     parts, element = [], space.element
     with collectively(space.msh.comm):
-        for patch in space.patches:
-            volume = volume_element(patch)
+        for patch, volume in zip(
+            space.patches, volumes or map(volume_element, space.patches), strict=True
+        ):
             density = volume if weight is None else weighted(volume, patch, weight)
             references = reference.finite_sample(patch, element.nodes[:, None])
             for k, pair in enumerate(bounds.interpolate(patch, element)):

@@ -6,6 +6,7 @@ entity. The rows of P run through the patches, the components, the nodes and the
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -20,6 +21,7 @@ from ..forms.blocks import ArgumentPart, substituted
 from ..linalg.columns import Columns
 from ..linalg.matrices import absolute, block_matrix, from_rows, multiply, transposed, zero_matrix
 from ..linalg.scope import Scope
+from ..parallel import largest
 from ..quadrature.density import Density
 from .moment_space import MomentSpace
 
@@ -39,6 +41,10 @@ class Coupling(Protocol):
     def term_sizes(self) -> Array:
         """For each entry of a load, the size of its terms, if the control has size 1."""
 
+    @property
+    def norm(self) -> float:
+        """A bound of max |P p| / max |p|. This is collective."""
+
     def __call__(self, adjoint: Array) -> Array:
         """Return P p."""
 
@@ -55,6 +61,14 @@ class MatrixCoupling:
 
     transpose: PETSc.Mat
     term_sizes: Array
+
+    @cached_property
+    def norm(self) -> float:
+        """The largest sum of the absolute entries in a row of P."""
+        with Scope() as scope:
+            entries = scope.own(absolute(self.transpose))
+            sums = multiply(entries, np.ones_like(self.term_sizes), transpose=True)
+        return largest(self.transpose.comm.tompi4py(), sums)
 
     def __call__(self, adjoint: Array) -> Array:
         """Return P p."""

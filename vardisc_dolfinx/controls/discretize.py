@@ -12,10 +12,12 @@ from dolfinx import fem, mesh
 from ..arrays import Array
 from ..forms.assembly import Assembler
 from ..forms.blocks import substituted
+from ..forms.compiled import fingerprint
 from ..jit import Jit
 from ..modeling.controls import Amplitudes, Control
 from ..modeling.data import UserField, positive
 from ..parallel import anywhere
+from ..quadrature.density import Density
 from ..quadrature.law import Law
 from .amplitudes import AmplitudeOperator, amplitude_bounds, finite_numbers
 from .bounds import FieldBounds
@@ -178,6 +180,7 @@ class DiscreteField(DiscreteControl[FieldOperator]):
         self._forms = [CouplingForm(form, stand_in, space, assembler) for form in forms]
         self._reader = FieldReader(u.msh, states, assembler.jit)
         self._last: FieldOperator | None = None
+        self._volumes: dict[bytes, list[Density]] = {}  # For the mesh as it was last seen.
 
     def read(self) -> FieldOperator:
         """Return the operator for the present data."""
@@ -187,7 +190,10 @@ class DiscreteField(DiscreteControl[FieldOperator]):
         bounds = reader.bounds(u.lower, u.upper, u.ufl_shape)
         weight = None if u.cost_weight is None else reader.read(u.cost_weight, "cost_weight", (), 1)
         reference = reader.read(u.reference, "reference", u.ufl_shape, 0.0)
-        parts = component_patches(self.space, bounds, reference, weight)
+        geometry = fingerprint([self.space.msh], [])
+        volumes = self._volumes.get(geometry)
+        parts = component_patches(self.space, bounds, reference, weight, volumes)
+        self._volumes = {geometry: [part.volume for part in parts[:: self.space.size]]}
         law = Law(sparsity / alpha * _SPARSITY_MARGIN)
         return self.recoupled(FieldOperator(self.space, alpha, law, parts))
 

@@ -1,13 +1,16 @@
 """A control field as a function of the adjoint: u = clip(q), with q = reference - P p / alpha.
 
 The quadrature gives the moments b = ∫ u φ, and the mass matrix X = ∫ χ φ φ on the inactive set.
-The load is Pᵀb, and its derivative by p is -PᵀX P / alpha.
+The load is Pᵀb, and its derivative by p is -PᵀX P / alpha. An adjoint that is too small to reach a
+bound needs no quadrature, since the load is then linear. In time, that may hold for many stages.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple, Self
+
+from mpi4py import MPI
 
 import numpy as np
 
@@ -17,12 +20,12 @@ from ..jit import Jit
 from ..linalg.matrices import from_rows, transposed
 from ..linalg.scope import Scope
 from ..modeling.data import UserField
-from ..parallel import anywhere, collectively, largest
+from ..parallel import anywhere, collectively, largest, total
 from ..quadrature.clipped import Clipped, InactiveMass
 from ..quadrature.cuts import Accuracy
 from ..quadrature.law import Law
 from ..quadrature.points import moments_against
-from ..quadrature.pointwise import LABELS
+from ..quadrature.pointwise import INACTIVE, LABELS
 from .component_patch import ComponentPatch
 from .coupling import Coupling, MatrixCoupling
 from .field_derivative import FieldDerivative
@@ -109,8 +112,34 @@ class FieldOperator(ControlOperator):
             for p, q in zip(self.parts, self.unclipped(adjoint), strict=True)
         )
 
+    def _is_linear_at(self, adjoint: Array) -> bool:
+        """Return whether u = -P p / alpha follows from the size of the adjoint alone."""
+        radius = self._linear_radius
+        return radius > 0 and largest(self.space.msh.comm, adjoint) < radius
+
+    @cached_property
+    def _linear_radius(self) -> float:
+        """The maximum norm below which all adjoints give such a u; 0 if there is none."""
+        if self.coupling is None or self.law != Law():
+            return 0.0
+        rooms = [0.0 if part.reference.any() else part.room_around_zero for part in self.parts]
+        room = float(total(self.space.msh.comm, min(rooms, default=np.inf), MPI.MIN))
+        norm = self.P.norm if room > 0 else 0.0
+        return self.alpha * room / norm if norm else 0.0
+
+    def _linear_load(self, adjoint: Array) -> Load:
+        """Return the `load` -D p of an adjoint at which the control is linear."""
+        vector = -self._derivative_without_bounds(adjoint)
+        energy = -float(adjoint @ vector)
+        volume = sum(part.volume.volumes.sum() for part in self.parts)
+        sizes = volume * (np.array(LABELS) == INACTIVE)
+        coefficients = partial(self.coefficients, adjoint)
+        return Load(vector, coefficients, energy / 2, energy / self.alpha, sizes)
+
     def load(self, adjoint: Array) -> Load:
         """Return B u = Pᵀb, with the cost, the norm and the sets of u."""
+        if self._is_linear_at(adjoint):
+            return self._linear_load(adjoint)
         integrals = [u.integrals(part.reference) for part, u in self.clipped(adjoint)]
         moments = [each.moments for each in integrals]
         sparsity_cost = self.alpha * self.law.gamma * sum(each.absolute for each in integrals)
@@ -134,6 +163,8 @@ class FieldOperator(ControlOperator):
 
     def derivative(self, adjoint: Array, accuracy: Accuracy | None = None) -> FieldDerivative:
         """Return PᵀX P / alpha. By default it has fewer digits than the load, as Newton allows."""
+        if self._is_linear_at(adjoint):
+            return self._derivative_without_bounds
         operator = self.with_accuracy(accuracy or self.accuracy.cheaper)
         masses = [u.inactive_mass() for _, u in operator.clipped(adjoint)]
         comm = self.space.msh.comm

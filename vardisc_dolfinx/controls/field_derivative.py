@@ -14,7 +14,7 @@ from ..arrays import Array, Indices
 from ..linalg.columns import Columns
 from ..linalg.matrices import from_rows, multiply, ptap, submatrix, transposed
 from ..linalg.scope import Scope
-from ..parallel import anywhere, total
+from ..parallel import total
 from ..quadrature.clipped import InactiveMass
 from .coupling import Coupling, MatrixCoupling
 
@@ -22,6 +22,8 @@ from .coupling import Coupling, MatrixCoupling
 _BATCH = 1 << 19
 # Assembling costs about as much as this many products without a matrix, which are slower.
 _PRODUCTS_BEFORE_ASSEMBLY = 30
+# Picking rows out of P costs about five products. That pays if less than this share is left.
+_FEW = 0.5
 
 
 class FieldDerivative:
@@ -74,12 +76,13 @@ class FieldDerivative:
 
     @cached_property
     def _without_active_entities(self) -> tuple[Coupling, Sequence[InactiveMass]]:
-        """P and X without the entities that are wholly active, as most are for a small alpha."""
+        """P and X without the entities that are wholly active, if they are many."""
         transpose = self._coupling.transpose
         cells = [mass.changed_cells() for mass in self.masses]
         pairs = list(zip(self.masses, cells, strict=True))
-        has_active = any(len(some) < len(mass.inactive_cells) for mass, some in pairs)
-        if transpose is None or not anywhere(self._comm, has_active):
+        counts = [sum(map(len, cells)), sum(len(mass.inactive_cells) for mass in self.masses)]
+        kept, of_all = total(self._comm, counts)
+        if transpose is None or kept >= _FEW * of_all:
             return self._coupling, self.masses
         adjoint_entries = np.arange(transpose.getLocalSize()[0])
         part = self._scope.own(submatrix(transpose, adjoint_entries, self._rows_of(cells)))

@@ -1,8 +1,9 @@
 """The controls of a problem in time, made of the operators of its stages."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Generic, Self, TypeVar
 
 import numpy as np
@@ -81,15 +82,17 @@ class VaryingOperator(ControlOperator, Generic[StageOperator]):
                 )
                 yield load.vector
 
-        def coefficients() -> Array:
-            whole = np.empty((len(self.stages), self.stages[0].size))
-            for row, (u, p) in zip(whole, self._with_adjoints(adjoint), strict=True):
-                row[:] = u.load(p).coefficients()
-            return whole.ravel()
-
         vector = self._grouped.weighted(vectors())
         cost, norm_squared, sparsity_cost, *sizes = self._grouped.weights @ np.array(integrals)
+        coefficients = partial(self.coefficients, adjoint)
         return Load(vector, coefficients, cost, norm_squared, np.array(sizes), sparsity_cost)
+
+    def coefficients(self, adjoint: Array) -> Array:
+        """Return the coefficients of one stage after another."""
+        whole = np.empty((len(self.stages), self.stages[0].size))
+        for row, (u, p) in zip(whole, self._with_adjoints(adjoint), strict=True):
+            row[:] = u.coefficients(p)
+        return whole.ravel()
 
     def load_term_sizes(self, coefficients: Array) -> Array:
         """Return the size of the terms in each entry of the load."""
@@ -223,6 +226,7 @@ class IntegratedCoupling:
     timeline: Timeline
     stages: Sequence[Coupling]
     transpose = None
+    norm = math.inf  # No bound is known.
 
     @property
     def term_sizes(self) -> Array:

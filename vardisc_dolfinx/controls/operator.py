@@ -66,6 +66,10 @@ class ControlOperator(ABC):
     def load(self, adjoint: Array) -> Load:
         """Return B u(p), with the cost, the norm and the sets of u(p)."""
 
+    def coefficients(self, adjoint: Array) -> Array:
+        """Return the coefficients of the stand-in of u(p)."""
+        return self.load(adjoint).coefficients()
+
     @abstractmethod
     def derivative(self, adjoint: Array) -> DerivativeTerm:
         """Return -d(B u)/dp, this control's term of D."""

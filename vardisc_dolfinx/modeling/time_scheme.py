@@ -46,6 +46,10 @@ class TimeScheme:
         """Return φ_i(s) for all stages i: the state at s is Σ_i φ_i(s) y_i."""
         return s ** np.arange(self.count) @ self._coefficients
 
+    def at_end(self, y: Array) -> Array:
+        """Return the value at the end of the interval, given a row for each stage."""
+        return self.basis_at_end @ y if self.count > 1 else y[0]
+
     def jumps(self, y: Array, before: Array | float) -> Array:
         """Return Σ_j A_ij y_j - first_i y⁻, for y⁻ = `before`. Like y, it has a row for each stage.
 

@@ -11,7 +11,7 @@ from .compiler import kernel, summing_kernel
 from .pointwise import INACTIVE, LOWER, SET_COUNT, control, defect, label
 
 # How many cells a kernel takes at once.
-CHUNK = 256
+CHUNK = 128
 # The label of a cell that is not whole.
 CUT = 3
 # The *task* says what the integrand f is: the law's function, or its defect against `other`.
@@ -47,6 +47,12 @@ def _load(nodal: Array, start: int, count: int, chunk: Array) -> None:
 
 
 @kernel
+def _is_loaded(nodal: Array, start: int) -> bool:
+    """Return whether the chunk before has left these data behind: they are alike on all cells."""
+    return start > 0 and nodal.shape[1] == 1
+
+
+@kernel
 def _load_bernstein(
     nodal: Array, start: int, count: int, conversion: Array, scratch: Array, chunk: Array
 ) -> None:
@@ -55,6 +61,8 @@ def _load_bernstein(
     The rows of `conversion` sum to 1, so it may be applied to the differences from the first node.
     In that way a constant stays exact.
     """
+    if _is_loaded(nodal, start):
+        return
     if len(conversion) == 0 or len(nodal) == 1:
         _load(nodal, start, count, chunk)
         return
@@ -122,12 +130,12 @@ def sort_cells(
                         + 3 * _sign_digit(lowers[i, e])
                         + 9 * _sign_digit(uppers[i, e])
                     )
-        sets, first = labels[start : start + count], regions[0]
-        for e in range(count):
-            sets[e] = first[e] % SET_COUNT + LOWER
         for i in range(1, len(q)):
             for e in range(count):
-                sets[e] = sets[e] if regions[i, e] == first[e] else CUT
+                regions[0, e] = regions[0, e] if regions[i, e] == regions[0, e] else -1
+        sets = labels[start : start + count]
+        for e in range(count):
+            sets[e] = CUT if regions[0, e] < 0 else regions[0, e] % SET_COUNT + LOWER
 
 
 @kernel
@@ -209,9 +217,9 @@ def integrate_whole(
         sets = labels[start : start + count]
         sizes = volumes[start : start + count]
         _load(q, start, count, u)
-        _load(lower, start, count, lowers)
-        _load(upper, start, count, uppers)
-        _load(other, start, count, others)
+        for nodal, chunk in ((lower, lowers), (upper, uppers), (other, others)):
+            if not _is_loaded(nodal, start):
+                _load(nodal, start, count, chunk)
         _load(density, start, count, densities)
         for i in range(len(q)):
             integrand(u[i], lowers[i], uppers[i], others[i], count, gamma, excess, task, f[i])

@@ -54,10 +54,10 @@ class TimeHessian:
         result = np.zeros(y.shape)
         for index, weight, hessian in self._observed:
             np.multiply(weight, hessian(y[index]), out=result[index])
-        result[-1] += np.outer(scheme.basis_at_end, self._final(scheme.basis_at_end @ y[-1]))
+        result[-1] += np.outer(scheme.basis_at_end, self._final(scheme.at_end(y[-1])))
         for (n, i), mixed in self._mixed.items():
             # A stage's weight times its rate is its jump. The transposed term makes M symmetric.
-            before = scheme.basis_at_end @ y[n - 1] if n else 0.0
+            before = scheme.at_end(y[n - 1]) if n else 0.0
             transposed = multiply(mixed, y[n, i], transpose=True)
             result[n, i] -= multiply(mixed, scheme.jumps(y[n], before)[i])
             result[n] -= np.outer(scheme.matrix[i], transposed)

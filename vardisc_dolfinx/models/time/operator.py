@@ -99,8 +99,9 @@ class SpaceTimeOperator:
         Stage i has the term -first_i C_i y⁻ in its equation, with y⁻ = Σ_j last_j y_j.
         """
         if not transpose and n > 0:
+            before = self._scheme.at_end(x[n - 1])
             for i, capacity in enumerate(self._intervals[n].capacities):
-                rows[i] += multiply(capacity, np.dot(self._first_last[i], x[n - 1]))
+                rows[i] += self._scheme.basis_at_start[i] * multiply(capacity, before)
         elif transpose and n + 1 < len(x):
             for i, capacity in enumerate(self._intervals[n + 1].capacities):
                 stored = multiply(capacity, x[n + 1, i], transpose=True)

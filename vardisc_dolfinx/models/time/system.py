@@ -111,9 +111,7 @@ class TimeSystem(System):
 
     def _before(self, y: Array, n: int) -> Array | float:
         """Return y⁻ of interval n, as `Stages.visit` takes it, for a state of `shape`."""
-        if n == 0:
-            return 0.0
-        return y[n - 1, 0] if self._scheme.count == 1 else self._scheme.basis_at_end @ y[n - 1]
+        return self._scheme.at_end(y[n - 1]) if n else 0.0
 
     def _visit(
         self, state: Array, adjoint: Array | None = None
@@ -132,7 +130,7 @@ class TimeSystem(System):
     def _visit_end(self, state: Array) -> None:
         """Set the forms to the final time and the final state."""
         self.time_grid.set(self.time_grid.times[-1])
-        self.equation.put(self._scheme.basis_at_end @ state.reshape(self.shape)[-1])
+        self.equation.put(self._scheme.at_end(state.reshape(self.shape)[-1]))
 
     def put_controls(self, controls: Array) -> None:
         """Give the forms these controls, at each stage that is visited from now on."""
