@@ -180,6 +180,9 @@ class FieldOperator(ControlOperator):
 
     def defect_squared(self, adjoint: Array, produced: Array) -> float:
         """Return this rank's share of ‖ζ / alpha‖²."""
+        if self._is_linear_at(adjoint):  # Then ζ is the whole of P (produced - adjoint).
+            changes = self.coupled((produced - adjoint) / self.alpha)
+            return sum(map(InactiveMass.square, self._derivative_without_bounds.masses, changes))
         pairs = zip(self.clipped(adjoint), self.unclipped(produced), strict=True)
         return sum(u.defect_squared(q) for (_, u), q in pairs)
 

@@ -23,7 +23,7 @@ from .field import FieldOperator
 from .timeline import Timeline
 
 # A group has at most so many nodal values on a rank, so that they stay in the processor's cache.
-_NODAL_VALUES = 1 << 17
+_NODAL_VALUES = 1 << 18
 
 
 def grouped(

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from ..arrays import Array, Indices, Mask
 from ..parallel import total
-from .matrices import submatrix, transposed
+from .matrices import multiply_rows, submatrix
 from .scope import Scope
 
 # A change of basis takes so many entries at a time, so that it needs no second copy of all.
@@ -83,9 +83,6 @@ class Columns:
 
     def dots_with(self, matrix: PETSc.Mat, columns: Indices) -> Array:
         """Return Xᵀ times some owned columns of a sparse matrix. This is collective."""
-        values = np.ascontiguousarray(self.values)
         with Scope() as scope:
-            part = scope.own(transposed(scope.own(submatrix(matrix, self.entries, columns))))
-            sizes = part.getSizes()[1], (None, len(self))
-            dense = scope.own(PETSc.Mat().createDense(sizes, array=values.T, comm=matrix.comm))
-            return scope.own(part.matMult(dense)).getDenseArray().T.copy()
+            part = scope.own(submatrix(matrix, self.entries, columns))
+            return multiply_rows(part, self.values, transpose=True)

@@ -3,7 +3,7 @@
 Whoever gets a *new* matrix from a function here must destroy it.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from copy import copy
 from itertools import chain, pairwise
 from typing import TypeAlias
@@ -37,23 +37,38 @@ def multiply(matrix: PETSc.Mat, x: Array, transpose: bool = False) -> Array:
     comm = matrix.comm
     source = wrap(x, global_size_of_x, comm)
     target = wrap(result, global_size, comm)
-    with Scope(source, target):
-        if transpose:
-            matrix.multTranspose(source, target)
-        else:
-            matrix.mult(source, target)
+    _apply(matrix.multTranspose if transpose else matrix.mult, source, target)
     return result
+
+
+def multiply_rows(matrix: PETSc.Mat, x: Array, transpose: bool = False) -> Array:
+    """Return `multiply` of each row of x, as rows. The matrix is read once for several of them."""
+    if len(x) == 1:
+        return multiply(matrix, x[0], transpose)[None]
+    with Scope() as scope:
+        if transpose:  # PETSc's product with the transpose takes one vector at a time.
+            matrix = scope.own(transposed(matrix))
+        sizes, columns = (matrix.getSizes()[1], (None, len(x))), np.ascontiguousarray(x).T
+        dense = scope.own(PETSc.Mat().createDense(sizes, array=columns, comm=matrix.comm))
+        return scope.own(matrix.matMult(dense)).getDenseArray().T.copy()
+
+
+def _apply(
+    operation: Callable[[PETSc.Vec, PETSc.Vec], object], source: PETSc.Vec, target: PETSc.Vec
+) -> None:
+    """Call the operation, and destroy both vectors. In a sweep, a `Scope` would cost too much."""
+    try:
+        operation(source, target)
+    finally:
+        source.destroy()
+        target.destroy()
 
 
 def solve_with(ksp: PETSc.KSP, b: Array, size: int, transpose: bool = False) -> Array:
     """Return what one solve gives for A x = b or Aᵀx = b, of this global size, without a check."""
     x, comm = np.zeros(len(b)), ksp.comm
     source, target = wrap(b, size, comm), wrap(x, size, comm)
-    with Scope(source, target):
-        if transpose:
-            ksp.solveTranspose(source, target)
-        else:
-            ksp.solve(source, target)
+    _apply(ksp.solveTranspose if transpose else ksp.solve, source, target)
     return x
 
 

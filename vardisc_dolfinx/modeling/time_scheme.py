@@ -47,8 +47,8 @@ class TimeScheme:
         return s ** np.arange(self.count) @ self._coefficients
 
     def at_end(self, y: Array) -> Array:
-        """Return the value at the end of the interval, given a row for each stage."""
-        return self.basis_at_end @ y if self.count > 1 else y[0]
+        """Return the value at the end of the interval, given the stages on the last axis but one."""
+        return self.basis_at_end @ y if self.count > 1 else y[..., 0, :]
 
     def jumps(self, y: Array, before: Array | float) -> Array:
         """Return Σ_j A_ij y_j - first_i y⁻, for y⁻ = `before`. Like y, it has a row for each stage.

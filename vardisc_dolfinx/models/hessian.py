@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from ..arrays import Array
 from ..errors import InputError
 from ..forms.assembly import Assembler
-from ..linalg.matrices import absolute, add_diagonal, diagonal, multiply
+from ..linalg.matrices import absolute, add_diagonal, diagonal, multiply, multiply_rows
 from ..linalg.scaling import AbsoluteSums
 from ..linalg.scope import Scope
 from ..parallel import anywhere, total
@@ -55,7 +55,7 @@ class Hessian:
         """Take over the matrix. Without a verdict on `convex`, it is required to be so.
 
         Then a negative diagonal entry is an error, as is negative curvature along any vector that
-        M is applied to. That proves nothing, so the caller sets `proved` if it has a proof.
+        M is applied to. That proves nothing, and ends once the caller has set `proved`.
         """
         self.matrix = matrix
         self._scope = Scope(matrix)
@@ -71,15 +71,19 @@ class Hessian:
 
     def __call__(self, state: Array) -> Array:
         """Return M y, for a y that vanishes at the Dirichlet entries."""
+        return self.of_rows(state[None])[0]
+
+    def of_rows(self, states: Array) -> Array:
+        """Return M y for each row y, as rows."""
         if self.matrix is None:
-            return np.zeros_like(state)
-        product = multiply(self.matrix, state)
-        if self._checked:
-            own = [state @ product, state @ (self._diagonal * state)]
-            curvature, of_diagonal = total(self._layout.comm, own)
-            if curvature < -_ROUNDING * of_diagonal - _UNDERFLOW:
+            return np.zeros_like(states)
+        products = multiply_rows(self.matrix, states)
+        if self._checked and not self.proved:
+            own = [(states * products).sum(axis=1), states**2 @ self._diagonal]
+            curvatures, of_diagonal = total(self._layout.comm, own)
+            if (curvatures < -_ROUNDING * of_diagonal - _UNDERFLOW).any():
                 raise InputError(_NOT_CONVEX)
-        return product
+        return products
 
     def assembled(self) -> PETSc.Mat | None:
         """Return a copy of the matrix."""

@@ -108,6 +108,12 @@ class InactiveMass:
             *mass_work(tensor),
         )
 
+    def square(self, x: Array) -> float:
+        """Return xᵀX x, for a nodal array of full shape."""
+        product = x.copy()
+        self.apply(product)
+        return float(np.vdot(x, product))
+
     def changed_cells(self, old: "InactiveMass | None" = None) -> Indices:
         """Return the sorted cells whose block may differ from the `old` one. `None` is zero."""
         changed = self.inactive_cells.copy()

@@ -11,6 +11,7 @@ from ...linalg.scope import Scope
 from ...modeling.time_grid import TimeGrid
 from ...spatial.layout import Layout
 from ..hessian import Hessian
+from .runs import runs
 
 
 class TimeHessian:
@@ -37,11 +38,7 @@ class TimeHessian:
         self._time_grid = time_grid
         self._layout = layout
         self._stages = stages
-        self._observed = [
-            (index, weight, each)
-            for (index, weight), each in zip(np.ndenumerate(time_grid.weights), stages, strict=True)
-            if each.matrix is not None
-        ]
+        self._observed = [(run, each) for run, each in runs(stages) if each.matrix is not None]
         self._final = final
         self._mixed = mixed
         self.convex = all(each.convex for each in (*stages, final))
@@ -50,10 +47,11 @@ class TimeHessian:
     def __call__(self, state: Array) -> Array:
         """Return M y."""
         scheme, weights = self._time_grid.scheme, self._time_grid.weights
-        y = state.reshape(*weights.shape, self._layout.owned_size)
+        y = state.reshape(weights.size, self._layout.owned_size)
         result = np.zeros(y.shape)
-        for index, weight, hessian in self._observed:
-            np.multiply(weight, hessian(y[index]), out=result[index])
+        for run, hessian in self._observed:
+            np.multiply(weights.reshape(-1, 1)[run], hessian.of_rows(y[run]), out=result[run])
+        y, result = (x.reshape(*weights.shape, self._layout.owned_size) for x in (y, result))
         result[-1] += np.outer(scheme.basis_at_end, self._final(scheme.at_end(y[-1])))
         for (n, i), mixed in self._mixed.items():
             # A stage's weight times its rate is its jump. The transposed term makes M symmetric.

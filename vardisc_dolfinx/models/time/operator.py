@@ -9,12 +9,13 @@ import numpy as np
 from petsc4py import PETSc
 
 from ...arrays import Array
-from ...linalg.matrices import block_diagonal, diagonal_block, multiply, scaled, summed
+from ...linalg.matrices import block_diagonal, diagonal_block, multiply_rows, scaled, summed
 from ...linalg.operator import Extent, TermSizes
 from ...linalg.scope import Scope
 from ...linalg.state_operator import StateOperator
 from ...modeling.time_scheme import TimeScheme
 from .intervals import IntervalMatrices
+from .runs import runs
 
 
 class SpaceTimeOperator:
@@ -26,7 +27,7 @@ class SpaceTimeOperator:
         """The list of `intervals` may change later. The operator owns only what is in `scope`."""
         self._intervals = intervals
         self._scheme = scheme
-        self._first_last = np.outer(scheme.basis_at_start, scheme.basis_at_end)
+        self._first_last = np.outer(scheme.basis_at_start, scheme.basis_at_end)[..., None]
         self._scope = scope or Scope()
 
     @property
@@ -70,9 +71,11 @@ class SpaceTimeOperator:
         """Return K⁻¹ load by a sweep forwards in time, or K⁻ᵀ load by one backwards."""
         x, numbers = self._by_stage(load).copy(), range(len(self._intervals))
         for n in reversed(numbers) if transpose else numbers:
-            self._add_neighbour(x, n, x[n], transpose)
-            solution = self._intervals[n].operator.solve(x[n].ravel(), transpose)
-            x[n] = solution.reshape(x[n].shape)
+            later = n + 1 if transpose else n  # Of this interval and its solved neighbour.
+            if 0 < later < len(x):
+                self._carry(x, slice(later, later + 1), x, transpose)
+            stages = x[n].reshape(-1)
+            stages[:] = self._intervals[n].operator.solve(stages, transpose)
         return x.ravel()
 
     def expect(self, solves: float) -> None:
@@ -82,10 +85,12 @@ class SpaceTimeOperator:
 
     def residual(self, load: Array, x: Array, transpose: bool = False) -> Array:
         """Return load - K x, or load - Kᵀx, in the memory of `load`."""
-        x = self._by_stage(x)
-        for n, rows in enumerate(self._by_stage(load)):
-            self._add_neighbour(x, n, rows, transpose)
-            rows -= self._intervals[n].operator.apply(x[n].ravel(), transpose).reshape(rows.shape)
+        for run, _ in runs(self._intervals, start=1):
+            self._carry(self._by_stage(x), run, self._by_stage(load), transpose)
+        shape = len(self._intervals), len(self._first.free)
+        for run, interval in runs(self._intervals):
+            product = multiply_rows(interval.operator.matrix, x.reshape(shape)[run], transpose)
+            load.reshape(shape)[run] -= product
         return load
 
     def _by_stage(self, x: Array) -> Array:
@@ -93,20 +98,20 @@ class SpaceTimeOperator:
         count = self._scheme.count
         return x.reshape(len(self._intervals), count, len(self._first.free) // count)
 
-    def _add_neighbour(self, x: Array, n: int, rows: Array, transpose: bool) -> None:
-        """Add to `rows` what interval n gets from the one before, or in Kᵀ from the one after.
+    def _carry(self, x: Array, run: slice, load: Array, transpose: bool) -> None:
+        """Add to the load what x carries into a run of equal intervals; in Kᵀ, back out of them.
 
-        Stage i has the term -first_i C_i y⁻ in its equation, with y⁻ = Σ_j last_j y_j.
+        Stage i has the term -first_i C_i y⁻ in its equation, with y⁻ = Σ_j last_j y_j from the
+        interval before. So the run must not hold the first interval.
         """
-        if not transpose and n > 0:
-            before = self._scheme.at_end(x[n - 1])
-            for i, capacity in enumerate(self._intervals[n].capacities):
-                rows[i] += self._scheme.basis_at_start[i] * multiply(capacity, before)
-        elif transpose and n + 1 < len(x):
-            for i, capacity in enumerate(self._intervals[n + 1].capacities):
-                stored = multiply(capacity, x[n + 1, i], transpose=True)
-                for row, factor in zip(rows, self._first_last[i], strict=True):
-                    row += factor * stored
+        scheme, earlier = self._scheme, slice(run.start - 1, run.stop - 1)
+        for i, capacity in enumerate(self._intervals[run.start].capacities):
+            if transpose:
+                stored = multiply_rows(capacity, x[run, i], transpose=True)
+                load[earlier] += self._first_last[i] * stored[:, None]
+            else:
+                stored = multiply_rows(capacity, scheme.at_end(x[earlier]))
+                load[run, i] += scheme.basis_at_start[i] * stored
 
     def term_sizes(self, state: Array, adjoint: Array) -> TermSizes:
         """Return the sizes of y, p, |K| |y| and |K|ᵀ|p|. A field has its largest of all times."""
