@@ -47,7 +47,7 @@ class TimeScheme:
         return s ** np.arange(self.count) @ self._coefficients
 
     def at_end(self, y: Array) -> Array:
-        """Return the value at the end of the interval, given the stages on the last axis but one."""
+        """Return the value at the interval's end, given the stages on the last axis but one."""
         return self.basis_at_end @ y if self.count > 1 else y[..., 0, :]
 
     def jumps(self, y: Array, before: Array | float) -> Array:

@@ -98,10 +98,12 @@ class LinearQuadratic:
         """Return a new state or adjoint."""
         return np.zeros(self.system.size)
 
-    def probe(self, x: Array) -> tuple[Array, Array]:
-        """Return K x and M x, with x taken as zero at the Dirichlet entries."""
-        x = x * self.operator.free
-        return -self.operator.residual(self.zeros(), x), self.hessian(x)
+    def probe(self) -> tuple[Array, Array]:
+        """Return K x for a fixed random x, and from M x a vector of about the size of diag M."""
+        _, units = self.operator.scaling_factors
+        x = np.random.default_rng(self.comm.rank).uniform(1, 2, len(units))
+        x *= units * self.operator.free
+        return self.operator.residual(self.zeros(), -x), abs(self.hessian(x)) / units
 
     def solve(self, load: Array) -> Array:
         """Return K⁻¹ load."""

@@ -60,11 +60,10 @@ class CrossTerm:
         y, w = np.split(state, 2)
         return np.r_[self._model.hessian(y) + self._weight * w, self._weight * y]
 
-    def probe(self, x: Array) -> tuple[Array, Array]:
-        """Return K x and M x."""
-        y, w = np.split(x, 2)
-        of_K, of_M = self._model.probe(y)
-        return np.r_[of_K, w], np.r_[of_M + self._weight * w, self._weight * y]
+    def probe(self) -> tuple[Array, Array]:
+        """Return that of the inner model. Only a convex one is probed, whose `weight` is 0."""
+        of_K, of_M = self._model.probe()
+        return padded(of_K), padded(of_M)
 
     def solve(self, load: Array) -> Array:
         """Return the state of a load. The operator of w is the identity."""

@@ -38,8 +38,8 @@ class Model(Protocol):
     def zeros(self) -> Array:
         """Return a new state or adjoint."""
 
-    def probe(self, x: Array) -> tuple[Array, Array]:
-        """Return K x and M x, with x taken as zero at the Dirichlet entries."""
+    def probe(self) -> tuple[Array, Array]:
+        """Return K x for a fixed random x, and from M x a vector of about the size of diag M."""
 
     def solve(self, load: Array) -> Array:
         """Return K⁻¹ load."""

@@ -70,7 +70,7 @@ class Iteration:
         observe(Report(iterate, bound, 0.0, 0, _restart_state(iterate, change)))
 
         model, solves_at_start = iterate.model, iterate.model.solves
-        subspace = settings.subspace if self.rule is dual_search else None
+        subspace = settings.subspace if self.rule is dual_search and model.convex else None
         if subspace is not None:
             subspace.open(model, iterate.control_map, settings.subspace_megabytes)
         solver, taken = StepSolver(model, settings, subspace), 0
@@ -116,7 +116,7 @@ def _tolerance(
     last = min(change, iterate.bound) / (iterate.controls.norm or 1e-300)
     relative, reduction = forcing(last), min(_LOOSE, last)
     if iterate.controls.all_inactive:  # The problem may well be linear, and one step solve it.
-        relative, reduction = _EXACT, 0.0
+        relative = reduction = _EXACT
     if settings.sets_only:
         relative = max(relative, _FOR_SETS)
     return Tolerance(relative, 0.1 * max(stopping.target(iterate), stopping.noise), reduction)

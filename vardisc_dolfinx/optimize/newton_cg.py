@@ -9,26 +9,22 @@ Each inner product is then twice that of D, and an iteration without C applies D
 from dataclasses import dataclass
 
 import numpy as np
-from petsc4py import PETSc
 
 from ..arrays import Array
 from ..controls.derivative import Derivative
 from ..errors import Breakdown, ConvergenceError
-from ..linalg.scope import Scope
+from ..linalg.krylov import Reason, run_cg
 from ..parallel import total
 from .iterate import Direction, Iterate
 from .precondition.choice import Preconditioner
 from .precondition.coarse import CoarsePreconditioner
-from .subspace import Subspace
 
-_Reason = PETSc.KSP.ConvergedReason
-# Our reason to stop CG and start again with a better preconditioner.
-_TOO_SLOW = _Reason.DIVERGED_NULL
-_MAX_ITERATIONS = 10_000
+#: Our reason to stop CG and start again with a better preconditioner.
+TOO_SLOW = Reason.DIVERGED_NULL
+# In a convex problem these come from rounding, and leave a direction that can be used.
+_INDEFINITE = Reason.DIVERGED_INDEFINITE_PC, Reason.DIVERGED_INDEFINITE_MAT
 # A residual that has fallen to this share of the first may have a negative square by rounding.
 _ROUNDING = 1e-7
-# The correction in the subspace lowers the next bound by at least about this factor.
-_CORRECTION_GAIN = 8
 
 
 @dataclass(frozen=True)
@@ -38,7 +34,7 @@ class Tolerance:
     Attributes:
         relative: Its error, as a share of the step.
         absolute: The error bound of the next iterate.
-        reduction: With a subspace: its residual, as a share of the first.
+        reduction: In the subspace, in place of `relative`: its residual, as a share of the first.
     """
 
     relative: float
@@ -47,7 +43,7 @@ class Tolerance:
 
 
 class NewtonSystem:
-    """One run of CG, and its callbacks. PETSc calls `mult` and `apply` by those names.
+    """One run of CG, as a `MatrixFreeSystem`.
 
     Attributes:
         direction: The best Newton direction so far.
@@ -60,7 +56,6 @@ class NewtonSystem:
         tolerance: Tolerance,
         budget: float,
         preconditioner: Preconditioner | None,
-        subspace: Subspace | None,
     ) -> None:
         """Take the system.
 
@@ -69,69 +64,48 @@ class NewtonSystem:
             derivative: D.
             tolerance: When CG has succeeded.
             budget: The iterations after which a better preconditioner would have paid.
-            preconditioner: C; `None` for the identity, or for that of the subspace.
-            subspace: It keeps the solves, and the caller corrects the result with it.
+            preconditioner: C; `None` for the identity.
         """
         self._iterate = iterate
         self._derivative = derivative
         self._tolerance = tolerance
         self._budget = budget
-        self._subspace = subspace
-        self._preconditioner = preconditioner if subspace is None else subspace.preconditioner()
+        self._preconditioner = preconditioner
         self._valid_on_active_set = isinstance(preconditioner, CoarsePreconditioner)
         self.direction = iterate.residual
         self._norms: list[float] = []  # Those of the preconditioned residuals.
-        self._failure: BaseException | None = None  # PETSc would make an error code of it.
         self._largest_rayleigh_quotient = 1.0
 
     def solve(self, prefix: str) -> bool:
         """Run CG under PETSc's options with this prefix. Return `False` if it has been too slow."""
-        reason = self._run(prefix)
-        if self._failure is not None:
-            raise self._failure
-        if reason == _TOO_SLOW:
-            return False
-        self._check(reason)
-        return True
+        model, residual = self._iterate.model, self._iterate.residual.adjoint
+        b = np.concatenate([self._derivative(residual), residual])
+        reason = run_cg(self, b, model.comm, prefix)
+        above_rounding = self._norms[-1] > _ROUNDING * self._norms[0]
+        if reason in _INDEFINITE and above_rounding and not model.convex:
+            raise ConvergenceError("The problem has negative curvature on the inactive set.")
+        return succeeded(reason, self.direction.cg_iterations)
 
-    @property
-    def _will_be_corrected(self) -> bool:
-        """Whether the subspace holds all directions of this run, and so finds the best step."""
-        subspace = self._subspace
-        return subspace is not None and not subspace.full and self._iterate.has_dual_function
-
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, result: PETSc.Vec) -> None:
+    def multiply(self, x: Array, result: Array) -> None:
         """Map a search direction [d; D d] to [D T d; T d]."""
-        model = self._iterate.model
-        d, load = _halves(x.array_r)
-        image = _halves(result.array_w)
-        try:
-            state = model.solve(load)
-            if self._subspace is None:
-                np.add(d, model.solve_adjoint(model.hessian(state)), out=image[1])
-            else:
-                np.add(d, self._subspace.adjoint_of(state), out=image[1])
-            image[0] = self._derivative(image[1])
-            square, curvature = total(model.comm, [d @ load, (d @ image[0] + load @ image[1]) / 2])
-            if curvature > 0:
-                if self._will_be_corrected:  # Only the unknown part of H counts then.
-                    square = self._norms[-1] ** 2
-                quotient = curvature / (square or curvature)
-                self._largest_rayleigh_quotient = max(self._largest_rayleigh_quotient, quotient)
-                # δy = y(u) - y - S D w follows CG's next update of w, which saves a solve.
-                state *= -(self._norms[-1] ** 2) / curvature
-                state += self.direction.state
-                self._next_state = state
-            else:  # PETSc would take a first step with negative curvature, but stops at zero.
-                image[:] = 0.0
-        except BaseException as error:
-            self._failure = error
+        model, (d, load), image = self._iterate.model, _halves(x), _halves(result)
+        state = model.solve(load)
+        np.add(d, model.solve_adjoint(model.hessian(state)), out=image[1])
+        image[0] = self._derivative(image[1])
+        square, curvature = total(model.comm, [d @ load, (d @ image[0] + load @ image[1]) / 2])
+        if curvature > 0:
+            quotient = curvature / (square or curvature)
+            self._largest_rayleigh_quotient = max(self._largest_rayleigh_quotient, quotient)
+            # δy = y(u) - y - S D w follows CG's next update of w, which saves a solve.
+            state *= -(self._norms[-1] ** 2) / curvature
+            state += self.direction.state
+            self._next_state = state
+        else:  # PETSc would take a first step with negative curvature, but stops at zero.
             image[:] = 0.0
 
-    def apply(self, _: PETSc.PC, residual: PETSc.Vec, result: PETSc.Vec) -> None:
+    def precondition(self, residual: Array, result: Array) -> None:
         """Map a residual [D s; s] to [C s; D C s]."""
-        load, s = _halves(residual.array_r)
-        image = _halves(result.array_w)
+        (load, s), image = _halves(residual), _halves(result)
         if self._preconditioner is None:
             image[0], image[1] = s, load
         else:
@@ -142,9 +116,9 @@ class NewtonSystem:
         self._correction = image if self._valid_on_active_set else (s, load)
         self._own_residual_energy = s @ load
 
-    def test(self, ksp: PETSc.KSP, iteration: int, doubled_norm: float) -> int:
+    def test(self, x: Array, iteration: int, doubled_norm: float) -> int:
         """Update the `direction`, and return whether CG is to stop, as one of PETSc's reasons."""
-        w, load = _halves(ksp.getSolution().array_r)
+        w, load = _halves(x)
         correction, correction_load = self._correction
         step = w + correction
         energy, residual_energy = total(
@@ -159,68 +133,29 @@ class NewtonSystem:
         error_squared = norm**2 if self._valid_on_active_set else residual_energy
         wanted_squared = self._tolerance.relative**2 * energy
         if error_squared <= wanted_squared:
-            return _Reason.CONVERGED_RTOL
-        if self._will_be_corrected:
-            if norm <= self._tolerance.reduction * self._norms[0]:
-                return _Reason.CONVERGED_RTOL
-            residual_energy = (norm / _CORRECTION_GAIN) ** 2
+            return Reason.CONVERGED_RTOL
         # After w + s, the next residual is H D s: the smooth part of s comes back amplified.
         gain = 1.0 if self._valid_on_active_set else self._largest_rayleigh_quotient
         next_bound = gain * self._iterate.control_map.norm_bound(residual_energy)
         if iteration and next_bound <= self._tolerance.absolute:
-            return _Reason.CONVERGED_ATOL
+            return Reason.CONVERGED_ATOL
         # A better preconditioner would come too late for a step that has two thirds of its digits.
         reduction = min(self._norms) / (self._norms[0] or 1.0)
         nearly_done = wanted_squared >= reduction * error_squared and iteration < 2 * self._budget
-        if iteration < self._budget or nearly_done:
-            return _Reason.ITERATING
-        # The subspace is worth more than its one step, and gets the budget for every two digits.
-        if self._subspace is None or reduction > 0.01 ** (iteration / self._budget):
-            return _TOO_SLOW
-        return _Reason.ITERATING
+        return Reason.ITERATING if iteration < self._budget or nearly_done else TOO_SLOW
 
-    def _run(self, prefix: str) -> int:
-        """Return the reason for which CG has stopped."""
-        comm, residual = self._iterate.model.comm, self._iterate.residual.adjoint
-        rhs = np.concatenate([self._derivative(residual), residual])
-        with Scope() as scope:
-            b = scope.own(
-                PETSc.Vec().createWithArray(rhs, size=(len(rhs), PETSc.DECIDE), comm=comm)
-            )
-            x = scope.own(b.duplicate())
-            sizes = b.getSizes(), b.getSizes()
-            operator = scope.own(PETSc.Mat().createPython(sizes, self, comm=comm))
-            ksp = scope.own(PETSc.KSP().create(comm))
-            ksp.setOptionsPrefix(prefix)
-            ksp.setOperators(operator)
-            ksp.setTolerances(max_it=_MAX_ITERATIONS)
-            ksp.setFromOptions()
-            # The callbacks rely on these, so no option may change them.
-            ksp.setType("cg")
-            ksp.setNormType(PETSc.KSP.NormType.NATURAL)
-            ksp.getPC().setType("python")
-            ksp.getPC().setPythonContext(self)
-            ksp.setErrorIfNotConverged(False)
-            ksp.setInitialGuessNonzero(False)
-            ksp.setConvergenceTest(self.test)
-            ksp.solve(b, x)
-            return ksp.getConvergedReason()
 
-    def _check(self, reason: int) -> None:
-        """Raise unless CG has found a direction that can be used."""
-        if reason in (_Reason.DIVERGED_INDEFINITE_PC, _Reason.DIVERGED_INDEFINITE_MAT):
-            above_rounding = self._norms[-1] > _ROUNDING * self._norms[0]
-            if above_rounding and not self._iterate.model.convex:
-                raise ConvergenceError("The problem has negative curvature on the inactive set.")
-        elif reason < 0:
-            cure = "raise `alpha`"
-            if reason == _Reason.DIVERGED_MAX_IT:
-                cure += ' or "inactive_ksp_max_it" in `petsc_options`'
-            raise Breakdown(
-                f"CG on the inactive set failed after {self.direction.cg_iterations} iterations "
-                f"(PETSc reason {reason})",
-                cure,
-            )
+def succeeded(reason: int, iterations: int) -> bool:
+    """Return whether CG has ended with a direction, and not as `TOO_SLOW`. Raise if it failed."""
+    if reason < 0 and reason not in (TOO_SLOW, *_INDEFINITE):
+        cure = "raise `alpha`"
+        if reason == Reason.DIVERGED_MAX_IT:
+            cure += ' or "inactive_ksp_max_it" in `petsc_options`'
+        raise Breakdown(
+            f"CG on the inactive set failed after {iterations} iterations (PETSc reason {reason})",
+            cure,
+        )
+    return reason != TOO_SLOW
 
 
 def _halves(array: Array) -> Array:

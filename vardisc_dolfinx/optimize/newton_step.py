@@ -14,6 +14,7 @@ from .newton_cg import NewtonSystem, Tolerance
 from .precondition.choice import PreconditionerChoice
 from .settings import Settings
 from .subspace import Subspace
+from .subspace_cg import SubspaceSystem
 
 # The search takes at most so many small Newton steps.
 _SMALL_STEPS = 6
@@ -22,6 +23,8 @@ _SMALL_STEPS = 6
 _OF_NEWEST, _OF_NORM = 0.3, 1e-6
 # With the subspace, CG may take so many times its usual budget: in one step, and in the whole run.
 _IN_A_STEP, _IN_A_RUN = 2, 4
+# A subspace is used if it has room for so many directions. A step adds at least two.
+_LEAST_ROOM = 10
 
 
 class StepSolver:
@@ -39,33 +42,46 @@ class StepSolver:
         self, iterate: Iterate, derivative: Derivative, tolerance: Tolerance
     ) -> Direction:
         """Return the Newton direction, from CG with ever better preconditioners."""
-        choice, before, finished = self._choice, self._iterations, False
-        while not finished:
+        before = self._iterations
+        direction = self._in_subspace(iterate, derivative, tolerance)
+        while direction is None:
             with Scope() as scope:
-                aid = scope.own(choice.new_preconditioner(derivative))
-                budget = choice.iteration_budget(derivative)
-                if aid is not None and self._subspace is not None:
-                    self._subspace.clear()
-                    self._subspace = None
-                subspace = self._subspace
-                if subspace is not None:
-                    subspace.use(derivative)
-                    subspace.make_room()
-                    self._known = len(subspace)
-                    if not subspace.full:
-                        exact = iterate.paired and choice.operator.direct
-                        subspace.add(iterate.residual.state, of=iterate if exact else None)
-                    budget *= _IN_A_STEP / subspace.cost
-                system = NewtonSystem(iterate, derivative, tolerance, budget, aid, subspace)
-                finished = system.solve(self._prefix)
-            spent = system.direction.cg_iterations
-            self._iterations += spent
-            if subspace is not None:
-                spent = self._iterations * _IN_A_STEP // _IN_A_RUN
-            if not finished or spent > budget:
+                aid = scope.own(self._choice.new_preconditioner(derivative))
+                budget = self._choice.iteration_budget(derivative)
+                system = NewtonSystem(iterate, derivative, tolerance, budget, aid)
+                direction = system.direction if system.solve(self._prefix) else None
+            self._iterations += system.direction.cg_iterations
+            if direction is None or direction.cg_iterations > budget:
+                self._choice.advance()
+        return replace(direction, cg_iterations=self._iterations - before)
+
+    def _in_subspace(
+        self, iterate: Iterate, derivative: Derivative, tolerance: Tolerance
+    ) -> Direction | None:
+        """Return the direction from CG in the subspace; or `None`, and then drop the subspace."""
+        subspace, choice = self._subspace, self._choice
+        if subspace is None:
+            return None
+        if subspace.room >= _LEAST_ROOM and not choice.is_due(derivative):
+            subspace.use(derivative)
+            subspace.make_room()
+            self._known = len(subspace)
+            if iterate.paired:  # The residual is the gradient of the dual function.
+                subspace.add(iterate.residual.state, of=iterate if choice.operator.direct else None)
+            if subspace.full:
+                subspace.make_room()
+            budget = choice.iteration_budget(derivative) / subspace.cost
+            system = SubspaceSystem(iterate, derivative, tolerance, _IN_A_STEP * budget, subspace)
+            finished = system.solve(self._prefix)
+            self._iterations += system.direction.cg_iterations
+            too_slow = not (finished or subspace.full)
+            if too_slow or self._iterations > _IN_A_RUN * budget:
                 choice.advance()
-        direction = replace(system.direction, cg_iterations=self._iterations - before)
-        return direction if subspace is None else subspace.corrected(direction, iterate.residual)
+            if finished:
+                return system.direction
+        subspace.clear()
+        self._subspace = None
+        return None
 
     def step(self, rule: StepRule, start: Iterate, direction: Direction) -> tuple[float, Iterate]:
         """Return the rule's step length, and the iterate after it and a search in the subspace."""

@@ -7,6 +7,7 @@ the next estimate of the multipliers.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -107,15 +108,19 @@ class PenalizedQuadratic:
         """Return M y."""
         return self._model.hessian(state) + self._penalty_hessian(state)
 
-    def probe(self, x: Array) -> tuple[Array, Array]:
-        """Return K x and M x, with x taken as zero at the Dirichlet entries."""
-        of_K, of_M = self._model.probe(x)
-        return of_K, of_M + self._penalty_hessian(x)
+    def probe(self) -> tuple[Array, Array]:
+        """Return K x for a fixed random x, and a vector of about the size of diag M."""
+        of_K, of_M = self._model.probe()
+        return of_K, of_M + abs(self._lumped)
+
+    @cached_property
+    def _lumped(self) -> Array:
+        """The row sums of the penalties' part of M."""
+        return self._penalty_hessian(np.ones_like(self.zeros()))
 
     def hierarchy(self, diagonal: Array | None = None) -> Hierarchy:
         """Return the coarse spaces, with the penalties' part of M lumped to its diagonal."""
-        lumped = self._penalty_hessian(np.ones_like(self.zeros()))
-        return self._model.hierarchy(lumped if diagonal is None else lumped + diagonal)
+        return self._model.hierarchy(self._lumped if diagonal is None else self._lumped + diagonal)
 
     def adjoint_residual(self, adjoint: Array, state: Array) -> Array:
         """Return M y + g - Kᵀp."""

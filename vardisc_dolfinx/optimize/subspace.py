@@ -5,8 +5,6 @@ known. Neither depends on alpha, the bounds or the target, so both outlive a sol
 """
 
 import hashlib
-from collections.abc import Callable
-from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -25,11 +23,14 @@ _MAX_DIRECTIONS = 128
 # However few entries are stored, a direction costs this share of one of full length.
 _LEAST_COST = 0.25
 # A subspace that fills this share of its room is compressed to this share of its directions.
-_FULL, _KEPT = 0.9, 0.6
+_FULL, _KEPT = 0.8, 0.7
 # The new part of a state is rounding at this share of the known part.
 _ROUNDING = 1e-12
 # Gram-Schmidt is repeated if it leaves less than this share of a state.
 _CANCELLED = 0.1
+# If M is singular, as for sensors, Gram-Schmidt lets a part of V grow that M does not see. Rounding
+# spoils the orthogonality of an *impure* direction, for which vᵀ diag(M) v is above this.
+_IMPURE = 1e9
 # A difference that keeps this share of its terms has digits enough for a direction.
 _CLEAR = 1e-4
 # WᵀD W is formed anew once it has fallen to this share, since its updates keep their rounding.
@@ -44,8 +45,10 @@ class Subspace:
 
     Attributes:
         cost: The dense work of a direction, relative to one that is stored in full.
+        gram: WᵀD W, for the D in `use`.
     """
 
+    gram: Array
     _model: Model
     _V: Columns
     _W: Columns
@@ -71,16 +74,19 @@ class Subspace:
         return self._W.first(self._count)
 
     @property
+    def room(self) -> int:
+        """The largest number of directions."""
+        return len(self._V)
+
+    @property
     def full(self) -> bool:
-        """Whether there is no room for a further direction."""
-        return self._count == len(self._V)
+        """Whether a further direction must wait for `make_room`."""
+        return self._count == self.room or self._impure
 
     def open(self, model: Model, control_map: ControlMap, megabytes: float) -> None:
         """Begin a run. The directions stay if K, M and the controls' entries are as they were."""
         comm, self._model = model.comm, model
-        x = np.random.default_rng(comm.rank).uniform(1, 2, len(model.zeros()))
-        of_K, of_M = model.probe(x)
-        acting = control_map.acting_entries()
+        (of_K, of_M), acting = model.probe(), control_map.acting_entries()
         digest = hashlib.sha256()
         for part in (of_K, of_M, acting, np.float64(megabytes)):
             digest.update(part)
@@ -89,12 +95,12 @@ class Subspace:
         self.clear()
         entries = [Columns.worth_storing(marks, comm) for marks in (of_M != 0, acting)]
         stored = sum(map(len, entries))
-        self.cost = max(float(total(comm, stored) / total(comm, 2 * len(x))), _LEAST_COST)
+        self.cost = max(float(total(comm, stored) / total(comm, 2 * len(of_M))), _LEAST_COST)
         most_bytes = 8 * float(total(comm, max(stored, 1), MPI.MAX))
         room = int(min(megabytes * 2**20 / most_bytes, _MAX_DIRECTIONS / self.cost))
         # The system gives memory to a direction only when that is written.
-        self._V, self._W = (Columns(len(x), e, np.empty((room, len(e)))) for e in entries)
-        self._signature = digest.digest()
+        self._V, self._W = (Columns(len(of_M), e, np.empty((room, len(e)))) for e in entries)
+        self._signature, self._diagonal = digest.digest(), self._V.stored(of_M)
 
     def close(self) -> None:
         """End a run."""
@@ -104,38 +110,40 @@ class Subspace:
         """Forget all directions, and free their memory."""
         self._V = self._W = Columns(0, np.zeros(0, int), np.zeros((0, 0)))
         self._signature, self._count, self._derivative = b"", 0, None
+        self._diagonal, self._impure = np.zeros(0), False
 
     def use(self, derivative: Derivative) -> None:
         """Bring WᵀD W up to date for this D."""
         old, self._derivative = self._derivative, derivative
         if not self._count:
-            self._gram, self._largest_trace = np.zeros((0, 0)), 0.0
+            self.gram, self._largest_trace = np.zeros((0, 0)), 0.0
             return
         if old is not None:
-            self._largest_trace = max(self._largest_trace, np.trace(self._gram))
-            self._gram = self._gram + derivative.gram_change(self.W, old)
-        if old is None or 1 + np.trace(self._gram) < _FALLEN * self._largest_trace:
-            self._gram, self._largest_trace = derivative.gram_change(self.W, None), 0.0
+            self._largest_trace = max(self._largest_trace, np.trace(self.gram))
+            self.gram = self.gram + derivative.gram_change(self.W, old)
+        if old is None or 1 + np.trace(self.gram) < _FALLEN * self._largest_trace:
+            self.gram, self._largest_trace = derivative.gram_change(self.W, None), 0.0
 
     def make_room(self) -> None:
-        """Compress a nearly full subspace to the dominant eigenvectors of WᵀD W."""
-        if self._count and self._count >= _FULL * len(self._V):
-            kept = np.linalg.eigh(self._gram)[1][:, ::-1][:, : int(_KEPT * self._count)]
-            kept = self._model.comm.bcast(kept)  # The ranks must agree on the signs.
-            self.V.transform(kept)
-            self.W.transform(kept)
-            self._gram, self._count = kept.T @ self._gram @ kept, kept.shape[1]
+        """Drop impure directions. If it is nearly full, keep the dominant ones of WᵀD W."""
+        if self._impure:
+            V = self.V.values
+            sizes, vectors = np.linalg.eigh(total(self._model.comm, V * self._diagonal @ V.T))
+            self._keep(vectors[:, sizes < _IMPURE / 100])
+            self._impure = False
+        if self._count >= _FULL * self.room:
+            self._keep(np.linalg.eigh(self.gram)[1][:, ::-1][:, : int(_KEPT * self._count)])
 
-    def adjoint_of(self, state: Array) -> Array:
-        """Return SᵀM state where the controls act, by a solve for the part of it that is new."""
-        W = self.W
-        known, of_new = self.add(state)
-        return W.padded(known @ W.values + of_new)
+    def _keep(self, combinations: Array) -> None:
+        """Replace the directions by orthonormal combinations of them."""
+        kept = self._model.comm.bcast(combinations)  # The ranks must agree on the signs.
+        self.V.transform(kept)
+        self.W.transform(kept)
+        self.gram, self._count = kept.T @ self.gram @ kept, kept.shape[1]
 
-    def add(self, state: Array, of: Iterate | None = None) -> tuple[Array, Array | float]:
-        """Make the new part of a state a direction, if there is room.
+    def add(self, state: Array, of: Iterate | None = None) -> bool:
+        """Make the new part of a state a direction, and return whether it has one. It needs room.
 
-        Return the coordinates of the known part, and the stored entries of the new part's adjoint.
         If the state is the residual `of` an exactly paired iterate, that may need no solve.
         """
         model, V = self._model, self.V
@@ -147,17 +155,15 @@ class Subspace:
             load = model.hessian(V.padded(new))
             if dot(model.comm, new, V.stored(load)) > _CANCELLED**2 * (more @ more):
                 break
-        products = new * V.stored(load)
-        square, terms = total(model.comm, [products.sum(), abs(products).sum()])
-        if terms <= _ROUNDING**2 * (known @ known):
-            return known, 0.0
+        square, of_diagonal = total(model.comm, [new @ V.stored(load), new**2 @ self._diagonal])
+        if not square > _ROUNDING**2 * (known @ known):
+            return False
+        self._impure = bool(of_diagonal > _IMPURE * square)
         of_new = None if of is None else self._from_residual(of, known, square)
         if of_new is None:
             of_new = self._W.stored(model.solve_adjoint(load))
-        # Under an indefinite M, a square that has cancelled is no measure of the state.
-        if square > (0.0 if model.convex else _CANCELLED * terms) and not self.full:
-            self._append(new, of_new, np.sqrt(square))
-        return known, of_new
+        self._append(new, of_new, np.sqrt(square))
+        return True
 
     def _from_residual(self, iterate: Iterate, known: Array, square: float) -> Array | None:
         """Return p(u) - p - W known, unless the rounding errors of y or p would spoil it."""
@@ -176,8 +182,8 @@ class Subspace:
         np.divide(adjoint, norm, out=self._W.values[k])
         self._count += 1
         column = self.of_load(self._derivative(self._W.padded(self._W.values[k])))
-        self._gram = np.pad(self._gram, (0, 1))
-        self._gram[k] = self._gram[:, k] = column
+        self.gram = np.pad(self.gram, (0, 1))
+        self.gram[k] = self.gram[:, k] = column
 
     def of_state(self, state: Array) -> Array:
         """Return the coordinates VᵀM y of a state."""
@@ -188,30 +194,18 @@ class Subspace:
         return total(self._model.comm, self.W.dot(load))
 
     def newton_weights(self, descent: Array) -> Array:
-        """Return (I + WᵀD W)⁻¹ descent. A shorter `descent` stands for the first directions."""
-        count = len(descent)
-        return np.linalg.solve(np.eye(count) + self._gram[:count, :count], descent)
+        """Return (I + WᵀD W)⁻¹ descent."""
+        return np.linalg.solve(np.eye(self._count) + self.gram, descent)
 
     def direction(self, weights: Array) -> Direction:
         """Return the step with these coordinates."""
-        energy = largest(self._model.comm, weights @ self._gram @ weights)  # Alike on all ranks.
+        energy = largest(self._model.comm, weights @ self.gram @ weights)  # Alike on all ranks.
         return Direction(self.V.combine(weights), self.W.combine(weights), energy)
 
-    def preconditioner(self) -> Callable[[Array, Array], Array]:
-        """Return the map from s and D s to (I + W Wᵀ D)⁻¹s. Later directions do not change it."""
-        W, comm = self.W, self._model.comm
-        return lambda s, load: s - W.combine(self.newton_weights(total(comm, W.dot(load))))
-
-    def corrected(self, direction: Direction, residual: Direction) -> Direction:
-        """Return an inexact Newton direction plus its best correction in the subspace."""
-        D = self._derivative
-        assert D is not None
-        descent = self.of_state(residual.state - direction.state)
-        descent -= self.of_load(D(direction.adjoint))
-        more = self.direction(self.newton_weights(descent))
-        step = self._W.masked(direction.adjoint) + more.adjoint
-        energy = abs(dot(self._model.comm, step, D(step)))
-        return replace(direction, state=direction.state + more.state, adjoint=step, energy=energy)
+    def added(self, direction: Direction, weights: Array) -> tuple[Array, Array]:
+        """Return δy + V weights and δp + W weights, the latter only where a control acts."""
+        adjoint = self._W.stored(direction.adjoint) + weights @ self.W.values
+        return direction.state + self.V.combine(weights), self._W.padded(adjoint)
 
     def completed(self, iterate: Iterate) -> Iterate:
         """Return the iterate whose p is p(u) where no control acts."""

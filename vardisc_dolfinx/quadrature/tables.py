@@ -1,4 +1,4 @@
-"""Polynomials at a *chunk* of points: rows of `CHUNK` values, of which the first `count` are in use.
+"""Polynomials at a *chunk* of points: rows of `CHUNK` values, of which the first `count` are used.
 
 The polynomials are in the basis of `Products`, where each basis function costs one multiplication
 at a point. The innermost loops run over the points, as vector instructions need.

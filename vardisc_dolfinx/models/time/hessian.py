@@ -47,11 +47,11 @@ class TimeHessian:
     def __call__(self, state: Array) -> Array:
         """Return M y."""
         scheme, weights = self._time_grid.scheme, self._time_grid.weights
-        y = state.reshape(weights.size, self._layout.owned_size)
-        result = np.zeros(y.shape)
+        rows = state.reshape(weights.size, self._layout.owned_size)
+        products = np.zeros(rows.shape)
         for run, hessian in self._observed:
-            np.multiply(weights.reshape(-1, 1)[run], hessian.of_rows(y[run]), out=result[run])
-        y, result = (x.reshape(*weights.shape, self._layout.owned_size) for x in (y, result))
+            np.multiply(weights.reshape(-1, 1)[run], hessian.of_rows(rows[run]), out=products[run])
+        y, result = (x.reshape(*weights.shape, self._layout.owned_size) for x in (rows, products))
         result[-1] += np.outer(scheme.basis_at_end, self._final(scheme.at_end(y[-1])))
         for (n, i), mixed in self._mixed.items():
             # A stage's weight times its rate is its jump. The transposed term makes M symmetric.

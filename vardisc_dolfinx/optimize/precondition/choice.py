@@ -114,12 +114,16 @@ class PreconditionerChoice:
         self._level_scope.destroy()
         self._level = None
 
+    def is_due(self, derivative: Derivative) -> bool:
+        """Return whether there is a present candidate for this D."""
+        return not self._failed and derivative.explicit and self._index != _PLAIN_CG
+
     def new_preconditioner(self, derivative: Derivative) -> Preconditioner | None:
         """Return the present candidate, newly set up for this D; `None` for plain CG.
 
         The caller destroys it. After one has failed, the rest of the run has none.
         """
-        if self._failed or not derivative.explicit or self._index == _PLAIN_CG:
+        if not self.is_due(derivative):
             return None
         level, _ = self._candidates[self._index]
         try:
