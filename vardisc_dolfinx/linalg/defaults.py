@@ -28,12 +28,13 @@ _MUMPS_EXTRA_ROOM = (100, 2000)
 # In 3D, multigrid wins from about these sizes on, though one factor serves dozens of solves.
 _LARGE_SYMMETRIC = 20_000
 _LARGE_NONSYMMETRIC = 50_000
-# PETSc's own (native) serial factorization is slower than that of MUMPS, but solves three times as
-# fast. It pays at once for a tiny problem, and up to the small sizes after many solves.
-_TINY = 5_000
-_SMALL_SYMMETRIC = 300_000
-_SMALL_NONSYMMETRIC = 100_000
-# For n unknowns, those are this multiple of √n: a fit to measured times.
+# PETSc's own (native) serial factorization takes four times as long as that of MUMPS, but solves
+# three times as fast. Up to this size it pays within the few dozen solves of a usual run, and up to
+# the second size even if its factors are soon given up.
+_SMALL, _TINY = 100_000, 5_000
+# For a symmetric matrix up to this size, it may take over from MUMPS.
+_MEDIUM = 300_000
+# For n unknowns, that pays if this multiple of √n solves are to come: a fit to measured times.
 _SOLVES_PER_ROOT = 0.28
 # Up to this size, setting MUMPS up on several ranks costs more than factoring all on each of them.
 _REPLICATED = 1_000
@@ -117,7 +118,8 @@ def _candidates(traits: Traits, options: Options) -> list[Defaults]:
     )
     if large and traits.elliptic and not wants_factorization:
         candidates.append(_multigrid(traits))
-    native_pays_at_once = traits.size <= _TINY and _native_pays(traits, options)
+    small = traits.size <= (_TINY if traits.one_of_many else _SMALL)
+    native_pays_at_once = small and _native_pays(traits, options)
     native_replaces_mumps = traits.elliptic and traits.ranks == 1 and not has_package("mumps")
     if native_pays_at_once or native_replaces_mumps:
         candidates.append(_native(traits))
@@ -134,7 +136,7 @@ def _candidates(traits: Traits, options: Options) -> list[Defaults]:
 
 def _native_pays(traits: Traits, options: Options) -> bool:
     """Return whether PETSc's own factorization beats MUMPS in the long run, and is ours to pick."""
-    small_size = _SMALL_SYMMETRIC if traits.symmetric else _SMALL_NONSYMMETRIC
+    small_size = _MEDIUM if traits.symmetric else _SMALL
     small_and_serial = traits.tdim < 3 and traits.size <= small_size and traits.ranks == 1
     worth_replicating = traits.one_of_many and traits.size <= _REPLICATED
     if not (small_and_serial or worth_replicating):
