@@ -8,6 +8,8 @@ from helpers import WORLD, integrate, perturb, poisson, tagged, unit_mesh, wave
 from ufl import dx, grad, inner
 
 import vardisc_dolfinx as vd
+from vardisc_dolfinx.optimize import subspace as subspace_module
+from vardisc_dolfinx.optimize.precondition import choice
 from vardisc_dolfinx.parallel import total
 
 ITERATIVE = {"ksp_type": "cg", "pc_type": "gamg"}
@@ -42,7 +44,9 @@ def heated_wall(options=None):
 
 @pytest.mark.short
 @each_solver
-def test_a_heated_wall_takes_few_sweeps(options):
+def test_a_heated_wall_takes_few_sweeps(options, monkeypatch):
+    """No preconditioner may take over, since its work would not be counted."""
+    monkeypatch.setattr(choice, "_FEW_IN_TIME", np.inf)
     found, forgetful = (heated_wall(options).solve(subspace_megabytes=m) for m in (512, 0))
     assert solves(found) <= 110
     assert solves(found) <= solves(forgetful) / 5
@@ -58,6 +62,31 @@ def test_each_sensor_is_paid_for_once(options):
     found = case.problem(petsc_options=options).solve()
     assert solves(found) <= 2 * len(points) + 4 * found.iterations + 10
     assert_same(found, case.solve(subspace_megabytes=0))
+
+
+def test_the_directions_stay_orthonormal_when_the_sensors_are_used_up():
+    """M is singular, so a new direction is at last a small difference that M hardly sees."""
+    case, points = distributed(64, 1e-7), np.random.default_rng(1).uniform(0.05, 0.95, (60, 2))
+    x, y = points.T
+    readings = np.exp(-20 * ((x - 0.4) ** 2 + (y - 0.6) ** 2)) / 8 - x * y * (1 - x) * (1 - y)
+    case.J = vd.Sensors(case.y, points, readings / 2, weights=1 / 60)
+    problem = case.problem()
+    found = problem.solve()
+    subspace = problem._formulation.subspace
+    products = [subspace.of_state(subspace.V.padded(v)) for v in subspace.V.values]
+    np.testing.assert_allclose(products, np.eye(len(subspace)), atol=1e-5)
+    assert len(subspace) <= len(points)
+    assert solves(found) <= 2 * len(points) + 4 * found.iterations + 10
+
+
+@pytest.mark.short
+def test_the_direction_of_a_residual_takes_no_solve(monkeypatch):
+    case = distributed()
+    found = case.solve()
+    monkeypatch.setattr(subspace_module, "_CLEAR", np.inf)
+    solved_for = case.solve()
+    assert found.history[2].pde_solves == solved_for.history[2].pde_solves - 1
+    assert_same(found, solved_for)
 
 
 @pytest.mark.short
@@ -101,7 +130,7 @@ def test_the_directions_stay_as_long_as_the_operator_and_the_hessian(changed):
 
 
 @pytest.mark.short
-@pytest.mark.parametrize("directions", [6, 0, 1, 2, 20])
+@pytest.mark.parametrize("directions", [12, 0, 1, 9, 10, 20])
 def test_a_full_subspace_keeps_to_its_memory_and_gives_the_same_answer(directions):
     case = distributed(alpha=1e-8)
     entries = max(WORLD.allgather(case.y.function_space.dofmap.index_map.size_local))

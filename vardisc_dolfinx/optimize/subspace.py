@@ -18,7 +18,7 @@ from ..parallel import anywhere, dot, largest, total
 from .iterate import Direction, Iterate
 from .model import Model
 
-# With more directions of full length, a CG iteration's dense work would cost several solves.
+# With more directions of full length, the dense work for a new one would cost several solves.
 _MAX_DIRECTIONS = 128
 # However few entries are stored, a direction costs this share of one of full length.
 _LEAST_COST = 0.25

@@ -15,6 +15,6 @@ Arrays in, arrays out; no DOLFINx, PETSc or MPI. The words used in this folder a
 
 Start reading at `clipped`. It integrates whole cells by `whole`, and cut ones by `pieces` with the
 rules of `cuts`. Those come from `planar` for linear levels, and else from `curved`, which uses
-`bernstein`, `halving` and `lines`. Linear simplices with a constant weight need no rule, and go to
-`linear_pieces`.
+`bernstein`, `halving` and `lines`. `tables` evaluates polynomials at their points. Linear simplices
+with a constant weight need no rule, and go to `linear_pieces`.
 """

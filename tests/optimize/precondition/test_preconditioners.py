@@ -82,6 +82,23 @@ def test_every_preconditioner_gives_the_answer_of_plain_cg(kind, n, monkeypatch,
 
 
 @pytest.mark.short
+@pytest.mark.parametrize("factors", ["cholesky", "lu"])
+def test_the_coupled_system_on_the_mesh_is_exact_with_either_factors(factors, monkeypatch, caplog):
+    """K is not symmetric, but the coupled system is."""
+    msh = unit_mesh(2, 12)
+    case = poisson(msh, wave(msh), alpha=1e-7, lower=-12, upper=8)
+    case.F += 30 * case.y.dx(0) * case.F.arguments()[0] * dx
+    expected = case.solve().objective
+    exact = property(lambda choice: [(len(choice._hierarchy.costs()) - 1, 0.0)])
+    monkeypatch.setattr(PreconditionerChoice, "_candidates", exact)
+    monkeypatch.setattr(PreconditionerChoice, "_index", 0)
+    found = case.problem(petsc_options={"coupled_pc_type": factors}).solve()
+    assert found.objective == pytest.approx(expected, rel=1e-10)
+    assert max(step.cg_iterations for step in found.history) <= 2
+    assert not caplog.messages
+
+
+@pytest.mark.short
 @pytest.mark.parametrize(("parts", "offset"), [(1, 0), (1, -1), (2, 0), (2, 1)])
 def test_stacked_blocks_act_one_by_one(parts, offset):
     size, rng = WORLD.rank * 3 % 5 if WORLD.size > 1 else 3, np.random.default_rng(WORLD.rank)

@@ -11,7 +11,14 @@ from ...controls.derivative import Derivative
 from ...linalg.defaults import MUMPS_AMF, has_package
 from ...linalg.hierarchy import Level
 from ...linalg.ksp import CheckedKSP
-from ...linalg.matrices import block_matrix, multiply, new_reference, submatrix, transposed
+from ...linalg.matrices import (
+    add_diagonal,
+    block_matrix,
+    multiply,
+    new_reference,
+    submatrix,
+    transposed,
+)
 from ...linalg.options import Defaults, Options
 from ...linalg.scope import Scope
 from ...parallel import total
@@ -107,6 +114,8 @@ def _coupled_matrix(
         unit = math.sqrt(norm_D / norm_M) if norm_D and norm_M else 1.0
         D.scale(1 / unit)
         M.scale(-unit)
+        for block in (D, M):  # On several ranks, LDLᵀ loses a row that stores no diagonal entry.
+            add_diagonal(block, np.zeros(block.getLocalSize()[0]))
         rows = [[M, K_transposed], [K, D]] if symmetric else [[K, D], [M, K_transposed]]
         blocks = scope.own(block_matrix(rows, K.comm))
         by_node = np.arange(blocks.getLocalSize()[0]).reshape(2, -1).T.ravel()
