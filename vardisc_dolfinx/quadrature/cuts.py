@@ -42,8 +42,9 @@ def _effort(element: Element, degree: int, accuracy: Accuracy) -> Effort:
     if accuracy is Accuracy.ROUGH:
         return Effort(count=max(3, degree // 2 + 1), ratio=0.01, depth=1 if tdim == 3 else 3)
     if accuracy is Accuracy.MEDIUM:
-        if tdim == 3:
-            return Effort(count=max(3, degree // 2 + 1), ratio=0.05, depth=3)
+        if tdim == 3:  # The levels on a box have thrice the degree, and so bend more.
+            ratio = 0.05 if element.simplex else 0.2
+            return Effort(count=max(3, degree // 2 + 1), ratio=ratio, depth=3)
         return Effort(count=degree // 2 + 3, ratio=0.3, depth=3 if tdim == 2 else max_depth)
     # Along a planar cut, the degrees of a box's directions add up. A curved one needs more still.
     base_degree = (degree if element.simplex else degree * tdim) + tdim
