@@ -134,11 +134,14 @@ class CouplingForm:
                 columns.append(np.broadcast_to(dofs, kept.shape)[kept])
                 entries.append(values[kept])
                 volumes.append(np.tile(density.volumes, len(nodes)))
-        csr = np.concatenate(counts), np.concatenate(columns), np.concatenate(entries)
+        pattern, values = (np.concatenate(counts), np.concatenate(columns)), np.concatenate(entries)
         with Scope() as scope:
-            transpose = transposed(scope.own(from_rows(*csr, layout.owned_size, layout.comm)))
-            term_sizes = multiply(scope.own(absolute(transpose)), np.concatenate(volumes))
-        return MatrixCoupling(transpose, term_sizes)
+            P, sizes = (
+                scope.own(from_rows(*pattern, each, layout.owned_size, layout.comm))
+                for each in (values, np.abs(values))
+            )
+            term_sizes = multiply(sizes, np.concatenate(volumes), transpose=True)
+            return MatrixCoupling(transposed(P), term_sizes)
 
 
 def _on_one_side(integral: ufl.Integral, u: fem.Function) -> ufl.Integral:
