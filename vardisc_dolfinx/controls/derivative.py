@@ -103,7 +103,7 @@ class Derivative:
         """Return D x."""
         result = self.without_rows(x)
         if len(self.rows):
-            result += total(self._comm, self.rows @ x) @ self.rows
+            result += LowRankTerm(self._comm, self.rows)(x)
         return result
 
     def without_rows(self, x: Array) -> Array:

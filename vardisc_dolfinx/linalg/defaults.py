@@ -29,9 +29,10 @@ _MUMPS_EXTRA_ROOM = (100, 2000)
 _LARGE_SYMMETRIC = 20_000
 _LARGE_NONSYMMETRIC = 50_000
 # PETSc's own (native) serial factorization takes four times as long as that of MUMPS, but solves
-# three times as fast. Up to this size it pays within the few dozen solves of a usual run, and up to
-# the second size even if its factors are soon given up.
-_SMALL, _TINY = 100_000, 5_000
+# three times as fast. Up to this size it pays within the few dozen solves of a usual run.
+_SMALL = 100_000
+# Up to this size it pays even if its factors are soon given up.
+_TINY = 5_000
 # For a symmetric matrix up to this size, it may take over from MUMPS.
 _MEDIUM = 300_000
 # For n unknowns, that pays if this multiple of √n solves are to come: a fit to measured times.

@@ -51,8 +51,9 @@ def continuation(
     for parameter in parameters:
         own = settings.after(max(reports - 1, 0))
         if parameter != parameters[-1]:
-            own = replace(own, tol=None, relative_tol=_RELATIVE_TOL)
-            own = replace(own, sets_only=True, provisional=True)
+            own = replace(
+                own, tol=None, relative_tol=_RELATIVE_TOL, sets_only=True, provisional=True
+            )
         iterate = iteration(start(parameter, iterate), own, relay)
         settings = settings.for_new_run()
     assert iterate is not None
