@@ -11,8 +11,10 @@ from dolfinx import fem
 from .adaptivity.estimator import check_elements, estimate
 from .aliases import EntityMaps, FieldData, State
 from .errors import InputError
+from .forms.control_use import needs_coefficients
 from .forms.statement import Cost, Statement
 from .formulation.base import Formulation
+from .formulation.discretized import DiscretizedFormulation
 from .formulation.initial import Initial
 from .formulation.linear import LinearFormulation
 from .formulation.nonlinear import NonlinearFormulation
@@ -52,16 +54,24 @@ class BaseProblem(FixedArguments, ABC, Generic[Result]):
         self._options = options
         self._jit = jit
         self._is_linear_quadratic = statement.is_linear_quadratic(*costs)
-        self._formulation = self._formulate(Discretization(statement, jit))
+        self._formulation = self._formulate(self._discretization())
         statement.warn_unless_observed(*costs)
+
+    def _discretization(self) -> Discretization:
+        """Return the compiled state equation, for the kind of controls that the problem needs."""
+        discretized = needs_coefficients(self._statement, self._costs)
+        return Discretization(self._statement, self._jit, discretized)
 
     @abstractmethod
     def _formulate(self, discretization: Discretization) -> Formulation[Result]:
         """Return the formulation of the problem with this state equation."""
 
-    def _linear_or_nonlinear(
+    def _usual_formulation(
         self, system: System, solutions: SolutionType[Result]
     ) -> Formulation[Result]:
+        if system.discretization.discretized:
+            quadratic = self._is_linear_quadratic
+            return DiscretizedFormulation(system, solutions, quadratic, self._options)
         if self._is_linear_quadratic and not self._statement.constraints:
             return LinearFormulation(system, solutions)
         return NonlinearFormulation(system, solutions, self._is_linear_quadratic)
@@ -73,9 +83,11 @@ class BaseProblem(FixedArguments, ABC, Generic[Result]):
     @contextmanager
     def _running(self) -> Iterator[Formulation[Result]]:
         """Yield the formulation for one call, with the user's options and with Ctrl-C deferred."""
-        if self._formulation.system.discretization.outdated:
-            with long_sums():
-                self._formulation = self._formulate(Discretization(self._statement, self._jit))
+        present = self._formulation.system.discretization
+        with long_sums():
+            discretized = needs_coefficients(self._statement, self._costs)
+            if present.outdated or present.discretized != discretized:
+                self._formulation = self._formulate(self._discretization())
         with deferred(self._formulation.comm), self._options.installed():
             yield self._formulation
 
@@ -189,7 +201,12 @@ class ControlProblem(BaseProblem[Solution]):
     def _formulate(self, discretization: Discretization) -> Formulation[Solution]:
         system = StationarySystem(discretization, self._costs[0], self._options)
         if self._lavrentiev is None:
-            return self._linear_or_nonlinear(system, StationarySolutions(system))
+            return self._usual_formulation(system, StationarySolutions(system))
+        if discretization.discretized:
+            raise InputError(
+                "`state_constraint` needs a Control without `space`: state it as a vd.Constraint "
+                "in `constraints`."
+            )
         if self._statement.constraints or not self._is_linear_quadratic:
             raise InputError(
                 "`state_constraint` is not supported with a nonlinear `F` or `J`, or with "
@@ -228,6 +245,11 @@ class ControlProblem(BaseProblem[Solution]):
                 "There is no estimate for a problem with `constraints` or a `state_constraint`: "
                 "compare the solutions on two meshes instead."
             )
+        if self._formulation.system.discretization.discretized:
+            raise InputError(
+                "There is no estimate for a Control with `space`, or for Amplitudes that enter "
+                "nonlinearly or have no `alpha`: compare the solutions on two meshes instead."
+            )
         check_elements(self._formulation.system.discretization)
 
 
@@ -248,8 +270,8 @@ class ParabolicControlProblem(BaseProblem[ParabolicSolution]):
         update: Called with each time, after `time` is set, to refresh Functions such as the
             value of a boundary condition.
         final_cost: A cost of `y` at the end, of the same types as `J`.
-        capacity: A number or UFL expression, which may hold `y`: a scalar, or a matrix for a
-            system. For a blocked state, this and `initial_state` may be lists, by block.
+        capacity: A number or UFL expression, which may hold `y` and discretized controls: a
+            scalar, or a matrix for a system. For a blocked state, this and `initial_state` may be lists, by block.
         time_order: 1, or 2 for a state and an adjoint that are linear in time on each interval.
         state_constraint: Not supported in time.
     """
@@ -299,7 +321,7 @@ class ParabolicControlProblem(BaseProblem[ParabolicSolution]):
         system = TimeSystem(
             discretization, running_cost, final_cost, self._time_grid, self._options
         )
-        return self._linear_or_nonlinear(system, ParabolicSolutions(system))
+        return self._usual_formulation(system, ParabolicSolutions(system))
 
     @contextmanager
     def _running(self) -> Iterator[Formulation[ParabolicSolution]]:

@@ -37,7 +37,10 @@ def test_adjoints_of_all_sizes_agree_with_the_quadrature(degree, action, in_time
         values = model.read_controls().at(size * signs)
         with Scope() as scope:
             product = scope.own(values.derivative())(z)
-        bounds = [values.error_bound(values.adjoint + change * other) for change in (1e-3, 10)]
+        bounds = [
+            values.control_map.error_bound(values.adjoint, values.adjoint + change * other)
+            for change in (1e-3, 10)
+        ]
         return values.load, product, values.norm, values.cost, values.set_sizes, bounds
 
     is_linear_at, verdicts = FieldOperator._is_linear_at, set()

@@ -42,7 +42,12 @@ def test_groups_of_unequal_length_agree_with_single_stages(measure, degree, orde
         with Scope() as scope:
             D = scope.own(values.derivative())
             products = D(z), multiply(D.matrix, z)
-        numbers = values.norm, values.cost, values.error_bound(other), values.set_sizes
+        numbers = (
+            values.norm,
+            values.cost,
+            values.control_map.error_bound(values.adjoint, other),
+            values.set_sizes,
+        )
         return values.load, *products, *numbers
 
     together = results(2)

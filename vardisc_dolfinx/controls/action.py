@@ -1,6 +1,6 @@
 """Read from the state equation where a control field acts, and which moments it sees."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import ufl
@@ -31,9 +31,18 @@ def space_of_action(u: Control, form: ufl.Form, entity_maps: EntityMaps, jit: Ji
         if isinstance(node, ufl.classes.Grad) and node.ufl_operands[0] is u:
             raise InputError(
                 "In `F`, a Control has no derivative, since it lies in L² only: integrate by "
-                "parts, so that the derivative falls on the test function."
+                "parts, so that the derivative falls on the test function, or discretize the "
+                "control with `space=`."
             )
-    on_own_mesh = [i.ufl_domain() == msh.ufl_domain() for i in integrals]
+    on_cells, entities = region_of(u, integrals, entity_maps, jit)
+    return moment_space(msh, on_cells, entities, moment_degree(u, form), u.ufl_shape)
+
+
+def region_of(
+    u: Control, integrals: Sequence[ufl.Integral], entity_maps: EntityMaps, jit: Jit
+) -> tuple[bool, Indices]:
+    """Return whether some integrals cover cells of a control's mesh or facets, and which ones."""
+    on_own_mesh = [i.ufl_domain() == u.msh.ufl_domain() for i in integrals]
     # Exterior and interior facets are one kind.
     kinds = {i.integral_type().split("_")[-1] for i in integrals}
     if kinds not in ({"cell"}, {"facet"}):
@@ -47,8 +56,7 @@ def space_of_action(u: Control, form: ufl.Form, entity_maps: EntityMaps, jit: Ji
         entities_of(i, "F") if is_own else _cells_reached(u, i, entity_maps, jit)
         for i, is_own in zip(integrals, on_own_mesh, strict=True)
     ]
-    entities = regions[0] if len(regions) == 1 else np.unique(np.concatenate(regions))
-    return moment_space(msh, on_cells, entities, moment_degree(u, form), u.ufl_shape)
+    return on_cells, regions[0] if len(regions) == 1 else np.unique(np.concatenate(regions))
 
 
 def check_constraint_region(space: MomentSpace, form: ufl.Form) -> None:

@@ -41,6 +41,8 @@ class AmplitudeOperator(ControlOperator):
         reference: The amplitudes that cost nothing.
         bounds: The lower and the upper bound, each of shape `(1, m)`.
         remainder: What the rounding of B*p has taken from q.
+        damping: The weight μ of a proximal term. `alpha` is then 1 + μ times that of the cost.
+        centre: The q to which that term draws.
     """
 
     comm: MPI.Comm
@@ -49,6 +51,8 @@ class AmplitudeOperator(ControlOperator):
     reference: Array
     bounds: list[Array]
     remainder: Array | float = 0.0
+    damping: float = 0.0
+    centre: Array | float = 0.0
     law = Law()
     #: Amplitudes have no moment space.
     space = None
@@ -78,7 +82,17 @@ class AmplitudeOperator(ControlOperator):
 
     def unclipped(self, adjoint: Array) -> Array:
         """Return q = reference - B*p / alpha."""
-        return self.reference - total(self.comm, self.rows @ adjoint) / self.alpha + self.remainder
+        origin = (self.reference + self.damping * self.centre) / (1 + self.damping)
+        return origin - total(self.comm, self.rows @ adjoint) / self.alpha + self.remainder
+
+    def unclipped_coefficients(self, adjoint: Array) -> Array:
+        """Return q."""
+        return self.unclipped(adjoint)
+
+    def proximal(self, centre: Array, damping: float) -> Self:
+        """Return the operator whose q is drawn to `centre`."""
+        alpha = (1 + damping) * self.alpha
+        return replace(self, alpha=alpha, remainder=0.0, damping=damping, centre=centre)
 
     def law_arguments(self, adjoint: Array) -> list[Array]:
         """Return q and both bounds as the law takes them, each of shape `(1, m)`."""
@@ -89,7 +103,7 @@ class AmplitudeOperator(ControlOperator):
         arguments = self.law_arguments(adjoint)
         u, labels = self.law.value(arguments)[0], self.law.label(arguments)[0]
         counts = np.array([np.sum(labels == label) for label in LABELS], float)
-        cost = 0.5 * self.alpha * np.sum((u - self.reference) ** 2)
+        cost = 0.5 * self.alpha / (1 + self.damping) * np.sum((u - self.reference) ** 2)
         return Load(
             vector=u @ self.rows,
             coefficients=u.copy,

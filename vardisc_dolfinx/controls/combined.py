@@ -1,7 +1,8 @@
 """All controls of a problem, as the one map p ↦ u(p) that the optimizer sees."""
 
 import hashlib
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Self, TypeAlias
@@ -16,14 +17,19 @@ from ..quadrature.cuts import Accuracy
 from .amplitudes import AmplitudeOperator
 from .derivative import Derivative
 from .field import FieldOperator
+from .given import GivenControl
 from .in_time import VaryingAmplitudes, VaryingField
 from .operator import Load
 
 #: The kinds of `ControlOperator`.
-AnyOperator: TypeAlias = FieldOperator | AmplitudeOperator | VaryingField | VaryingAmplitudes
+AnyOperator: TypeAlias = (
+    FieldOperator | AmplitudeOperator | VaryingField | VaryingAmplitudes | GivenControl
+)
 
 # The place of the inactive set in `set_sizes`.
 _INACTIVE_COLUMN = 1
+# A damping beside which nothing else counts. As a power of two, it rounds nothing.
+_OVERWHELMING = 2.0**200
 
 
 @dataclass(frozen=True)
@@ -66,6 +72,14 @@ class ControlMap:
         alpha = min(u.alpha for u in self.operators)
         return float(np.sqrt(abs(energy) / alpha))
 
+    def error_bound(self, adjoint: Array, produced: Array) -> float:
+        """Return ‖ζ‖ / alpha ≥ ‖u - ū_h‖ for u(adjoint), given the adjoint p(u) that it produces.
+
+        With several controls, strong convexity gives Σ alpha_i ‖u_i - ū_i‖² ≤ Σ ‖ζ_i‖² / alpha_i.
+        """
+        own = sum(u.alpha * u.defect_squared(adjoint, produced) for u in self.operators)
+        return self.norm_bound(float(total(self.comm, own)))
+
     def after_step(self, adjoint: Array, step: Array) -> Self:
         """Return the map for `adjoint + step`, in which amplitudes lose nothing to rounding."""
         return replace(self, operators=[u.after_step(adjoint, step) for u in self.operators])
@@ -74,6 +88,32 @@ class ControlMap:
         """Return the map for `factor` times each alpha."""
         operators = [u.with_alpha_times(factor) for u in self.operators]
         return replace(self, operators=operators, alpha_factor=factor * self.alpha_factor)
+
+    def split(self, coefficients: Array) -> Iterator[tuple[AnyOperator, Array]]:
+        """Return each operator with its part of the coefficients of all stand-ins."""
+        each = np.split(coefficients, np.cumsum([u.size for u in self.operators])[:-1])
+        return zip(self.operators, each, strict=True)
+
+    def unclipped_coefficients(self, adjoint: Array) -> Array:
+        """Return q(adjoint) of all controls, as coefficients like those of their stand-ins."""
+        return np.concatenate([u.unclipped_coefficients(adjoint) for u in self.operators])
+
+    def unclipped_near(self, coefficients: Array) -> Array:
+        """Return those of a q whose controls are near the stand-ins with these coefficients."""
+        return np.concatenate([u.unclipped_near(own) for u, own in self.split(coefficients)])
+
+    def proximal(self, centre: Array, damping: float) -> Self:
+        """Return the map with (q + damping centre) / (1 + damping) for q, and the same cost."""
+        return replace(self, operators=[u.proximal(own, damping) for u, own in self.split(centre)])
+
+    def fixed_at(self, unclipped: Array) -> Self:
+        """Return a map that gives the controls clip(unclipped) for the adjoint zero."""
+        return self.proximal(unclipped, _OVERWHELMING)
+
+    def derivative_at(self, unclipped: Array, size: int) -> Derivative:
+        """Return D for the inactive set of clip(unclipped), and adjoints of this size."""
+        fixed = self.fixed_at(unclipped).with_alpha_times(1 / _OVERWHELMING)
+        return Derivative(self.comm, size, [u.derivative(np.zeros(size)) for u in fixed.operators])
 
     @property
     def curved(self) -> bool:
@@ -107,6 +147,25 @@ class ControlMap:
 
 
 @dataclass(frozen=True)
+class GivenControls(ControlMap):
+    """The map of discretized controls, which stay as they are given.
+
+    Attributes:
+        bound: Their error bound, which the trust-region method has measured.
+    """
+
+    bound: float = math.inf
+
+    def norm_bound(self, energy: float) -> float:
+        """Return 0, since no change of the adjoint moves these controls."""
+        return 0.0
+
+    def error_bound(self, adjoint: Array, produced: Array) -> float:
+        """Return the `bound`."""
+        return self.bound
+
+
+@dataclass(frozen=True)
 class ControlValues:
     """The controls u(p) of one adjoint.
 
@@ -133,6 +192,11 @@ class ControlValues:
         """Whether no control is at a bound anywhere, or held at zero by its sparsity."""
         return not np.delete(self.set_sizes, _INACTIVE_COLUMN, axis=1).any()
 
+    @property
+    def inactive_size(self) -> float:
+        """The sum of the sizes of the inactive sets."""
+        return float(self.set_sizes[:, _INACTIVE_COLUMN].sum())
+
     def stated_cost(self) -> float:
         """Return the controls' cost with the user's own alpha."""
         factor = self.control_map.alpha_factor
@@ -149,20 +213,10 @@ class ControlValues:
 
     def load_term_sizes(self, coefficients: Array) -> Array:
         """Return the size of the terms in each entry of the load, given those coefficients."""
-        operators = self.control_map.operators
-        each = np.split(coefficients, np.cumsum([u.size for u in operators])[:-1])
-        return reduce(np.add, (u.load_term_sizes(c) for u, c in zip(operators, each, strict=True)))
+        pairs = self.control_map.split(coefficients)
+        return reduce(np.add, (u.load_term_sizes(own) for u, own in pairs))
 
     def derivative(self) -> Derivative:
         """Return D = B χ B* / alpha, where χ marks the inactive set. The caller destroys it."""
         terms = [u.derivative(self.adjoint) for u in self.control_map.operators]
         return Derivative(self.control_map.comm, len(self.adjoint), terms)
-
-    def error_bound(self, produced: Array) -> float:
-        """Return ‖ζ‖ / alpha ≥ ‖u - ū_h‖, given the adjoint p(u) that these controls produce.
-
-        With several controls, strong convexity gives Σ alpha_i ‖u_i - ū_i‖² ≤ Σ ‖ζ_i‖² / alpha_i.
-        """
-        control_map = self.control_map
-        own = sum(u.alpha * u.defect_squared(self.adjoint, produced) for u in control_map.operators)
-        return control_map.norm_bound(float(total(control_map.comm, own)))

@@ -7,26 +7,25 @@ from typing import Generic, TypeVar
 
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem
 
 from ..arrays import Array
 from ..forms.assembly import Assembler
 from ..forms.blocks import substituted
 from ..forms.compiled import fingerprint
-from ..jit import Jit
 from ..modeling.controls import Amplitudes, Control
-from ..modeling.data import UserField, positive
+from ..modeling.data import positive
 from ..parallel import anywhere
 from ..quadrature.density import Density
 from ..quadrature.law import Law
 from .amplitudes import AmplitudeOperator, amplitude_bounds, finite_numbers
-from .bounds import FieldBounds
 from .combined import AnyOperator
 from .component_patch import component_patches
 from .coupling import Coupling, CouplingForm, MatrixCoupling
 from .field import FieldOperator
 from .in_time import StationaryField, VaryingAmplitudes, VaryingField
 from .moment_space import MomentSpace
+from .reader import FieldReader
 from .sharing import deduplicated
 from .stage_groups import grouped
 from .timeline import Timeline
@@ -128,31 +127,6 @@ class DiscreteAmplitudes(DiscreteControl[AmplitudeOperator]):
             self._unit_vector.value = np.arange(m) == i
             rows.append(np.concatenate([load.vector() for load in self._loads]))
         return np.array(rows)
-
-
-class FieldReader:
-    """Makes the user's data ready to be sampled. A UFL expression is compiled only once."""
-
-    def __init__(self, msh: mesh.Mesh, states: Sequence[fem.Function], jit: Jit) -> None:
-        """`states` are the user's, on which the data must not depend."""
-        self._msh = msh
-        self._states = states
-        self._jit = jit
-        self._last: dict[str, tuple[object, UserField]] = {}
-
-    def read(self, value: object, name: str, shape: tuple[int, ...], missing: float) -> UserField:
-        """Return the argument `name`. In its `value`, `None` stands for `missing`."""
-        last_value, field = self._last.get(name, (None, None))
-        if field is None or last_value is not value or not isinstance(value, ufl.core.expr.Expr):
-            field = UserField(value, name, self._msh, shape, missing, self._states, self._jit)
-            self._last[name] = value, field
-        return field
-
-    def bounds(self, lower: object, upper: object, shape: tuple[int, ...]) -> FieldBounds:
-        """Return the arguments `lower` and `upper`."""
-        return FieldBounds(
-            self.read(lower, "lower", shape, -np.inf), self.read(upper, "upper", shape, np.inf)
-        )
 
 
 class DiscreteField(DiscreteControl[FieldOperator]):

@@ -51,6 +51,8 @@ class FieldOperator(ControlOperator):
         parts: This rank's share of the control, in the order of the rows of P.
         coupling: P. Without it, q is the reference, and there is no load.
         accuracy: That of the quadrature rules for the loads.
+        damping: The weight μ of a proximal term. `alpha` is then 1 + μ times that of the cost.
+        centre: The q to which that term draws, on each part.
     """
 
     space: MomentSpace
@@ -59,6 +61,8 @@ class FieldOperator(ControlOperator):
     parts: list[ComponentPatch]
     coupling: Coupling | None = None
     accuracy: Accuracy = Accuracy.FINE
+    damping: float = 0.0
+    centre: Sequence[Array] = ()
 
     @property
     def P(self) -> Coupling:
@@ -100,10 +104,27 @@ class FieldOperator(ControlOperator):
         if self.coupling is None:
             return [np.broadcast_to(part.reference, part.shape) for part in self.parts]
         on_parts = self.coupled(adjoint / -self.alpha)
-        for part, q in zip(self.parts, on_parts, strict=True):
-            if part.reference.size > 1 or part.reference.any():
+        for k, (part, q) in enumerate(zip(self.parts, on_parts, strict=True)):
+            if self.damping:
+                q += (part.reference + self.damping * self.centre[k]) / (1 + self.damping)
+            elif part.reference.size > 1 or part.reference.any():
                 q += part.reference
         return on_parts
+
+    def unclipped_coefficients(self, adjoint: Array) -> Array:
+        """Return the coefficients of q in the moment space."""
+        return self.in_space(self.unclipped(adjoint))
+
+    def unclipped_near(self, coefficients: Array) -> Array:
+        """Return those of a q whose control is near the Function with these coefficients."""
+        return coefficients + self.law.gamma * np.sign(coefficients)
+
+    def proximal(self, centre: Array, damping: float) -> Self:
+        """Return the operator whose q is drawn to the one with the coefficients `centre`."""
+        space = self.space
+        by_node, nodes = centre.reshape(-1, space.size), space.nodes
+        on_parts = [by_node[nodes[k // space.size], p.component] for k, p in enumerate(self.parts)]
+        return replace(self, alpha=(1 + damping) * self.alpha, damping=damping, centre=on_parts)
 
     def clipped(self, adjoint: Array) -> Iterator[tuple[ComponentPatch, Clipped]]:
         """Return each part with the control on it. The call is collective; the iteration is not."""
@@ -120,7 +141,7 @@ class FieldOperator(ControlOperator):
     @cached_property
     def _linear_radius(self) -> float:
         """The maximum norm below which all adjoints give such a u; 0 if there is none."""
-        if self.coupling is None or self.law != Law():
+        if self.coupling is None or self.law != Law() or self.damping:
             return 0.0
         rooms = [0.0 if part.reference.any() else part.room_around_zero for part in self.parts]
         room = float(total(self.space.msh.comm, min(rooms, default=np.inf), MPI.MIN))
@@ -142,11 +163,12 @@ class FieldOperator(ControlOperator):
             return self._linear_load(adjoint)
         integrals = [u.integrals(part.reference) for part, u in self.clipped(adjoint)]
         moments = [each.moments for each in integrals]
-        sparsity_cost = self.alpha * self.law.gamma * sum(each.absolute for each in integrals)
+        alpha = self.alpha / (1 + self.damping)
+        sparsity_cost = alpha * self.law.gamma * sum(each.absolute for each in integrals)
         return Load(
             vector=self.load_of_moments(moments),
             coefficients=partial(self._coefficients_of_moments, moments),
-            cost=self.alpha * sum(each.distance for each in integrals) / 2 + sparsity_cost,
+            cost=alpha * sum(each.distance for each in integrals) / 2 + sparsity_cost,
             norm_squared=sum(each.square for each in integrals),
             set_sizes=sum((each.sizes for each in integrals), np.zeros(len(LABELS))),
             sparsity_cost=sparsity_cost,
@@ -228,7 +250,8 @@ class FieldOperator(ControlOperator):
 
     def with_alpha_times(self, factor: float) -> Self:
         """Return the operator for `factor` times alpha, with the same weight of the L¹ cost."""
-        return replace(self, alpha=factor * self.alpha, law=Law(self.law.gamma / factor))
+        law = self.law if self.damping else Law(self.law.gamma / factor)  # A centre has its own q.
+        return replace(self, alpha=factor * self.alpha, law=law)
 
     @property
     def curved(self) -> bool:

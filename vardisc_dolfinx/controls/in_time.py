@@ -94,9 +94,28 @@ class VaryingOperator(ControlOperator, Generic[StageOperator]):
             row[:] = u.coefficients(p)
         return whole.ravel()
 
+    def unclipped_coefficients(self, adjoint: Array) -> Array:
+        """Return the coefficients of q, for one stage after another."""
+        return np.concatenate(
+            [u.unclipped_coefficients(p) for u, p in self._with_adjoints(adjoint)]
+        )
+
+    def _with_parts(self, coefficients: Array) -> Iterator[tuple[StageOperator, Array]]:
+        """Return each stage's operator with its part of the coefficients."""
+        return zip(self.stages, np.split(coefficients, len(self.stages)), strict=True)
+
+    def unclipped_near(self, coefficients: Array) -> Array:
+        """Return those of a q whose control is near the stand-ins with these coefficients."""
+        return np.concatenate([u.unclipped_near(own) for u, own in self._with_parts(coefficients)])
+
+    def proximal(self, centre: Array, damping: float) -> Self:
+        """Return the operator whose q is drawn to `centre`. Its stages all differ."""
+        stages = [u.proximal(own, damping) for u, own in self._with_parts(centre)]
+        return type(self)(self._timeline, stages)
+
     def load_term_sizes(self, coefficients: Array) -> Array:
         """Return the size of the terms in each entry of the load."""
-        pairs = zip(self.stages, np.split(coefficients, len(self.stages)), strict=True)
+        pairs = self._with_parts(coefficients)
         return self._timeline.weighted(u.load_term_sizes(own) for u, own in pairs)
 
     def derivative(self, adjoint: Array) -> "StagesTerm":

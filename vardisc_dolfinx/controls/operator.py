@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -55,7 +55,7 @@ class ControlOperator(ABC):
     #: The weight of the control's cost.
     alpha: float
     #: Whether the control has a value of its own at each stage in time.
-    varies_in_time: ClassVar[bool] = False
+    varies_in_time: bool = False
 
     @property
     @abstractmethod
@@ -89,6 +89,18 @@ class ControlOperator(ABC):
     @abstractmethod
     def with_alpha_times(self, factor: float) -> Self:
         """Return the operator for `factor` times alpha."""
+
+    @abstractmethod
+    def unclipped_coefficients(self, adjoint: Array) -> Array:
+        """Return q(p), as coefficients like those of the stand-in."""
+
+    @abstractmethod
+    def proximal(self, centre: Array, damping: float) -> Self:
+        """Return the operator with (q + damping centre) / (1 + damping) for q, and the same cost."""
+
+    def unclipped_near(self, coefficients: Array) -> Array:
+        """Return those of a q whose control is near the stand-in with these coefficients."""
+        return coefficients
 
     # The defaults below suit a control that needs no quadrature.
 

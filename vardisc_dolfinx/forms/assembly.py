@@ -121,10 +121,13 @@ class Assembler:
         """Return ‖x‖² in L², for the owned vector x of a state."""
         return dot(self.comm, x, multiply(self._mass, x))
 
-    def compile(self, form: ufl.Form, name: str, entity_maps: EntityMaps = ()) -> CompiledForm:
+    def compile(
+        self, form: ufl.Form, name: str, entity_maps: EntityMaps = (), columns: Layout | None = None
+    ) -> CompiledForm:
         """Return the compiled form. Errors name the user's argument `name`, which it derives from.
 
-        The `entity_maps` are added to those of the problem.
+        The `entity_maps` are added to those of the problem. `columns` is the layout of the trial
+        function, if that is not the state's.
         """
         maps = [*self._entity_maps, *entity_maps]
         pieces = [
@@ -133,7 +136,7 @@ class Assembler:
             for piece in compilable_pieces(with_cheapest_rules(block))
         ]
         data = [*form.coefficients(), *form.constants()]
-        return CompiledForm(self.layout, pieces, data, name, self.on_rows)
+        return CompiledForm(self.layout, pieces, data, name, self.on_rows, columns)
 
 
 def _integral_marks(layout: Layout) -> Array | None:

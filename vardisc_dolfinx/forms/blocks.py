@@ -15,6 +15,7 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives, extract_arguments
 from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+from ufl.corealg.traversal import unique_pre_traversal
 
 from ..aliases import Expr
 
@@ -62,6 +63,19 @@ def isolated(form: ufl.Form, kept: dict[ufl.Argument, Expr]) -> ufl.Form:
     part = substituted(form, dict.fromkeys(form.arguments()) | kept)
     rank = sum(isinstance(new, ufl.Argument) for new in kept.values())
     return ufl.Form([i for i in part.integrals() if len(extract_arguments(i)) == rank])
+
+
+def with_sides(integral: ufl.Integral, functions: Sequence[Expr]) -> ufl.Integral:
+    """Return the integral with f("+") for each of these continuous Functions that has no side.
+
+    Under dS, UFL takes such a Function without one, but not the argument of a derivative by it.
+    """
+    if integral.integral_type() != "interior_facet":
+        return integral
+    nodes = unique_pre_traversal(integral.integrand())
+    kept = {node: node for node in nodes if isinstance(node, ufl.classes.Restricted)}
+    sides = kept | {f: f("+") for f in functions}
+    return integral.reconstruct(ufl.replace(integral.integrand(), sides))
 
 
 def is_linear(form: ufl.Form) -> bool:

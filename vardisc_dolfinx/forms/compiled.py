@@ -57,6 +57,7 @@ class CompiledForm:
         data: list[fem.Function | fem.Constant],
         name: str,
         on_rows: Callable[[Array, int], Array],
+        columns: Layout | None = None,
     ) -> None:
         """Keep the pieces of a form.
 
@@ -66,14 +67,21 @@ class CompiledForm:
             data: The Functions and Constants in them.
             name: The user's argument that the form derives from, for messages.
             on_rows: Returns x on some rows and zero on the others, or x itself for all rows.
+            columns: The layout of the trial function, if that is not the state's.
         """
         self._layout = layout
+        self._columns = layout if columns is None else columns
         self._pieces = pieces
         self._data = data
         self._name = name
         self._on_rows = on_rows
         self._meshes = list({id(p.form.mesh): p.form.mesh for p in pieces}.values())
         self._matrix_fingerprint = b""
+
+    @property
+    def empty(self) -> bool:
+        """Whether the form is zero for all data."""
+        return not self._pieces
 
     def stale(self) -> bool:
         """Return whether the data or the mesh have changed since the last call of `matrix`."""
@@ -135,40 +143,42 @@ class CompiledForm:
 
         With a `height`, the rows of the state are the columns of the matrix.
         """
-        matrix = _block_matrix(pieces, self._layout, height)
+        matrix = _block_matrix(pieces, self._layout, self._columns, height)
         ones = np.ones(self._layout.owned_size)
         marks = self._on_rows(ones, rows)
         if marks is ones:
             return matrix
         with Scope(matrix):
             if height is None:
-                return scaled(matrix, marks, ones)
+                return scaled(matrix, marks, np.ones(self._columns.owned_size))
             return scaled(matrix, np.ones(height), marks)
 
 
-def _block_matrix(pieces: list[Piece], layout: Layout, height: int | None) -> PETSc.Mat:
+def _block_matrix(
+    pieces: list[Piece], layout: Layout, columns: Layout, height: int | None
+) -> PETSc.Mat:
     """Return the new matrix that has each piece in its block. A `height` gives one block row."""
+    comm, square = layout.comm, height is None and columns is layout
     terms: dict[tuple[int, int], list[PETSc.Mat]] = defaultdict(list)
     for form, (test, trial) in pieces:
         if height is None:
-            matrix = assembled(form, layout.comm, with_diagonal=test.block == trial.block)
+            matrix = assembled(form, comm, with_diagonal=square and test.block == trial.block)
         else:
-            matrix = assembled_moments(form, layout.comm)
+            matrix = assembled_moments(form, comm)
         terms[test.block, trial.block].append(matrix)
 
     # PETSc needs a matrix in each block row and each block column, to know their sizes.
     # A square matrix thus also stores its whole diagonal.
-    for k, place in enumerate(layout.owned):
-        width = place.stop - place.start
-        if height is None and not terms[k, k]:
-            terms[k, k] = [diagonal_matrix(np.zeros(width), layout.comm)]
-        elif height is not None and not terms[0, k]:
-            terms[0, k] = [zero_matrix(height, width, layout.comm)]
+    widths = [place.stop - place.start for place in columns.owned]
+    heights = [place.stop - place.start for place in layout.owned] if height is None else [height]
+    for i, j in np.ndindex(len(heights), len(widths)):
+        if square and i == j and not terms[i, j]:
+            terms[i, j] = [diagonal_matrix(np.zeros(widths[j]), comm)]
+        elif not square and 0 in (i, j) and not terms[i, j]:
+            terms[i, j] = [zero_matrix(heights[i], widths[j], comm)]
 
-    columns = len(layout.spaces)
-    rows = columns if height is None else 1
-    blocks = [[summed(terms[i, j]) for j in range(columns)] for i in range(rows)]
-    if columns == 1:
+    blocks = [[summed(terms[i, j]) for j in range(len(widths))] for i in range(len(heights))]
+    if len(heights) == len(widths) == 1:
         return blocks[0][0]
     with Scope(*chain.from_iterable(blocks)):
-        return block_matrix(blocks, layout.comm)
+        return block_matrix(blocks, comm)

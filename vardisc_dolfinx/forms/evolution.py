@@ -1,6 +1,6 @@
 """The term (capacity ∂y/∂t, v) and the initial state, as further terms of the state equation."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import ufl
@@ -10,7 +10,6 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..aliases import Expr, FieldData
 from ..arrays import Indices
-from ..errors import InputError
 from ..jit import Jit
 from ..modeling.controls import ControlSymbol
 from ..modeling.data import check_data, check_field
@@ -60,8 +59,6 @@ class Evolution:
                 y0 *= ufl.as_tensor(np.ones(shape).tolist())
             self._initial_blocks.append(self._on_copies(y0, msh))
         self.controls = [u for y0 in self._initial_blocks for u in _controls_in(y0)]
-        if any(_controls_in(c) for c in self.capacity.blocks):
-            raise InputError("`capacity` holds a control, which is not supported: move it to `F`.")
 
     def _on_copies(self, expr: Expr, msh: mesh.Mesh) -> Expr:
         """Return `expr` in terms of copies of its Functions and Constants, which `read` fills."""
@@ -88,10 +85,15 @@ class Evolution:
             forms.append(ufl.inner(term, v) * ufl.dx(V.mesh))
         return forms
 
-    def initial_norm_squared(self) -> ufl.Form:
-        """Return ∫ |y₀|² without the controls, by a rough rule. It tests that y₀ is finite."""
+    def initial_norm_squared(self, given: Mapping[Expr, Expr]) -> ufl.Form:
+        """Return ∫ |y₀|² by a rough rule, without the controls. It tests that y₀ is finite.
+
+        A block that holds one of the `given` controls is left out: it need not be finite at zero.
+        """
         forms = []
         for block, y in zip(self._initial_blocks, self._y, strict=True):
+            if any(u in given for u in _controls_in(block)):
+                continue
             y0 = _without_controls(block)
             forms.append(ufl.inner(y0, y0) * ufl.dx(y.function_space.mesh, degree=2))
         return added(forms)
@@ -106,11 +108,11 @@ class Evolution:
             else:
                 copy.value = f.value
 
-    def interpolants(self, jit: Jit) -> list[fem.Function]:
-        """Return the interpolant of each block of y₀ without its controls, as a first guess."""
+    def interpolants(self, given: Mapping[Expr, Expr], jit: Jit) -> list[fem.Function]:
+        """Return the interpolant of each block of y₀, with zero for the controls not `given`."""
         functions = [new_function(y.function_space) for y in self._y]
         for function, y0 in zip(functions, self._initial_blocks, strict=True):
-            _interpolate(_without_controls(y0), function, function, jit)
+            _interpolate(_without_controls(ufl.replace(y0, given)), function, function, jit)
         return functions
 
 

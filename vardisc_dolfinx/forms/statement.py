@@ -47,7 +47,8 @@ class Cost:
 class Statement:
     """The user's state equation, checked, and restated on Functions of our own.
 
-    Making one raises an `InputError` unless we can solve that equation.
+    Making one raises an `InputError` unless that equation can be assembled. Where its controls may
+    stand is decided in control_use.py.
 
     Attributes:
         user_states: The user's Functions, which change only after a success.
@@ -106,7 +107,6 @@ class Statement:
         self.equations += integral_equations
         self.residual = added(self.equations)
         self.integrals = added(integral_equations)
-        self._check_controls()
 
     def _integral_equations(self) -> list[ufl.Form]:
         """Return the forms that define a further state for each integral of a constraint."""
@@ -117,17 +117,6 @@ class Statement:
             quantity = self._restated(constraint.quantity, "constraints")
             equations += integral_equation(quantity, unknown, block)
         return equations
-
-    def _check_controls(self) -> None:
-        """Raise unless the residual is linear in the controls, and each acts on the state."""
-        if degree(self.residual, self.controls) > 1:
-            raise InputError(
-                "`F`, `bcs` and `constraints` must be linear in the control: make the nonlinear "
-                "function itself the control, such as w for exp(u) or u**2, with the bounds that "
-                "follow, and shape its cost by `reference` and `cost_weight`."
-            )
-        if not all(degree(self.physical, [u]) for u in self.controls):
-            raise InputError("A control in `u` is absent from `F`: add a term such as -u*v*dx.")
 
     def _add_boundary_conditions(self, bcs: object) -> None:
         """Keep the ordinary conditions in `bcs`, and add an equation for each Dirichlet control."""
@@ -173,7 +162,7 @@ class Statement:
         Without `constraints`, one run of Newton's method then solves the problem.
         """
         linear = degree(self.residual, [*self.states, *self.rates, *self.controls]) <= 1
-        quadratic = all(degree(cost.form, self.states) <= 2 for cost in costs)
+        quadratic = all(degree(cost.form, [*self.states, *self.controls]) <= 2 for cost in costs)
         return linear and quadratic
 
     def cost(self, J: object, name: str) -> Cost:
@@ -190,11 +179,6 @@ class Statement:
                     f"`{name}` must be a UFL form without test functions, such as (y - z)**2*dx, "
                     "a vd.Sensors, or a list of these."
                 )
-        if degree(added(forms), self.controls):
-            raise InputError(
-                f"`{name}` contains a control: leave it out, and state its cost by `alpha`, "
-                "`reference`, `cost_weight` and `sparsity`."
-            )
         return Cost(name, added(forms), sensors)
 
     def write_state(self, state: State) -> None:
@@ -204,7 +188,8 @@ class Statement:
 
     def warn_unless_observed(self, *costs: Cost) -> None:
         """Warn if no cost depends on the state. That is legal, but far more often a slip."""
-        if self.constraints and all(cost.form.empty() for cost in costs):
+        of_controls = all(cost.form.empty() or degree(cost.form, self.controls) for cost in costs)
+        if self.constraints and of_controls:
             return  # The cheapest control that meets the constraints is asked for.
         if not any(cost.sensors or degree(cost.form, self.states) for cost in costs):
             warn(

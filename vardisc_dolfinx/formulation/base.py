@@ -22,6 +22,7 @@ from ..optimize.verify import RESIDUAL_TOLERANCE
 from ..results.controls import ControlSeries
 from ..results.history import Step
 from ..results.solution import BaseSolution
+from ..spatial.layout import Layout
 from .initial import Initial
 from .solutions import Result, SolutionType
 
@@ -67,6 +68,11 @@ class Formulation(ABC, Generic[Result]):
         """Whether the problem is proved to be convex, for the data that was last read."""
         return self.linear_quadratic and self.model.hessian.proved
 
+    @property
+    def control_layouts(self) -> list[Layout]:
+        """That of the coefficients of each discretized control."""
+        return []
+
     # From the problem to a solution.
 
     @abstractmethod
@@ -106,7 +112,7 @@ class Formulation(ABC, Generic[Result]):
 
     def _adjoint_of(self, initial: BaseSolution, control_map: ControlMap) -> Array:
         """Return the adjoint that gives an earlier solution's controls, whatever its alpha was."""
-        factor = control_map.operators[0].alpha / initial._alpha
+        factor = control_map.operators[0].alpha / initial._alpha if initial._alpha else 1.0
         return factor * self.solutions.nearest_adjoint(initial)
 
     # From a record back to a solution or an iterate.

@@ -1,6 +1,6 @@
 """Read the controls that the user gives as `initial`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -9,14 +9,16 @@ import ufl
 from ..aliases import FieldData
 from ..arrays import Array
 from ..controls.amplitudes import AmplitudeOperator
-from ..controls.combined import AnyOperator, ControlMap
+from ..controls.combined import ControlMap
 from ..controls.field import FieldOperator
+from ..controls.given import GivenControl
 from ..errors import InputError
 from ..jit import Jit
+from ..modeling.controls import Amplitudes, ControlSymbol
 from ..modeling.time_grid import TimeGrid
 from ..models.system import System
 from ..results.projection import Projection
-from ..results.solution import ParabolicSolution, Solution
+from ..results.solution import BaseSolution, ParabolicSolution, Solution
 
 #: The argument `initial`: a control, a list of controls or of intervals, or an earlier solution.
 Initial: TypeAlias = Solution | ParabolicSolution | Projection | FieldData | Sequence["Initial"]
@@ -24,52 +26,74 @@ Initial: TypeAlias = Solution | ParabolicSolution | Projection | FieldData | Seq
 
 def initial_coefficients(initial: object, control_map: ControlMap, system: System) -> Array:
     """Return the coefficients of the stand-ins of all controls, one control after another."""
-    operators, jit = control_map.operators, system.assembler.jit
-    values = [initial] * len(operators)
-    if isinstance(initial, list | tuple) and _lists_controls(initial, operators):
-        values = list(initial)
-    if len(values) != len(operators):
-        raise InputError(f"`initial` has {len(values)} entries: give one for each control.")
     coefficients = []
-    for u, value in zip(operators, values, strict=True):
-        if u.varies_in_time and system.time_grid is not None:
-            coefficients += _at_all_stages(u, value, system.time_grid, jit)
-        else:
-            coefficients.append(_at_one_stage(u.stages[0], value, jit))
+    for k, stage, value in initial_values(initial, system):
+        u = control_map.operators[k]
+        assert not isinstance(u, GivenControl)
+        coefficients.append(_at_one_stage(u.stages[stage], value, system.assembler.jit))
     return np.concatenate(coefficients)
 
 
-def _lists_controls(entries: Sequence[object], operators: Sequence[AnyOperator]) -> bool:
+def initial_values(initial: object, system: System) -> Iterator[tuple[int, int, object]]:
+    """Yield the number of each control and of each of its stages, with the value for it.
+
+    The user's data is then set to that stage, since a single value may depend on the time.
+    """
+    statement, grid = system.discretization.statement, system.time_grid
+    controls = statement.controls
+    varying = [grid is not None and not stationary for stationary in statement.stationary]
+    values = [initial] * len(controls)
+    if isinstance(initial, BaseSolution):
+        values = list(initial.controls)
+    elif isinstance(initial, list | tuple) and _lists_controls(initial, controls, varying[0]):
+        values = list(initial)
+    if len(values) != len(controls):
+        raise InputError(f"`initial` has {len(values)} entries: give one for each control.")
+    for k, value in enumerate(values):
+        if grid is None or not varying[k]:
+            yield k, 0, value
+            continue
+        earlier = initial._trajectory if isinstance(initial, ParabolicSolution) else None
+        entries = [] if earlier else _for_each_stage(value, controls[k], grid)
+        for stage, _ in enumerate(grid.visit_stages()):
+            if earlier:
+                yield k, stage, earlier.controls.one_at(k, earlier.instant(grid.now))
+            else:
+                yield k, stage, entries[stage]
+
+
+def _lists_controls(
+    entries: Sequence[object], controls: Sequence[ControlSymbol], first_varies: bool
+) -> bool:
     """Return whether a list has an entry for each control, and not for components or intervals."""
-    if len(operators) > 1:
+    if len(controls) > 1:
         return True
-    if not operators[0].varies_in_time:
+    if not first_varies:
         return any(isinstance(entry, Projection | np.ndarray) for entry in entries)
     if len(entries) != 1:
         return False
-    return isinstance(entries[0], np.ndarray) or _intervals_in(entries[0], operators[0]) is not None
+    return isinstance(entries[0], np.ndarray) or _intervals_in(entries[0], controls[0]) is not None
 
 
-def _intervals_in(value: object, u: AnyOperator) -> list[object] | None:
+def _intervals_in(value: object, u: ControlSymbol) -> list[object] | None:
     """Return the entries of `value` if each is a whole control, and so belongs to an interval."""
-    space = u.stages[0].space
     if isinstance(value, np.ndarray):
-        return list(value) if space is None and value.ndim == 2 else None
+        return list(value) if isinstance(u, Amplitudes) and value.ndim == 2 else None
     if not isinstance(value, list | tuple) or not value:
         return None
-    if space is None:  # Amplitudes.
+    if isinstance(u, Amplitudes):
         whole = all(isinstance(row, list | tuple) or getattr(row, "ndim", 0) for row in value)
     else:
-        whole = not space.shape or all(
+        whole = not u.ufl_shape or all(
             isinstance(entry, Projection)
-            or (isinstance(entry, ufl.core.expr.Expr) and entry.ufl_shape == space.shape)
+            or (isinstance(entry, ufl.core.expr.Expr) and entry.ufl_shape == u.ufl_shape)
             for entry in value
         )
     return list(value) if whole else None
 
 
-def _at_all_stages(u: AnyOperator, value: object, time_grid: TimeGrid, jit: Jit) -> list[Array]:
-    """Return the coefficients of each stage. A single value may depend on the time."""
+def _for_each_stage(value: object, u: ControlSymbol, time_grid: TimeGrid) -> list[object]:
+    """Return the entry of each stage, given one value for all times or one for each interval."""
     entries = _intervals_in(value, u)
     entries, intervals = [value] if entries is None else entries, len(time_grid.step_lengths)
     if len(entries) not in (1, intervals):
@@ -77,11 +101,7 @@ def _at_all_stages(u: AnyOperator, value: object, time_grid: TimeGrid, jit: Jit)
             f"`initial` has {len(entries)} entries in time, but `times` has {intervals} intervals: "
             "give one for each, or pass the whole solution, which may have other times."
         )
-    stages_per_entry = len(u.stages) // len(entries)
-    return [
-        _at_one_stage(u.stages[k], entries[k // stages_per_entry], jit)
-        for k, _ in enumerate(time_grid.visit_stages())
-    ]
+    return [entry for entry in entries for _ in range(time_grid.weights.size // len(entries))]
 
 
 def _at_one_stage(u: FieldOperator | AmplitudeOperator, value: object, jit: Jit) -> Array:

@@ -37,6 +37,7 @@ class Record:
         control_norm: ‖u‖. With `control_cost`, it shows whether the adjoint still gives u.
         control_cost: The cost of u.
         saved_values: For each control, its amplitudes; `None` for a field, or if they vary in time.
+        coefficients: For each discretized control, its layout, and its rows for all its stages.
         parameters: Further numbers that the controls depend on, by name.
         restart: The state of the algorithms, if the run is unfinished.
         data_sums: A few sums that show a change of the data on which `restart` depends.
@@ -51,6 +52,7 @@ class Record:
     control_norm: float
     control_cost: float
     saved_values: Sequence[Array | None]
+    coefficients: Sequence[tuple[Layout, Array]] = ()
     parameters: Mapping[str, float] = field(default_factory=dict)
     restart: RestartState | None = None
     data_sums: Sequence[float] | None = None

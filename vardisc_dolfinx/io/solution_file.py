@@ -1,7 +1,7 @@
 """The header and the vectors of a saved solution. docs/storage.md describes the format."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -56,6 +56,8 @@ def write(path: PathLike, contents: SolutionFile) -> None:
         for name, x in vectors.items()
     }
     groups = {"state": archive.Group(layout, rows)}
+    for k, (of_control, values) in enumerate(record.coefficients):
+        groups[f"control_{k}"] = archive.Group(of_control, {"values": values})
     if estimate is not None:
         cells = Layout([estimate.cells.function_space])
         values = cells.owned_part([estimate.cells.x.array])
@@ -74,24 +76,33 @@ def write(path: PathLike, contents: SolutionFile) -> None:
     archive.write(path, {key: _plain(value) for key, value in header.items()}, groups)
 
 
-def read(path: PathLike, problem: ProblemDescription, layout: Layout, free: Array) -> SolutionFile:
+def read(
+    path: PathLike,
+    problem: ProblemDescription,
+    layout: Layout,
+    free: Array,
+    controls: Sequence[Layout],
+) -> SolutionFile:
     """Return a file's contents in this layout. Raise if it is for another kind of `problem`.
 
-    `free` is 0 at the present Dirichlet entries of one state, and 1 at the others.
+    `free` is 0 at the present Dirichlet entries of one state, and 1 at the others. `controls` has
+    the layout of each discretized control.
     """
     with container.read(layout.comm, path) as file:
         header = file.header
         stored_problem = ProblemDescription(**header["problem"])
         _check_same(stored_problem, problem)
         vectors = archive.vectors(file, "state", layout)
+        coefficients = [_coefficients(file, k, each) for k, each in enumerate(controls)]
         estimate = None
         if header["estimate"] is not None:
             cells = Layout([fem.functionspace(layout.spaces[0].mesh, ("DG", 0))])
             values = cells.to_local(archive.vectors(file, "estimate", cells)["values"])
             function = as_list(cells.for_user(values, "indicators"))[0]
             estimate = SavedEstimate(header["estimate"], function)
+    record = _decode(header["numbers"], vectors, stored_problem, layout, free)
     return SolutionFile(
-        record=_decode(header["numbers"], vectors, stored_problem, layout, free),
+        record=replace(record, coefficients=coefficients),
         history=header["history"],
         alpha=header["alpha"],
         objective=header["objective"],
@@ -100,6 +111,13 @@ def read(path: PathLike, problem: ProblemDescription, layout: Layout, free: Arra
         violation=header["violation"],
         estimate=estimate,
     )
+
+
+def _coefficients(file: container.Reader, k: int, layout: Layout) -> tuple[Layout, Array]:
+    """Return the entry of `Record.coefficients` for control k."""
+    name = f"control_{k}"
+    values = archive.vectors(file, name, layout)["values"]
+    return layout, values.reshape(file.header["groups"][name]["rows"]["values"], layout.owned_size)
 
 
 def _encode(record: Record) -> tuple[dict[str, object], dict[str, Array]]:

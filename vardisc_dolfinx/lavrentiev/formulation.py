@@ -7,7 +7,8 @@ from petsc4py import PETSc
 
 from ..arrays import Array
 from ..controls.combined import ControlMap, ControlValues
-from ..controls.discretize import DiscreteField, FieldReader
+from ..controls.discretize import DiscreteField
+from ..controls.reader import FieldReader
 from ..errors import InputError
 from ..formulation.base import DataChanged, Formulation, require_newton
 from ..formulation.initial import Initial, initial_coefficients

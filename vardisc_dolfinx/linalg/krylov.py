@@ -8,6 +8,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..arrays import Array
+from .options import Defaults, Options
 from .scope import Scope
 
 Reason = PETSc.KSP.ConvergedReason
@@ -66,11 +67,13 @@ def run_cg(
     prefix: str,
     flexible: bool = False,
     taken: int = 0,
-) -> int:
-    """Run CG from zero, under PETSc's options with this prefix. Return why it has stopped.
+    radius: float | None = None,
+) -> tuple[int, Array]:
+    """Run CG from zero, under PETSc's options with this prefix. Return why it has stopped, and x.
 
     The `flexible` method allows the preconditioner to change between iterations. Those that the
-    caller has `taken` itself count towards PETSc's limit.
+    caller has `taken` itself count towards PETSc's limit. With a `radius`, it is the method of
+    Steihaug and Toint, which stops where xᵀC⁻¹x reaches its square.
     """
     callbacks = _Callbacks(system, taken)
     with Scope() as scope:
@@ -80,16 +83,21 @@ def run_cg(
         ksp.setOptionsPrefix(prefix)
         ksp.setOperators(scope.own(PETSc.Mat().createPython(sizes, callbacks, comm=comm)))
         ksp.setTolerances(max_it=_MAX_ITERATIONS)
-        ksp.setFromOptions()
+        region: Defaults = {}
+        if radius is not None:  # petsc4py can set these through the options alone.
+            region = {"ksp_type": "stcg", "ksp_cg_dtype": "preconditioned", "ksp_cg_radius": radius}
+        with Options(region, prefix).installed():
+            ksp.setFromOptions()
         # The callbacks rely on these, so no option may change them.
-        ksp.setType("fcg" if flexible else "cg")
+        ksp.setType("fcg" if flexible else "cg" if radius is None else "stcg")
         ksp.setNormType(PETSc.KSP.NormType.NATURAL)
         ksp.getPC().setType("python")
         ksp.getPC().setPythonContext(callbacks)
         ksp.setErrorIfNotConverged(False)
         ksp.setInitialGuessNonzero(False)
         ksp.setConvergenceTest(callbacks.test)
-        ksp.solve(rhs, scope.own(rhs.duplicate()))
+        x = scope.own(rhs.duplicate())
+        ksp.solve(rhs, x)
         if callbacks.failure is not None:
             raise callbacks.failure
-        return ksp.getConvergedReason()
+        return ksp.getConvergedReason(), x.array_r.copy()

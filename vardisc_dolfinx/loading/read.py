@@ -46,8 +46,9 @@ def same_objective(stored: BaseSolution, present: BaseSolution) -> bool:
 
 def read_file(formulation: Formulation[Result], path: PathLike) -> solution_file.SolutionFile:
     """Return the contents of a file. Raise unless it is one for this kind of problem."""
-    system = formulation.system
-    return solution_file.read(path, formulation.description(), system.layout, system.assembler.free)
+    system, controls = formulation.system, formulation.control_layouts
+    description = formulation.description()
+    return solution_file.read(path, description, system.layout, system.assembler.free, controls)
 
 
 def restore(formulation: Formulation[Result], file: solution_file.SolutionFile) -> Restored[Result]:

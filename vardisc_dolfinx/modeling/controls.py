@@ -1,14 +1,15 @@
-"""The controls as the user declares them: UFL symbols without degrees of freedom."""
+"""The controls as the user declares them: UFL symbols that hold no values."""
 
 import math
 from typing import ClassVar, Self
 
 import basix.ufl
 import ufl
-from dolfinx import mesh
+from dolfinx import fem, mesh
 
 from ..aliases import FieldData, NumberData, ScalarData
 from ..errors import InputError
+from ..spatial.components import components
 from .attributes import Settable
 from .data import is_count, positive
 
@@ -36,12 +37,15 @@ class ControlSymbol(Settable, ufl.Coefficient):
         lower: FieldData,
         upper: FieldData,
         stationary: bool,
+        space: fem.FunctionSpace | None = None,
     ) -> None:
         if not isinstance(msh, mesh.Mesh):
             raise InputError(
-                f"`msh` must be a dolfinx.mesh.Mesh, not {type(msh).__name__}: a control has no "
-                "function space, so pass the mesh itself."
+                f"`msh` must be a dolfinx.mesh.Mesh, not {type(msh).__name__}: pass the mesh "
+                "itself, and for a discretized control its function space as `space=`."
             )
+        if space is not None and space.mesh._cpp_object is not msh._cpp_object:
+            raise InputError("`space` is on another mesh than `msh`: pass `space.mesh` as `msh`.")
         if math.prod(shape) > MAX_COMPONENTS:
             raise InputError(
                 f"`{self._size_argument}` gives {math.prod(shape):,} "
@@ -53,10 +57,11 @@ class ControlSymbol(Settable, ufl.Coefficient):
         self.lower: FieldData = lower
         self.upper: FieldData = upper
         self._stationary = bool(stationary)
-        positive(alpha, "alpha")
+        self._space = space
+        positive(alpha, "alpha", or_zero=True)
         cell = msh.basix_cell()
         element = basix.ufl.element("DG", cell, self._symbol_degree, shape=shape or None)
-        super().__init__(ufl.FunctionSpace(msh.ufl_domain(), element))
+        super().__init__(ufl.FunctionSpace(msh.ufl_domain(), element) if space is None else space)
 
     @property
     def msh(self) -> mesh.Mesh:
@@ -74,10 +79,12 @@ class Control(ControlSymbol):
 
     It acts, and its cost is integrated, where it stands in the state equation: `u*v*dx`,
     `c*u*v*dx(3)`, `u*v*ds(7)`, `inner(u, grad(v))*dx`, `u*y*v*dx`, or in a `dirichletbc`.
+    By default it is not discretized, and `F` must be linear in it. With `space` it may stand
+    wherever a Function may: `exp(u)`, `u**3`, or `grad(u)` in `J`.
 
     Args:
         msh: The mesh of the state.
-        alpha: A positive number, or a `fem.Constant`.
+        alpha: A positive number, or a `fem.Constant`. With `space` it may be 0.
         lower: `None`, a number, a `fem.Constant`, a `fem.Function`, a UFL expression or a
             callable of `x`. A vector control also takes a list, with one for each component.
         upper: As `lower`.
@@ -87,6 +94,8 @@ class Control(ControlSymbol):
         cost_weight: A factor inside the integrals of both costs, positive inside each cell, such
             as `x[0]` for an axisymmetric problem. Norms and the error bound carry it too.
         stationary: In time, whether it has one value for all times, whose cost counts once.
+        space: A Lagrange or DG space on `msh`, in which the control is discretized. The bounds
+            then hold at its nodes, and it gives the `shape`.
     """
 
     _settable = ("alpha", "lower", "upper", "reference", "sparsity", "cost_weight")
@@ -105,25 +114,67 @@ class Control(ControlSymbol):
         sparsity: ScalarData = 0.0,
         cost_weight: FieldData = None,
         stationary: bool = False,
+        space: fem.FunctionSpace | None = None,
     ) -> None:
         if not isinstance(shape, tuple | list) or not all(map(is_count, shape)):
             raise InputError(f"`shape` must be a tuple of positive integers, not {shape!r}.")
-        super().__init__(msh, tuple(map(int, shape)), alpha, lower, upper, stationary)
+        shape = tuple(map(int, shape))
+        if space is not None:
+            _check_space(space, shape)
+        super().__init__(msh, shape, alpha, lower, upper, stationary, space)
         self.reference: FieldData = reference
         self.sparsity: ScalarData = sparsity
         self.cost_weight: FieldData = cost_weight
-        positive(sparsity, "sparsity", or_zero=True)
+        self.check_cost()
+
+    @property
+    def space(self) -> fem.FunctionSpace | None:
+        """The space of a discretized control; `None` if it is not discretized."""
+        return self._space
+
+    def check_cost(self) -> None:
+        """Raise unless the present `alpha` and `sparsity` suit this kind of control."""
+        has_alpha = positive(self.alpha, "alpha", or_zero=True) > 0
+        is_sparse = positive(self.sparsity, "sparsity", or_zero=True) > 0
+        if self._space is None and not has_alpha:
+            raise InputError(
+                "`alpha` is 0, but a control that is not discretized is clip(-p/alpha): give a "
+                "positive number or Constant, or discretize the control with `space=`."
+            )
+        if self._space is not None and is_sparse:
+            raise InputError(
+                "`sparsity` is not supported with `space`: leave one of them out. With lower=0, "
+                "the term beta*u*dx in `J` is the same cost."
+            )
+
+
+def _check_space(space: object, shape: tuple[int, ...]) -> None:
+    """Raise unless the argument `space` has values at nodes, of this `shape` if one is given."""
+    if not isinstance(space, fem.FunctionSpace) or space.component():
+        raise InputError("`space` must be a whole fem.FunctionSpace: collapse a subspace first.")
+    element = space.ufl_element()
+    scalars = [] if element.is_mixed or element.is_real else components(space)
+    nodal = all(c is not None and c.element.interpolation_is_identity for c in scalars)
+    if not (scalars and nodal):
+        raise InputError(
+            f"`space` has the element {element}, which is not supported: use Lagrange or DG with a "
+            "nodal basis, a Control for each part of a mixed space, and vd.Amplitudes for numbers."
+        )
+    if shape not in ((), tuple(space.value_shape)):
+        raise InputError(f"`shape` is {shape}, but `space` has {space.value_shape}: leave it out.")
 
 
 class Amplitudes(ControlSymbol):
     """`m` real numbers with the cost `alpha/2 Σ (u[i] - reference[i])²` and `lower ≤ u ≤ upper`.
 
-    Each `u[i]` may multiply any term of the state equation, such as `f*v*dx(3)` or `y*v*ds`.
+    Each `u[i]` may multiply any term of the state equation, such as `f*v*dx(3)` or `y*v*ds`. It may
+    also stand wherever a Constant may, as in `sin(u[0])` or in `J`, and `alpha` may be 0. Any
+    `Control` of such a problem needs a `space`.
 
     Args:
         msh: The mesh of the state.
         m: How many there are, up to 10,000.
-        alpha: A positive number, or a `fem.Constant`.
+        alpha: A positive number or 0, or a `fem.Constant`.
         lower: `None`, one number or `m` numbers. Each may be a `fem.Constant`.
         upper: As `lower`.
         reference: The amplitudes that cost nothing, of the same types.

@@ -57,3 +57,17 @@ class TimeScheme:
         """
         change = y - before
         return self.matrix @ change if self.count > 1 else change
+
+    def all_jumps(self, y: Array, transpose: bool = False) -> Array:
+        """Return the `jumps` of all intervals from y⁻ = 0 on, or the transpose of that map.
+
+        y has the shape `(intervals, stages, entries)`.
+        """
+        carried = np.outer(self.basis_at_start, self.basis_at_end)
+        if transpose:
+            result = self.matrix.T @ y
+            result[:-1] -= carried.T @ y[1:]
+        else:
+            result = self.matrix @ y
+            result[1:] -= carried @ y[:-1]
+        return result

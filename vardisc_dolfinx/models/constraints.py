@@ -9,6 +9,7 @@ from dolfinx import fem
 
 from ..aliases import Expr
 from ..arrays import EPS, Array, Indices
+from ..controls.nodal_values import lower_to
 from ..errors import InputError
 from ..modeling.data import UserField, block_of, numbers
 from ..optimize.nodal_bounds import NodalBounds
@@ -132,20 +133,11 @@ class DiscreteConstraint:
             else:
                 shape, jit = constraint.quantity.ufl_shape, self._assembler.jit
                 field = UserField(value, name, self._msh, shape, missing, self._states, jit)
-                self._tighten(block, field, sign)
+                with collectively(layout.comm):
+                    lower_to(block, field, sign, self._components, self._patches)
         if anywhere(layout.comm, not (local > -np.inf).all()):
             raise InputError(f"A bound of `{self._name}` is NaN or infinite: give numbers or None.")
         return -np.array([layout.max_over_ranks(-row) for row in local])
-
-    def _tighten(self, block: Array, bound: UserField, sign: int) -> None:
-        """Lower a block's entries to `sign` times the bound at their nodes, inside the measure."""
-        with collectively(self._layout.comm):
-            for patch in self._patches:
-                for k, component in enumerate(self._components):
-                    nodes, points = component.nodes_on(patch)
-                    dofs = component.dofmap[patch.cells][:, nodes].T
-                    values = sign * bound.sample(patch, points[:, None])[k]
-                    np.minimum.at(block, dofs, np.broadcast_to(values, dofs.shape))
 
     def gaps(self, at_stages: Array) -> Array:
         """Return the gaps for `NodalBounds.lowered_by`, given the integral's gap at each stage."""

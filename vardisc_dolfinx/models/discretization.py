@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from ..arrays import Array
 from ..controls.action import check_constraint_region, moment_degree, space_of_action
+from ..controls.coefficients import coefficient_space
 from ..controls.combined import ControlMap, ControlValues
 from ..controls.discretize import DiscreteAmplitudes, DiscreteField
 from ..controls.gap import Gap
@@ -27,16 +28,20 @@ class Discretization:
 
     Attributes:
         equation: The compiled forms.
+        discretized: Whether the controls are given by coefficients. `DiscretizedControls` then
+            reads them, and `controls` is empty.
         controls: For each control, what reads its data.
         fields: Those that are fields, by their place in `controls`.
     """
 
-    def __init__(self, statement: Statement, jit: Jit) -> None:
+    def __init__(self, statement: Statement, jit: Jit, discretized: bool = False) -> None:
         self.statement = statement
         self.layout = statement.layout
+        self.discretized = discretized
         # The user's list mixes two kinds. This is the one place that tells them apart.
-        fields = {k: u for k, u in enumerate(statement.controls) if isinstance(u, Control)}
-        amplitudes = {k: u for k, u in enumerate(statement.controls) if isinstance(u, Amplitudes)}
+        projected = {} if discretized else dict(enumerate(statement.controls))
+        fields = {k: u for k, u in projected.items() if isinstance(u, Control)}
+        amplitudes = {k: u for k, u in projected.items() if isinstance(u, Amplitudes)}
 
         self._actions = {k: action_of(statement.physical, u) for k, u in fields.items()}
         spaces = {
@@ -47,15 +52,15 @@ class Discretization:
             check_constraint_region(spaces[k], action_of(statement.integrals, u))
         stand_ins = [
             new_function(spaces[k].Q) if k in fields else fem.Constant(u.msh, np.zeros(u.ufl_shape))
-            for k, u in enumerate(statement.controls)
-        ]
+            for k, u in projected.items()
+        ] or [new_function(coefficient_space(u)) for u in statement.controls]
         maps = [*statement.entity_maps, *(m for Q in spaces.values() for m in Q.entity_maps)]
         self.assembler = Assembler(self.layout, statement.bcs, statement.trace, maps, jit)
-        self.equation = Equation(statement, stand_ins, self.assembler)
+        self.equation = Equation(statement, stand_ins, self.assembler, discretized)
 
         self.fields: dict[int, DiscreteField] = {}
         self.controls: list[DiscreteField | DiscreteAmplitudes] = []
-        for k, stand_in in enumerate(stand_ins):
+        for k, stand_in in zip(projected, stand_ins, strict=False):
             forms = [self.equation.actions[k]]
             if self.equation.bilinear:
                 forms.append(self.equation.cross_action(k))

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from ..arrays import Array
 from ..errors import InputError
 from ..forms.assembly import Assembler
-from ..linalg.matrices import absolute, add_diagonal, diagonal, multiply, multiply_rows
+from ..linalg.matrices import diagonal, multiply_rows
 from ..linalg.scaling import AbsoluteSums
 from ..linalg.scope import Scope
 from ..parallel import anywhere, total
@@ -104,12 +104,3 @@ class Hessian:
     def destroy(self) -> None:
         """Free the matrix."""
         self._scope.destroy()
-
-
-def shift_diagonal(matrix: PETSc.Mat, shift: float, units: Array) -> None:
-    """Add `shift` times what makes a matrix diagonally dominant, for a state in these `units`."""
-    entries = diagonal(matrix)
-    with Scope() as scope:
-        row_sums = multiply(scope.own(absolute(matrix)), units) / units
-    off_diagonal = row_sums - np.abs(entries)
-    add_diagonal(matrix, shift * np.maximum(off_diagonal - entries, 0.0))

@@ -13,25 +13,34 @@ from ..linalg.inertia import is_semidefinite
 from ..linalg.matrices import summed
 from ..linalg.options import Options
 from ..modeling.time_grid import TimeGrid
-from .hessian import Hessian, shift_diagonal
+from .hessian import Hessian
 from .observation import Observation
 
 
 class Objective:
-    """A cost J, with its integrals and its sensors together."""
+    """A cost J, with its integrals and its sensors together.
+
+    Attributes:
+        stated: The sum of the integrals, with the controls' symbols.
+        form: The same with their stand-ins.
+        name: The argument that the cost came from.
+    """
 
     def __init__(
         self, cost: Cost, equation: Equation, time_grid: TimeGrid | None = None, final: bool = False
     ) -> None:
         """The Hessian is that of the Lagrangian J - F(y, u; p), unless this is a `final` cost."""
         states, assembler = equation.states, equation.assembler
-        lagrangian = [cost.form]
+        self.form = form = equation.with_given_controls(cost.form)
+        self.stated = cost.form
+        self.name = cost.name
+        lagrangian = [form]
         if not final and not equation.nonlinear_part.empty():
             lagrangian.append(-equation.nonlinear_part)
         self._assembler = assembler
         self._hessian_form = derivative(derivative(added(lagrangian), states), states)
-        self._value = assembler.compile(cost.form, cost.name)
-        self._gradient = assembler.compile(derivative(cost.form, states), cost.name)
+        self._value = assembler.compile(form, cost.name)
+        self._gradient = assembler.compile(derivative(form, states), cost.name)
         self._hessian = assembler.compile(self._hessian_form, cost.name)
         self._sensors = [
             Observation(sensors, field, states, assembler, time_grid)
@@ -55,12 +64,9 @@ class Objective:
             )
         return hessian
 
-    def shifted_hessian(self, shift: float, units: Array) -> Hessian:
-        """Return the Hessian after `shift_diagonal`. It is convex for a `shift` of 1."""
-        matrix = self._hessian_matrix()
-        if matrix is not None and shift:
-            shift_diagonal(matrix, shift, units)
-        return Hessian(matrix, self._assembler, convex=shift == 1)
+    def lagrangian_hessian(self) -> Hessian:
+        """Return the Hessian as it is, which need not be convex."""
+        return Hessian(self._hessian_matrix(), self._assembler, convex=False)
 
     def stale(self) -> bool:
         """Return whether the Hessian may have changed since it was last assembled."""

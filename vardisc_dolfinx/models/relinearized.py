@@ -55,11 +55,15 @@ class Relinearized:
         self._system.put_controls(controls)
         self.quadratic.linearize(self.linearization_point + change)
 
-    def update_hessian(self, adjoint: Array, shift: float = 0.0) -> None:
-        """Make M = J_yy - pᵀF_yy, moved towards a convex one by a `shift` from 0 to 1."""
+    def update_hessian(self, adjoint: Array) -> None:
+        """Make M = J_yy - pᵀF_yy."""
         point = self.linearization_point
         self.quadratic.set_point(point, adjoint)
-        self.quadratic.hessian = self._system.lagrangian_hessian(point, adjoint, shift)
+        self.quadratic.hessian = self._system.lagrangian_hessian(point, adjoint)
+
+    def first_length(self, change: Array, rise: float) -> float:
+        """Return 1, since the cost has no kinks that are known."""
+        return 1.0
 
     def cross_load(self) -> Array | None:
         """Return C u for the adjoint of the last Hessian; `None` without a cross term."""

@@ -39,10 +39,12 @@ class StateEquation(Protocol):
     Attributes:
         unknowns: The entries of y.
         options: The user's PETSc options.
+        linear: Whether F is linear in y.
     """
 
     unknowns: Unknowns
     options: Options
+    linear: bool
 
     def residual_at(self, state: Array, lift: Array | None = None) -> Array:
         """Return F(y) at this state, plus F_y(y) `lift` if there is a lift."""
@@ -111,9 +113,10 @@ def first_state(
 def next_state(equation: StateEquation, load: Array, guess: Array, values: Array) -> Array | None:
     """Return the solution of F(y) = load from a good guess; `None` if Newton's method fails.
 
-    The old factors are used if they serve. The arguments are those of `first_state`.
+    The old factors are used if they serve, unless `F` is linear: then the new ones take a single
+    step, and are those that the adjoint needs. The arguments are those of `first_state`.
     """
-    for lagged in (True, False):
+    for lagged in (False,) if equation.linear else (True, False):
         with suppress(VardiscError):  # The guess is outside the domain of `F`.
             strategy = _Strategy(scaled=True, lagged=lagged)
             state = _try_newton(equation, load, guess, values, strategy)

@@ -34,13 +34,14 @@ class StationarySystem(System):
         super().__init__(discretization, Objective(cost, discretization.equation), None)
         self.options = options
         self.unknowns = self.assembler.unknowns
+        self.linear = self.equation.nonlinear_part.empty()
         self._operator_scope, self._hessian_scope = Scope(), Scope()
-        self._shift: float | None = None
+        self._of_lagrangian = False
 
     def read_data(self) -> None:
-        """Forget the Hessian of the Lagrangian, whose shift depends on the operator's scaling."""
-        if self._shift is not None:
-            self._drop_hessian()
+        """Forget the Hessian of the Lagrangian, so that `cost_hessian` tests its own."""
+        if self._of_lagrangian:
+            self._hessian_scope.destroy()
 
     def boundary_values(self) -> Array:
         """Return the vector of the present boundary values, with zeros at the free entries."""
@@ -93,31 +94,24 @@ class StationarySystem(System):
     def cost_hessian(self, state: Array) -> Hessian:
         """Return M = J_yy for a quadratic cost, which does not depend on the state."""
         if self._objective.stale() or self._hessian_scope.empty:
-            self._drop_hessian()
-            self._keep_hessian(self._objective.convex_hessian(self.options), None)
+            self._hessian_scope.destroy()
+            self.hessian = self._hessian_scope.own(self._objective.convex_hessian(self.options))
+            self._of_lagrangian = False
         return self.hessian
 
-    def lagrangian_hessian(self, state: Array, adjoint: Array, shift: float) -> Hessian:
-        """Return M = J_yy - pᵀF_yy, moved towards a convex one by a `shift` from 0 to 1."""
+    def lagrangian_hessian(self, state: Array, adjoint: Array) -> Hessian:
+        """Return M = J_yy - pᵀF_yy."""
         self.equation.put(state, adjoint)
-        if shift != self._shift or self._objective.stale():
-            self._drop_hessian()
-            units = self._operator.scaling.right
-            self._keep_hessian(self._objective.shifted_hessian(shift, units), shift)
+        if self._objective.stale() or self._hessian_scope.empty or not self._of_lagrangian:
+            self._hessian_scope.destroy()
+            self.hessian = self._hessian_scope.own(self._objective.lagrangian_hessian())
+            self._of_lagrangian = True
         return self.hessian
-
-    def _keep_hessian(self, hessian: Hessian, shift: float | None) -> None:
-        self.hessian = self._hessian_scope.own(hessian)
-        self._shift = shift
-
-    def _drop_hessian(self) -> None:
-        self._shift = None
-        self._hessian_scope.destroy()
 
     def destroy(self) -> None:
         """Free the matrices and the factors."""
         self._operator_scope.destroy()
-        self._drop_hessian()
+        self._hessian_scope.destroy()
 
     def first_state(self, controls: Array, guess: Array, values: Array, default: bool) -> Array:
         """Return the state with the boundary `values`, from a guess that may be far off."""

@@ -23,6 +23,7 @@ class System(ABC):
 
     Attributes:
         time_grid: `None` for a stationary problem.
+        objectives: `J`, and the final cost if there is one.
         solves: The number of state and adjoint solves so far. In time, a sweep counts as one.
     """
 
@@ -36,6 +37,7 @@ class System(ABC):
         self.comm = discretization.layout.comm
         self.time_grid = time_grid
         self.solves = 0
+        self.objectives = [objective]
         self._objective = objective
 
     @property
@@ -80,6 +82,10 @@ class System(ABC):
     @abstractmethod
     def visit_stages(self, state: Array, adjoint: Array | None = None) -> Iterator[float]:
         """Set the forms and the user's data to each stage in turn, and yield its weight."""
+
+    def visit_end(self, state: Array) -> None:
+        """Set the forms to the final time and the final state. A stationary state is its own."""
+        self.equation.put(state)
 
     @abstractmethod
     def put_controls(self, controls: Array) -> None:
@@ -136,11 +142,8 @@ class System(ABC):
         """Return M = J_yy for a quadratic cost. Raise if that shows itself not to be convex."""
 
     @abstractmethod
-    def lagrangian_hessian(self, state: Array, adjoint: Array, shift: float) -> CostHessian:
-        """Return M = J_yy - pᵀF_yy, moved towards a convex one by a `shift` from 0 to 1.
-
-        The state is that of the last `assemble_operator`.
-        """
+    def lagrangian_hessian(self, state: Array, adjoint: Array) -> CostHessian:
+        """Return M = J_yy - pᵀF_yy. The state is that of the last `assemble_operator`."""
 
     # The nonlinear state equation. Both methods put the controls, and change `operator`.
 

@@ -75,5 +75,5 @@ class Translated(Relinearized):
         model.source = model.operator.residual(source.copy(), distance)
         model.cost_gradient = gradient + model.hessian(distance)
 
-    def update_hessian(self, adjoint: Array, shift: float = 0.0) -> None:
+    def update_hessian(self, adjoint: Array) -> None:
         """Do nothing, since M is convex and never changes."""

@@ -1,4 +1,4 @@
-"""The augmented Lagrangian method around SQP, for problems with constraints.
+"""The augmented Lagrangian method, for problems with constraints.
 
 Each *round* solves the problem with the present penalties, and then updates their multipliers and
 weights. A constraint's *residual* is its violation, or the distance from a bound that has a
@@ -13,19 +13,23 @@ from mpi4py import MPI
 import numpy as np
 
 from ..arrays import EPS, Array
-from ..controls.combined import ControlMap
 from ..errors import ConvergenceError
-from ..linalg.scope import Scope
 from ..parallel import largest, total
 from .iterate import Iterate
 from .model import NonlinearModel
 from .nodal_bounds import NodalBounds
 from .penalty import Penalized, PenalizedQuadratic, Penalty
-from .penalty_weights import PROGRESS, ControlResponse, first_weight, raised_weight
+from .penalty_weights import (
+    PROGRESS,
+    Rounds,
+    falls_short,
+    first_weight,
+    raised_weight,
+    weight_by_curvature,
+)
 from .report import Observer, Report
 from .restart import AugmentedLagrangianState
 from .settings import Settings
-from .sqp import SQP, Start
 
 # A constraint is met at this share of its quantity's range.
 _MET = 1e-9
@@ -51,6 +55,13 @@ def constraint_tolerance(comm: MPI.Comm, values: Array, first_violation: float =
     return max(_MET * ends.sum(), _MET * first_violation / 100, rounding, 1e-300)
 
 
+class _Interrupted(Exception):
+    """A round is to end at this iterate."""
+
+    def __init__(self, iterate: Iterate) -> None:
+        self.iterate = iterate
+
+
 class AugmentedLagrangian:
     """One run of the method. It finds a stationary point that obeys the bounds."""
 
@@ -59,17 +70,17 @@ class AugmentedLagrangian:
     def __init__(
         self,
         model: NonlinearModel,
-        read_controls: Callable[[], ControlMap],
+        rounds: Rounds,
         bounds: Sequence[NodalBounds],
         gaps_of: Callable[[Iterate], list[Array]],
     ) -> None:
-        """Take the problem. `model` and `read_controls` are as for `SQP`.
+        """Take the problem, and the algorithm for its `rounds`.
 
         `gaps_of` returns what an iterate's true quantities have on top of those in its state. Each
         round moves the bounds by the gaps of the round before.
         """
         self._model = model
-        self._read_controls = read_controls
+        self._rounds = rounds
         self._bounds = bounds
         self._gaps_of = gaps_of
         self._comm = model.quadratic.comm
@@ -82,14 +93,16 @@ class AugmentedLagrangian:
         self._last_residuals = np.full(len(bounds), np.inf)
         self._noise = np.zeros(len(bounds))
 
-    def __call__(self, start: Start, settings: Settings, observe: Observer) -> Iterate:
+    def __call__(self, settings: Settings, observe: Observer) -> Iterate:
         """Return the last iterate, which belongs to the model as it is left."""
         if settings.restart.augmented_lagrangian is not None:
             self._resume(settings.restart.augmented_lagrangian)
+        if not self._rounds.convex:
+            settings = self._find_weights(settings, observe)
         stalled_rounds = 0
         for _ in range(_ROUNDS):
             may_end = bool(self._last_residuals.max() <= _NEARLY_MET)
-            iterate, start = self._solve_round(start, settings, may_end, observe)
+            iterate = self._solve_round(settings, may_end, observe)
             settings = settings.for_new_run()
             state = self._model.linearization_point + iterate.produced_state[: self._size]
             multipliers = self.multipliers(iterate)
@@ -146,29 +159,68 @@ class AugmentedLagrangian:
         self._first_violations = np.array(last.first_violations)
         self._last_residuals = np.array(last.last_residuals)
 
+    def _find_weights(self, settings: Settings, observe: Observer) -> Settings:
+        """Give the penalties their weights at the start, and return the settings for what follows.
+
+        Without convexity, a round that ignores a constraint may diverge, or end where the
+        constraint has no gradient.
+        """
+        if settings.restart.augmented_lagrangian is None:
+            self._reweigh(self._solve_round(settings, False, observe, steps=0))
+        return settings
+
+    def _reweigh(self, iterate: Iterate) -> None:
+        """Give each penalty that has no weight the one that suits the model's present point."""
+        model, state = self._model.quadratic, self._model.linearization_point
+        for k, penalty in enumerate(self._penalties):
+            if not penalty.weight:
+                weight = weight_by_curvature(self._rounds, model, iterate, penalty.bounds, state)
+                self._penalties[k] = replace(penalty, weight=weight or 0.0)
+                self._first_violations[k] = self._residual(penalty, state)
+
     def _solve_round(
-        self, start: Start, settings: Settings, may_end: bool, observe: Observer
-    ) -> tuple[Iterate, Start]:
-        """Return what SQP gives for the present penalties. An early round is solved roughly."""
-        penalized = Penalized(self._model, self._penalties)
+        self, settings: Settings, may_end: bool, observe: Observer, steps: int | None = None
+    ) -> Iterate:
+        """Return the minimum for the present penalties, or the iterate after so many `steps`.
+
+        An early round is solved roughly. Without convexity, a round also ends at a step that breaks
+        a bound whose penalty has no weight.
+        """
+        penalized = Penalized(self._model, list(self._penalties))
+        unweighted = [p.bounds for p in self._penalties if not p.weight and not self._rounds.convex]
+        taken = -1
 
         def relay(report: Report) -> None:
-            if report.step_length or not self._reports:
-                self._reports += 1
-            elif not may_end:
-                return  # The start of an early round is no step.
+            nonlocal taken
+            taken += 1
             self._reported = penalized.quadratic
-            restart = replace(report.restart, augmented_lagrangian=self._restart_state())
-            report = replace(report, restart=restart)
-            observe(report if may_end else report.without_bound())
+            is_step = bool(report.step_length or not self._reports)
+            self._reports += is_step
+            if is_step or may_end:  # The start of an early round is no step.
+                restart = replace(report.restart, augmented_lagrangian=self._restart_state())
+                report = replace(report, restart=restart)
+                observe(report if may_end else report.without_bound())
+            state = self._model.linearization_point
+            if taken == steps or (taken and any(self._is_broken(b, state) for b in unweighted)):
+                raise _Interrupted(report.iterate)
 
         settings = settings.after(max(self._reports - 1, 0))
         if not may_end:
             relative_tol = min(1e-3, 1e-2 * _MET * self._last_residuals.max())
             settings = replace(settings, tol=None, relative_tol=relative_tol, provisional=True)
-        result = SQP(penalized, self._read_controls, penalized.first_length)(start, settings, relay)
+        try:
+            iterate = self._rounds.solve(penalized, settings, relay)
+        except _Interrupted as interruption:
+            if steps is not None:
+                return interruption.iterate
+            self._reweigh(interruption.iterate)
+            return self._solve_round(settings.for_new_run(), False, observe)
         self._reported = penalized.quadratic
-        return result
+        return iterate
+
+    def _is_broken(self, bounds: NodalBounds, state: Array) -> bool:
+        tolerance = constraint_tolerance(self._comm, bounds.values(state))
+        return largest(self._comm, bounds.violations(state)) > tolerance
 
     def _residual(self, penalty: Penalty, state: Array) -> float:
         """Return the largest violation, or distance from a bound that has a multiplier."""
@@ -192,12 +244,8 @@ class AugmentedLagrangian:
         return np.maximum(tolerances, self._noise)
 
     def _rounding_errors(self, iterate: Iterate) -> Array:
-        """Return how far the rounding of the adjoint moves each constraint's values."""
-        adjoint = iterate.adjoint
-        jitter = np.random.default_rng(0).uniform(0, EPS, len(adjoint)) * abs(adjoint)
-        with Scope() as scope:
-            derivative = scope.own(iterate.controls.derivative())
-            change = iterate.model.solve(derivative(jitter))
+        """Return how far rounding moves each constraint's values."""
+        change = self._rounds.state_noise(iterate)
         return np.array([largest(self._comm, bounds.values(change)) for bounds in self._bounds])
 
     def _drift(self, penalty: Penalty, moved: NodalBounds, state: Array) -> float:
@@ -214,7 +262,7 @@ class AugmentedLagrangian:
         not_halved = residuals.max() > 0.5 * self._last_residuals.max()
         if not (unmet and not_halved):
             return False
-        return ControlResponse(self._model.quadratic, iterate, self._penalties, state).falls_short()
+        return falls_short(self._rounds, self._model.quadratic, iterate, self._penalties, state)
 
     def _next_weight(self, number: int, iterate: Iterate, state: Array, residual: float) -> float:
         """Return a constraint's weight for the next round. It is 0 until its first violation."""
@@ -223,7 +271,7 @@ class AugmentedLagrangian:
             return penalty.weight
         if penalty.weight:
             return raised_weight(penalty.weight, residual, self._last_residuals[number])
-        weight = first_weight(self._model.quadratic, iterate, penalty, state)
+        weight = first_weight(self._rounds, self._model.quadratic, iterate, penalty.bounds, state)
         if weight is None:
             raise self._cannot_be_met(number, state)
         return weight

@@ -108,7 +108,7 @@ class Iterate:
     @cached_property
     def bound(self) -> float:
         """The error bound ‖ζ‖ / alpha, without its own rounding error."""
-        return self.controls.error_bound(self.produced_adjoint)
+        return self.control_map.error_bound(self.adjoint, self.produced_adjoint)
 
     def refined(self) -> "Iterate":
         """Return the same iterate, after one step of iterative refinement of y(u) and p(u)."""
@@ -122,6 +122,11 @@ class Iterate:
         copy = replace(self)
         vars(copy).update(controls=self.controls, residual=residual)  # Fills the cached properties.
         return copy
+
+    def with_state(self, state: Array) -> "Iterate":
+        """Return the iterate with another y, which produces the same state and adjoint."""
+        residual = Direction(self.produced_state - state, self.residual.adjoint)
+        return replace(self, state=state).with_residual(residual)
 
     def shifted(self, change: Array) -> "Iterate":
         """Return the iterate with the adjoint p + change, which must give the same controls."""

@@ -106,8 +106,14 @@ class NonlinearModel(Protocol):
     def move(self, change: Array, controls: Array) -> None:
         """Linearize at this state and these controls instead."""
 
-    def update_hessian(self, adjoint: Array, shift: float = 0.0) -> None:
-        """Make M the Hessian of the Lagrangian. A `shift` from 0 to 1 moves it to a convex one."""
+    def update_hessian(self, adjoint: Array) -> None:
+        """Make M the Hessian of the Lagrangian."""
+
+    def first_length(self, change: Array, rise: float) -> float:
+        """Return the length at which to begin a search, along a step that changes the state so.
+
+        `rise` is that of the controls' cost in the full step.
+        """
 
     def cross_load(self) -> Array | None:
         """Return C u of the `CrossTerm`, for the adjoint of the last Hessian; `None` if none."""

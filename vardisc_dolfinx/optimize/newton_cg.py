@@ -6,6 +6,7 @@ maps [w; D w] to [D T w; T w], and the preconditioner maps [D s; s] to [C s; D C
 Each inner product is then twice that of D, and an iteration without C applies D only once.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,6 +48,8 @@ class NewtonSystem:
 
     Attributes:
         direction: The best Newton direction so far.
+        negative: A change of the adjoint along which CG has found no positive curvature, and that
+            curvature.
     """
 
     def __init__(
@@ -56,6 +59,7 @@ class NewtonSystem:
         tolerance: Tolerance,
         budget: float,
         preconditioner: Preconditioner | None,
+        solve_limit: float = math.inf,
     ) -> None:
         """Take the system.
 
@@ -65,6 +69,7 @@ class NewtonSystem:
             tolerance: When CG has succeeded.
             budget: The iterations after which a better preconditioner would have paid.
             preconditioner: C; `None` for the identity.
+            solve_limit: The count of the model's PDE solves at which CG raises.
         """
         self._iterate = iterate
         self._derivative = derivative
@@ -72,7 +77,9 @@ class NewtonSystem:
         self._budget = budget
         self._preconditioner = preconditioner
         self._valid_on_active_set = isinstance(preconditioner, CoarsePreconditioner)
+        self._solve_limit = solve_limit
         self.direction = iterate.residual
+        self.negative: tuple[Array, float] | None = None
         self._norms: list[float] = []  # Those of the preconditioned residuals.
         self._largest_rayleigh_quotient = 1.0
 
@@ -80,7 +87,7 @@ class NewtonSystem:
         """Run CG under PETSc's options with this prefix. Return `False` if it has been too slow."""
         model, residual = self._iterate.model, self._iterate.residual.adjoint
         b = np.concatenate([self._derivative(residual), residual])
-        reason = run_cg(self, b, model.comm, prefix)
+        reason, _ = run_cg(self, b, model.comm, prefix)
         above_rounding = self._norms[-1] > _ROUNDING * self._norms[0]
         if reason in _INDEFINITE and above_rounding and not model.convex:
             raise ConvergenceError("The problem has negative curvature on the inactive set.")
@@ -89,6 +96,8 @@ class NewtonSystem:
     def multiply(self, x: Array, result: Array) -> None:
         """Map a search direction [d; D d] to [D T d; T d]."""
         model, (d, load), image = self._iterate.model, _halves(x), _halves(result)
+        if model.solves > self._solve_limit:
+            raise ConvergenceError("The model has taken all its PDE solves.")
         state = model.solve(load)
         np.add(d, model.solve_adjoint(model.hessian(state)), out=image[1])
         image[0] = self._derivative(image[1])
@@ -101,6 +110,7 @@ class NewtonSystem:
             state += self.direction.state
             self._next_state = state
         else:  # PETSc would take a first step with negative curvature, but stops at zero.
+            self.negative = (d.copy(), curvature) if curvature < 0 else None
             image[:] = 0.0
 
     def precondition(self, residual: Array, result: Array) -> None:

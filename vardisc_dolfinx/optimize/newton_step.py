@@ -34,6 +34,7 @@ class StepSolver:
         """The `subspace` must be open for this model."""
         self._choice = PreconditionerChoice(model, settings)
         self._prefix = settings.options.prefix + "inactive_"
+        self._solve_limit = settings.solve_limit
         self._subspace = subspace
         self._known = 0  # The directions that the subspace had before the last step.
         self._iterations = 0
@@ -48,7 +49,9 @@ class StepSolver:
             with Scope() as scope:
                 aid = scope.own(self._choice.new_preconditioner(derivative))
                 budget = self._choice.iteration_budget(derivative)
-                system = NewtonSystem(iterate, derivative, tolerance, budget, aid)
+                system = NewtonSystem(
+                    iterate, derivative, tolerance, budget, aid, self._solve_limit
+                )
                 direction = system.direction if system.solve(self._prefix) else None
             self._iterations += system.direction.cg_iterations
             if direction is None or direction.cg_iterations > budget:

@@ -1,15 +1,18 @@
 """Choose the weights of penalties by how strongly the controls respond to multipliers."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from typing import Protocol
 
 import numpy as np
 
 from ..arrays import Array
 from ..parallel import dot, total
 from .iterate import Iterate
-from .model import Model
+from .model import Model, NonlinearModel
+from .nodal_bounds import NodalBounds
 from .penalty import Penalty
+from .report import Observer
+from .settings import Settings
 
 #: A weight grows unless a round cuts the constraint's residual to this share.
 PROGRESS = 0.1
@@ -22,63 +25,89 @@ _INFINITE = 1e12
 # A bound on one number adds a single eigenvalue to a convex model, which costs CG one iteration
 # whatever its size. So its first weight is larger by this factor, and each round gains as much.
 _STIFF = 1e4
+# Without convexity, a stiff penalty makes a narrow valley, which may be curved.
+_STIFF_IF_CURVED = 10.0
 
 
-class ControlResponse:
-    """How the controls act on the violations, if t γ · violations is added to the multipliers.
+class Rounds(Protocol):
+    """The algorithm that solves each round, from the point at which it last reported.
 
-    It takes the state equation as linear, and the state in the adjoint equation as fixed.
+    In the methods that measure at that point, `model` has neither penalties nor a cross term.
 
     Attributes:
-        needed: Σ γ |violations|², the `gain` that would remove the violations.
+        convex: Whether the problem is known to be convex.
     """
 
-    def __init__(
-        self, model: Model, iterate: Iterate, penalties: Sequence[Penalty], state: Array
-    ) -> None:
-        """`model` has no cross term, and `state` is the whole one that the iterate produces."""
-        self._comm = model.comm
-        self.needed = 0.0
-        load = model.zeros()
-        for penalty in penalties:
-            violations = penalty.bounds.violations(state)
-            penalty.bounds.add_transposed(penalty.weight * violations, load)
-            self.needed += penalty.weight * dot(self._comm, violations, violations)
-        self._adjoint = iterate.adjoint
-        self._adjoint_change = np.zeros_like(iterate.adjoint)
-        self._adjoint_change[: len(load)] = model.solve_adjoint(load)
-        self._control_map = iterate.control_map.with_rough_rule()
-        self._load = self._control_map.at(iterate.adjoint).load
+    convex: bool
 
-    def gain(self, t: float) -> float:
-        """Return how far the new controls lower Σ γ violations · c. It grows with t."""
-        with np.errstate(over="ignore", invalid="ignore"):
-            controls = self._control_map.at(self._adjoint + t * self._adjoint_change)
-            return dot(self._comm, self._adjoint_change, self._load - controls.load)
+    def solve(self, model: NonlinearModel, settings: Settings, observe: Observer) -> Iterate:
+        """Return the last iterate, which belongs to the model as it is left."""
 
-    def falls_short(self) -> bool:
-        """Return whether no controls within their bounds remove the violations."""
-        return self.gain(_INFINITE) < _NO_PROGRESS * self.needed
+    def gains(self, model: Model, iterate: Iterate, load: Array) -> Callable[[float], float]:
+        """Return t ↦ how far the controls lower loadᵀy if the cost has t loadᵀy. It grows."""
+
+    def stiffness(self, model: Model, iterate: Iterate, load: Array) -> float | None:
+        """Return the objective's second derivative by loadᵀy; `None` if no control moves that."""
+
+    def state_noise(self, iterate: Iterate) -> Array:
+        """Return how far rounding moves the state."""
 
 
-def first_weight(model: Model, iterate: Iterate, penalty: Penalty, state: Array) -> float | None:
+def _load_of(bounds: NodalBounds, multipliers: Array, model: Model) -> Array:
+    load = model.zeros()
+    bounds.add_transposed(multipliers, load)
+    return load
+
+
+def falls_short(
+    rounds: Rounds, model: Model, iterate: Iterate, penalties: Sequence[Penalty], state: Array
+) -> bool:
+    """Return whether no controls within their bounds remove a whole state's violations."""
+    load, needed = model.zeros(), 0.0
+    for penalty in penalties:
+        violations = penalty.bounds.violations(state)
+        load += _load_of(penalty.bounds, penalty.weight * violations, model)
+        needed += penalty.weight * dot(model.comm, violations, violations)
+    return rounds.gains(model, iterate, load)(_INFINITE) < _NO_PROGRESS * needed
+
+
+def first_weight(
+    rounds: Rounds, model: Model, iterate: Iterate, bounds: NodalBounds, state: Array
+) -> float | None:
     """Return the weight whose multipliers would move the controls half of the way that is needed.
 
     If their bounds allow less, it is half of that. `None` means that they cannot help at all.
     """
-    response = ControlResponse(model, iterate, [replace(penalty, weight=1.0)], state)
+    violations = bounds.violations(state)
+    gain = rounds.gains(model, iterate, _load_of(bounds, violations, model))
     low, high = -_DECADES, _DECADES
-    wanted = min(response.needed, response.gain(10**high)) / 2
+    wanted = min(dot(model.comm, violations, violations), gain(10**high)) / 2
     if not wanted > 0:
         return None
     while high - low > 0.5:
         middle = (low + high) / 2
-        if response.gain(10**middle) < wanted:
+        if gain(10**middle) < wanted:
             low = middle
         else:
             high = middle
-    is_one_number = total(model.comm, len(penalty.bounds.lower)) == 1
-    return 10**high * (_STIFF if is_one_number and model.convex else 1.0)
+    is_one_number = total(model.comm, len(bounds.lower)) == 1
+    return 10**high * (_STIFF if is_one_number and rounds.convex else 1.0)
+
+
+def weight_by_curvature(
+    rounds: Rounds, model: Model, iterate: Iterate, bounds: NodalBounds, state: Array
+) -> float | None:
+    """Return the weight whose penalty outweighs the curvature of the objective, if there is one.
+
+    A bound on one number gets it even where it holds, so that no step runs far beyond it.
+    """
+    is_one_number = total(model.comm, len(bounds.lower)) == 1
+    direction = np.ones(len(bounds.lower)) if is_one_number else bounds.violations(state)
+    size = dot(model.comm, direction, direction)
+    if not size:
+        return None
+    stiffness = rounds.stiffness(model, iterate, _load_of(bounds, direction / size**0.5, model))
+    return None if stiffness is None else _STIFF_IF_CURVED * stiffness
 
 
 def raised_weight(weight: float, residual: float, last_residual: float) -> float:

@@ -85,19 +85,32 @@ class SQPState:
         linearization_point: The state of the nonlinear problem.
         adjoint: The adjoint there.
         control_cost: A bound of the cost of the controls.
-        model_number: Which of the ever more convex models gave the last step.
         full_step: Whether the controls are those of the adjoint, as after a full step.
+        damping: The weight of the proximal term in the next step.
         controls: Their coefficients. A file lacks them, and its run goes on from the adjoint's.
+        unclipped: Those of their q, if they are a projection. A file lacks these too.
         fingerprint: That of the bounds and the costs for which `controls` were found.
     """
 
     linearization_point: Annotated[Array, Stored("offset", Kind.VECTOR)]
     adjoint: Annotated[Array, Stored("adjoint", Kind.HOMOGENEOUS_VECTOR)]
     control_cost: Annotated[float, Stored("cost")]
-    model_number: Annotated[int, Stored("shift")]
     full_step: Annotated[bool, Stored("exact")]
+    damping: Annotated[float, Stored("damping")] = 0.0
     controls: Array | None = None
+    unclipped: Array | None = None
     fingerprint: bytes = b""
+
+
+@dataclass(frozen=True)
+class TrustRegionState:
+    """The state of the trust-region method, beside the coefficients that its solution holds.
+
+    Attributes:
+        radius: That of the trust region; 0 before the first step.
+    """
+
+    radius: Annotated[float, Stored("radius")]
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,4 +143,5 @@ class RestartState:
     line_search: LineSearchState | None = None
     continuation: ContinuationState | None = None
     sqp: SQPState | None = None
+    trust_region: TrustRegionState | None = None
     augmented_lagrangian: AugmentedLagrangianState | None = None

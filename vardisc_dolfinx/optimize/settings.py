@@ -1,5 +1,6 @@
 """What every algorithm is given beside its start."""
 
+import math
 from dataclasses import dataclass, field, replace
 
 from ..linalg.options import Options
@@ -35,6 +36,7 @@ class Settings:
         far_start: Whether the start may be far from the solution.
         sets_only: Whether only the active sets are wanted, as the start of another run.
         provisional: Whether another run will judge the result, so that its bound needs no noise.
+        solve_limit: The count of the model's PDE solves at which CG gives up.
         restart: The state of the run that this one goes on with.
         preconditioner_state: The preconditioner that earlier runs of this solve have come to.
         subspace: What earlier runs have found of H.
@@ -49,6 +51,7 @@ class Settings:
     far_start: bool = True
     sets_only: bool = False
     provisional: bool = False
+    solve_limit: float = math.inf
     restart: RestartState = field(default_factory=RestartState)
     preconditioner_state: PreconditionerState = field(default_factory=PreconditionerState)
     subspace: Subspace = field(default_factory=Subspace)

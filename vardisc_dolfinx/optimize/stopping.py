@@ -56,8 +56,11 @@ class Stopping:
         noise: The measured rounding error of the bound ‖ζ‖ / alpha.
     """
 
-    def __init__(self, settings: Settings, compensated: bool = False) -> None:
-        """`compensated` is as in `noise_of_bound`."""
+    def __init__(
+        self, settings: Settings, compensated: bool = False, descends: bool = False
+    ) -> None:
+        """`compensated` is as in `noise_of_bound`. A method that `descends` cannot cycle."""
+        self._descends = descends
         self._settings = settings
         self._compensated = compensated
         self.noise = 0.0
@@ -126,7 +129,8 @@ class Stopping:
             )
         if not math.isfinite(iterate.bound):
             raise Breakdown("The iteration diverges", "raise `alpha`", of_method=True)
-        if not on_floor and any(self._repeats(earlier) for earlier in self._seen[:-1]):
+        may_cycle = not (on_floor or self._descends)
+        if may_cycle and any(self._repeats(earlier) for earlier in self._seen[:-1]):
             raise Breakdown("The iteration cycles", "raise `alpha`", of_method=True)
         if out_of_steps:
             raise StepLimit("Newton's method has taken all its steps.")

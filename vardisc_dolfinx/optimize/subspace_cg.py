@@ -56,7 +56,7 @@ class SubspaceSystem:
         reason = Reason.CONVERGED_ATOL
         if self._first_norm:
             b = -self._product(weights, D(adjoint))
-            reason = run_cg(self, b, self._comm, prefix, flexible=True, taken=1)
+            reason, _ = run_cg(self, b, self._comm, prefix, flexible=True, taken=1)
             state, adjoint = subspace.added(Direction(state, adjoint), self._weights)
         energy = abs(dot(self._comm, adjoint, D(adjoint)))
         self.direction = Direction(state, adjoint, energy, self._iterations)

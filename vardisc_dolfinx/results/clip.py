@@ -1,5 +1,6 @@
 """The projection of any finite element function, without a solver."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +8,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
-from ..aliases import FieldData
+from ..aliases import Expr, FieldData
 from ..arrays import Array
 from ..controls.action import highest_degree
 from ..controls.bounds import FieldBounds
@@ -28,15 +29,18 @@ from ..spatial.patch import check_mesh
 from .projection import Projection
 
 
-class _Clip(Projection):
-    """The result of `clip`: the control whose reference is q, for the adjoint zero.
+class Standalone(Projection):
+    """A function that no adjoint defines: the control whose reference is q, for the adjoint zero.
 
     Only the load vector and the inactive mass matrix need a coupling, so it is built on demand.
     """
 
-    def __init__(self, field: FieldOperator, layout: Layout, measure: ufl.Measure) -> None:
+    def __init__(
+        self, field: FieldOperator, layout: Layout, integral: Callable[[Expr], ufl.Form]
+    ) -> None:
+        """`layout` is that of q. `integral` integrates over the cells or facets of the field."""
         super().__init__(field, layout, np.zeros(0))
-        self._measure = measure
+        self._integral = integral
 
     def _coupled(self) -> tuple[FieldOperator, Array]:
         """Return the field with the action B u = ∫ u·v on the space of q, and the adjoint zero."""
@@ -44,8 +48,7 @@ class _Clip(Projection):
         space = field.space
         u = new_function(space.Q)
         v = ufl.TestFunction(self._layout.spaces[0])
-        action = ufl.inner(u, v)
-        action = (ufl.avg(action) if space.two_sided else action) * self._measure
+        action = self._integral(ufl.inner(u, v))
         assembler = Assembler(self._layout, entity_maps=space.entity_maps)
         form = CouplingForm(
             with_exact_rules(with_fixed_rules(expand_derivatives(action))), u, space, assembler
@@ -99,4 +102,7 @@ def clip(
     field = FieldOperator(
         space, 1.0, Law(), component_patches(space, bounds, UserField(q, "q", msh, shape))
     )
-    return _Clip(field, Layout([V]), measure(domain=msh))
+    on_mesh = measure(domain=msh)
+    return Standalone(
+        field, Layout([V]), lambda f: (ufl.avg(f) if space.two_sided else f) * on_mesh
+    )

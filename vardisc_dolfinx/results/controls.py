@@ -6,8 +6,10 @@ import numpy as np
 
 from ..arrays import Array
 from ..controls.field import FieldValue
+from ..controls.given import NodalValue
 from ..quadrature.cuts import Accuracy
 from ..spatial.layout import Layout
+from .discretized import DiscretizedField
 from .projection import Projection
 
 #: A control at one time: a `Projection` for a `Control`, and an array for `Amplitudes`.
@@ -17,8 +19,10 @@ ControlResult: TypeAlias = Projection | Array
 ControlSeries: TypeAlias = ControlResult | tuple[Projection, ...]
 
 
-def control_result(value: FieldValue | Array, layout: Layout) -> ControlResult:
+def control_result(value: FieldValue | NodalValue | Array, layout: Layout) -> ControlResult:
     """Return what the user gets for the `value` of an operator, whose states have this layout."""
     if isinstance(value, np.ndarray):
         return value
+    if isinstance(value, NodalValue):
+        return DiscretizedField(value)
     return Projection(value.operator.with_accuracy(Accuracy.FINE), layout, value.adjoint)

@@ -47,7 +47,8 @@ class Projection:
     """The function clip(q, lower, upper), with its kinks inside the cells.
 
     Get one from `clip` or as `Solution.control`. It keeps its own copy of the data. Integrals
-    run over the cells or facets where it is defined. Every method is collective.
+    run over the cells or facets where it is defined. Every method is collective. A `Control`
+    with a `space` gives one too, which is a Function of that space and has no kinks.
     """
 
     def __init__(self, field: FieldOperator, layout: Layout, adjoint: Array) -> None:

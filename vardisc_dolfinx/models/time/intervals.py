@@ -141,6 +141,7 @@ class IntervalEquation:
         self._n = n
         self._before = before
         stages = intervals.stages
+        self.linear = stages.equation.nonlinear_part.empty()
         self._shape = stages.time_grid.scheme.count, stages.equation.assembler.layout.owned_size
 
     def residual_at(self, state: Array, lift: Array | None = None) -> Array:

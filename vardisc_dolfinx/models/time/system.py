@@ -1,7 +1,6 @@
 """The state equation and the cost over all time intervals, with the exact discrete adjoint."""
 
 from collections.abc import Callable, Hashable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -13,7 +12,6 @@ from ...errors import ConvergenceError
 from ...forms.statement import Cost
 from ...linalg.options import Options
 from ...modeling.time_grid import TimeGrid
-from ...parallel import anywhere
 from .. import snes
 from ..discretization import Discretization
 from ..hessian import Hessian
@@ -23,14 +21,6 @@ from .hessian import TimeHessian
 from .intervals import IntervalEquation, Intervals
 from .operator import SpaceTimeOperator
 from .stages import Stages
-
-
-class _KeptHessian(NamedTuple):
-    """A Hessian of the Lagrangian at the present operator's state, and what else it is for."""
-
-    hessian: TimeHessian
-    adjoint: Array
-    shift: float
 
 
 class TimeSystem(System):
@@ -51,6 +41,7 @@ class TimeSystem(System):
         self._final = None
         if final_cost is not None:
             self._final = Objective(final_cost, equation, time_grid, final=True)
+            self.objectives.append(self._final)
         assert statement.evolution is not None
         self._evolution = statement.evolution
         self._scheme = time_grid.scheme
@@ -59,9 +50,8 @@ class TimeSystem(System):
         self._intervals = Intervals(self._stages, options)
         self._operator = SpaceTimeOperator(self._intervals.matrices, self._scheme)
         self._initial_size = self.assembler.compile(
-            self._evolution.initial_norm_squared(), "initial_state"
+            self._evolution.initial_norm_squared(equation.given), "initial_state"
         )
-        self._kept: _KeptHessian | None = None
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -90,7 +80,7 @@ class TimeSystem(System):
 
     def default_guess(self) -> Array:
         """Return the initial state at all stages."""
-        initial = self._evolution.interpolants(self.assembler.jit)
+        initial = self._evolution.interpolants(self.equation.given, self.assembler.jit)
         return np.tile(self.layout.owned_part([f.x.array for f in initial]), len(self.weights))
 
     def read_controls(self, state: Array, adjoint: Array | None) -> ControlMap:
@@ -127,7 +117,7 @@ class TimeSystem(System):
         """Set the forms and the user's data to each stage in turn, and yield its weight."""
         return (weight for _, _, weight in self._visit(state, adjoint))
 
-    def _visit_end(self, state: Array) -> None:
+    def visit_end(self, state: Array) -> None:
         """Set the forms to the final time and the final state."""
         self.time_grid.set(self.time_grid.times[-1])
         self.equation.put(self._scheme.at_end(state.reshape(self.shape)[-1]))
@@ -146,14 +136,14 @@ class TimeSystem(System):
         """Return the running cost plus the final cost."""
         cost = super().cost(state)
         if self._final is not None:
-            self._visit_end(state)
+            self.visit_end(state)
             cost += self._final.value()
         return cost
 
     def _add_final_gradient(self, state: Array, gradient: Array) -> None:
         """Add the derivative of the final cost to a vector."""
         if self._final is not None:
-            self._visit_end(state)
+            self.visit_end(state)
             gradient.reshape(self.shape)[-1] += np.outer(
                 self._scheme.basis_at_end, self._final.gradient()
             )
@@ -191,7 +181,6 @@ class TimeSystem(System):
 
     def assemble_operator(self, state: Array) -> None:
         """Make `operator` that of this state. The factors of unchanged intervals stay."""
-        self._kept = None
         y = state.reshape(self.shape)
         for n in range(len(y)):
             self._intervals.assemble(n, y[n], self._before(y, n))
@@ -204,28 +193,14 @@ class TimeSystem(System):
 
     def cost_hessian(self, state: Array) -> TimeHessian:
         """Return M = J_yy for a quadratic cost. Raise if that shows itself not to be convex."""
-        return self._hessian(state, None, lambda cost: cost.convex_hessian(self._options), False)
+        return self._hessian(state, None, lambda cost: cost.convex_hessian(self._options))
 
-    def lagrangian_hessian(self, state: Array, adjoint: Array, shift: float) -> TimeHessian:
-        """Return M = J_yy - pᵀF_yy, moved towards a convex one by a `shift` from 0 to 1."""
-        kept = self._kept
-        if kept is not None:
-            changed = kept.shift != shift or not np.array_equal(kept.adjoint, adjoint)
-            if not anywhere(self.comm, changed):
-                return kept.hessian
-        units = self._intervals.matrices[0].operator.scaling.right[: self.layout.owned_size]
-        hessian = self._hessian(
-            state, adjoint, lambda cost: cost.shifted_hessian(shift, units), with_mixed=not shift
-        )
-        self._kept = _KeptHessian(hessian, adjoint, shift)
-        return hessian
+    def lagrangian_hessian(self, state: Array, adjoint: Array) -> TimeHessian:
+        """Return M = J_yy - pᵀF_yy."""
+        return self._hessian(state, adjoint, Objective.lagrangian_hessian)
 
     def _hessian(
-        self,
-        state: Array,
-        adjoint: Array | None,
-        hessian_of: Callable[[Objective], Hessian],
-        with_mixed: bool,
+        self, state: Array, adjoint: Array | None, hessian_of: Callable[[Objective], Hessian]
     ) -> TimeHessian:
         """Return M with `hessian_of` each stage's cost. Stages with equal data share theirs."""
         stages: list[Hessian] = []
@@ -233,11 +208,11 @@ class TimeSystem(System):
         for n, i, _ in self._visit(state, adjoint):
             unchanged = stages and not self._objective.stale()
             stages.append(stages[-1] if unchanged else hessian_of(self._objective))
-            if with_mixed and (matrix := self.equation.state_rate_hessian.matrix()) is not None:
+            if (matrix := self.equation.state_rate_hessian.matrix()) is not None:
                 mixed[n, i] = matrix
         final = Hessian(None, self.assembler)
         if self._final is not None:
-            self._visit_end(state)
+            self.visit_end(state)
             final = hessian_of(self._final)
         return TimeHessian(self.time_grid, self.layout, stages, final, mixed)
 

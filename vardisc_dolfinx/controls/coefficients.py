@@ -1,0 +1,265 @@
+"""Read a discretized control: its bounds at the nodes, and its own cost as a quadratic function."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from petsc4py import PETSc
+
+from ..aliases import EntityMaps, Expr, FieldData
+from ..arrays import Array
+from ..errors import InputError
+from ..forms.assembly import Assembler
+from ..forms.degree import degree
+from ..jit import Jit
+from ..linalg.matrices import diagonal, diagonal_matrix
+from ..linalg.scope import Scope
+from ..modeling.controls import Amplitudes, Control, ControlSymbol
+from ..modeling.data import UserField, is_callable, positive
+from ..modeling.symbolic import SymbolicArgument
+from ..parallel import collectively, total
+from ..quadrature.law import Law
+from ..spatial.components import components
+from ..spatial.layout import Layout, new_function
+from ..spatial.measures import owned_entities
+from ..spatial.patch import check_mesh, patches
+from .action import highest_degree, region_of
+from .amplitudes import amplitude_bounds, finite_numbers
+from .bounds import FieldBounds
+from .component_patch import component_patches
+from .field import FieldOperator
+from .moment_space import moment_space
+from .nodal_values import nodal_bounds, nodal_values
+from .reader import FieldReader
+
+# A callable `reference` or `cost_weight` is interpolated so many degrees above the control.
+_EXTRA_DEGREE = 2
+
+
+def coefficient_space(u: ControlSymbol) -> fem.FunctionSpace:
+    """Return the space of a discretized control. For amplitudes it is a new one, of m numbers."""
+    if isinstance(u, Control):
+        assert u.space is not None
+        return u.space
+    return fem.functionspace(u.msh, basix.ufl.real_element(u.msh.basix_cell(), u.ufl_shape))
+
+
+@dataclass(frozen=True, eq=False)
+class StageData:
+    """The data of a discretized control at one time. Vectors hold its owned coefficients x.
+
+    With e = x - reference, its own cost is alpha (½ eᵀ mass e + slopeᵀe + rest). The last two terms
+    vanish if the control's space holds its reference.
+
+    Attributes:
+        volumes: Each node's share of the region where the control acts; 1 for an amplitude.
+        field: For a field, the operator on that region whose integrals have its `cost_weight`.
+    """
+
+    alpha: float
+    lower: Array
+    upper: Array
+    reference: Array
+    mass: PETSc.Mat
+    slope: Array
+    rest: float
+    volumes: Array
+    field: FieldOperator | None = None
+
+
+class Coefficients(ABC):
+    """One discretized control. Every method is collective.
+
+    Attributes:
+        u: The control.
+        layout: That of its coefficients.
+    """
+
+    u: ControlSymbol
+    layout: Layout
+
+    def prepare(self) -> None:  # noqa: B027
+        """Begin a solve: compile what depends on the objects that the control now holds."""
+
+    @abstractmethod
+    def read(self) -> StageData:
+        """Return the present data."""
+
+    @abstractmethod
+    def of(self, given: object, name: str) -> Array:
+        """Return the owned coefficients of the user's argument `name`."""
+
+
+class AmplitudeCoefficients(Coefficients):
+    """Amplitudes. One rank owns them all."""
+
+    u: Amplitudes
+
+    def __init__(self, u: Amplitudes, space: fem.FunctionSpace) -> None:
+        self.u = u
+        self.layout = Layout([space])
+        self._ones = np.ones(self.layout.owned_size)
+        self._identity = diagonal_matrix(self._ones, self.layout.comm)
+
+    def read(self) -> StageData:
+        """Return the present data."""
+        u, owned = self.u, self.layout.owned_size
+        lower, upper = amplitude_bounds(u.lower, u.upper, u.ufl_shape[0])
+        return StageData(
+            alpha=positive(u.alpha, "alpha", or_zero=True),
+            lower=lower[0, :owned],
+            upper=upper[0, :owned],
+            reference=self.of(u.reference, "reference"),
+            mass=self._identity,
+            slope=0 * self._ones,
+            rest=0.0,
+            volumes=self._ones,
+        )
+
+    def of(self, given: object, name: str) -> Array:
+        """Return the owned ones of the amplitudes in the user's argument `name`."""
+        return finite_numbers(given, name, self.u.ufl_shape[0])[: self.layout.owned_size]
+
+
+class FieldCoefficients(Coefficients):
+    """A `Control` with a `space`. Its own cost is integrated over its *region*."""
+
+    u: Control
+
+    def __init__(
+        self,
+        u: Control,
+        forms: Sequence[ufl.Form],
+        states: Sequence[fem.Function],
+        entity_maps: EntityMaps,
+        jit: Jit,
+    ) -> None:
+        """The region is where the control stands in the first of the `forms` that holds it."""
+        check_mesh(u.msh, "u")
+        self.u = u
+        self._Q = Q = coefficient_space(u)
+        self.layout = Layout([Q])
+        self._assembler = Assembler(self.layout, jit=jit)
+        self._reader = FieldReader(u.msh, states, jit)
+        self._degree = Q.ufl_element().embedded_superdegree
+        highest_degree(u.msh.topology.cell_name(), self._degree, "space")
+        on_cells, entities = region_of(u, _integrals_with(u, forms), entity_maps, jit)
+        self._region = moment_space(u.msh, on_cells, entities, max(self._degree, 1), u.ufl_shape)
+        self._cells = patches(u.msh, owned_entities(u.msh, "cell", "everywhere", None, "u"))
+        self._components = [c for c in components(Q) if c is not None]
+        self._interpolant = new_function(Q, "reference")
+        self._field: FieldOperator | None = None
+
+    @cached_property
+    def _tags(self) -> mesh.MeshTags:
+        msh, region = self.u.msh, self._region
+        dim = msh.topology.dim if region.on_cells else msh.topology.dim - 1
+        return mesh.meshtags(msh, dim, region.entities, 1)
+
+    def integral(self, integrand: Expr) -> ufl.Form:
+        """Return the integral over the control's region."""
+
+        def measure(kind: str) -> ufl.Measure:
+            return ufl.Measure(kind, self.u.msh, 1, subdomain_data=self._tags)
+
+        if self._region.on_cells:
+            return integrand * measure("dx")
+        outside = integrand * measure("ds")
+        return outside + ufl.avg(integrand) * measure("dS") if self._region.two_sided else outside
+
+    def prepare(self) -> None:
+        """Compile the own cost, for the present `reference` and `cost_weight`."""
+        u, test, trial = self.u, ufl.TestFunction(self._Q), ufl.TrialFunction(self._Q)
+        given_weight = 1.0 if u.cost_weight is None else u.cost_weight
+        self._reference = self._symbolic(u.reference, "reference", u.ufl_shape)
+        self._weight = self._symbolic(given_weight, "cost_weight", ())
+        (reference,), (weight,) = self._reference.blocks, self._weight.blocks
+        if reference.ufl_shape != u.ufl_shape:  # A scalar serves all components.
+            reference *= ufl.as_tensor(np.ones(u.ufl_shape).tolist())
+        error = self._interpolant - reference
+        self._rest, self._slope, self._mass = (
+            self._assembler.compile(self.integral(weight * ufl.inner(a, b)), "reference")
+            for a, b in ((error / 2, error), (error, test), (trial, test))
+        )
+        with Scope() as scope:
+            plain = self._assembler.compile(self.integral(ufl.inner(trial, test)), "u")
+            shares = diagonal(scope.own(plain.matrix()))
+        volume = self._assembler.compile(self.integral(ufl.as_ufl(1.0)), "u").scalar()
+        self._volumes = shares * (
+            volume * self._region.size / total(self.layout.comm, shares.sum())
+        )
+        self._field = None
+
+    def _symbolic(self, value: FieldData, name: str, shape: tuple[int, ...]) -> SymbolicArgument:
+        """Return an argument in UFL, once it has passed the checks of a field."""
+        self._reader.read(value, name, shape, 0.0)
+        space = self._Q
+        entries = value if isinstance(value, list | tuple) else ()
+        if any(entry is None or is_callable(entry) for entry in entries):
+            raise InputError(f"With `space`, a list in `{name}` must hold numbers or UFL.")
+        if is_callable(value):  # Its nodes lie inside the cells, so it may jump between them.
+            cell, variant = self.u.msh.basix_cell(), basix.LagrangeVariant.gl_centroid
+            element = basix.ufl.element(
+                "DG", cell, self._degree + _EXTRA_DEGREE, variant, shape=shape or None
+            )
+            space = fem.functionspace(self.u.msh, element)
+        return SymbolicArgument(0.0 if value is None else value, name, [space], blocked=False)
+
+    def read(self) -> StageData:
+        """Return the present data."""
+        u = self.u
+        bounds = self._reader.bounds(u.lower, u.upper, u.ufl_shape)
+        lower, upper = nodal_bounds(bounds, self.layout, self._components, self._cells)
+        reference = self.of(u.reference, "reference")
+        self.layout.put(reference, [self._interpolant])
+        self._reference.read()
+        self._weight.read()
+        if self._field is None or self._mass.stale():
+            self._field, self._mass_matrix = self._weighted_field(), self._mass.matrix()
+        return StageData(
+            alpha=positive(u.alpha, "alpha", or_zero=True),
+            lower=lower,
+            upper=upper,
+            reference=reference,
+            mass=self._mass_matrix,
+            slope=self._slope.vector(),
+            rest=self._rest.scalar(),
+            volumes=self._volumes,
+            field=self._field,
+        )
+
+    def _weighted_field(self) -> FieldOperator:
+        """Return the zero function on the region, with the present `cost_weight`."""
+        u, shape = self.u, self.u.ufl_shape
+        weight = None
+        if u.cost_weight is not None:
+            weight = self._reader.read(u.cost_weight, "cost_weight", (), 1.0)
+        no_bounds = FieldBounds(
+            UserField(-np.inf, "lower", u.msh, shape), UserField(np.inf, "upper", u.msh, shape)
+        )
+        zero = UserField(0.0, "reference", u.msh, shape)
+        parts = component_patches(self._region, no_bounds, zero, weight)
+        return FieldOperator(self._region, 1.0, Law(), parts)
+
+    def of(self, given: object, name: str) -> Array:
+        """Return the owned coefficients of the interpolant of the user's argument `name`."""
+        field = self._reader.read(given, name, self.u.ufl_shape, 0.0)
+        values = nodal_values(field, self.layout, self._components, self._cells)
+        with collectively(self.layout.comm):
+            if not np.isfinite(values).all():
+                raise InputError(f"`{name}` is NaN or infinite somewhere: give finite values.")
+        return values
+
+
+def _integrals_with(u: Control, forms: Sequence[ufl.Form]) -> list[ufl.Integral]:
+    """Return the integrals that hold u in the first form that has any; those over cells if some."""
+    for form in forms:
+        integrals = [i for i in form.integrals() if degree(i.integrand(), [u])]
+        if integrals:
+            break
+    return [i for i in integrals if i.integral_type() == "cell"] or integrals

@@ -1,0 +1,93 @@
+"""What the formulations share that take a nonlinear problem, perhaps with constraints."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Array
+from ..io.record import Record
+from ..models.relinearized import Relinearized
+from ..models.system import System
+from ..optimize.augmented_lagrangian import AugmentedLagrangian
+from ..optimize.iterate import Iterate
+from ..optimize.model import NonlinearModel
+from ..optimize.penalty import Penalized, Penalty
+from ..optimize.penalty_weights import Rounds
+from ..optimize.report import Observer
+from ..optimize.settings import Settings
+from ..parallel import total
+from ..results.history import Step
+from ..results.solution import BaseSolution
+from .base import SAME_DATA, Feasibility, Formulation
+from .constraints import Constraints
+from .solutions import Result, SolutionType
+
+
+class ConstrainedFormulation(Formulation[Result]):
+    """The augmented Lagrangian method adds the constraints to an algorithm for the rest."""
+
+    linear_quadratic = False
+
+    def __init__(self, system: System, solutions: SolutionType[Result]) -> None:
+        super().__init__(system, solutions)
+        self._relinearized = Relinearized(self.model)
+        self._constraints = Constraints(self.model)
+
+    def _solve_rounds(
+        self, problem: NonlinearModel, rounds: Rounds, settings: Settings, observe: Observer
+    ) -> Iterate:
+        """Return the last iterate. Without constraints, there is a single round."""
+        bounds = self._constraints.read()
+        if not bounds:
+            return rounds.solve(problem, settings, observe)
+        method = AugmentedLagrangian(problem, rounds, bounds, self._constraints.gaps)
+        self._multipliers_of = method.multipliers
+        return method(settings, observe)
+
+    def solution(self, iterate: Iterate, history: tuple[Step, ...]) -> Result:
+        """Return the iterate's solution, with the multipliers and the violation."""
+        solution, constraints = super().solution(iterate, history), self._constraints
+        if not constraints.bounds:
+            return solution
+        pairs = zip(constraints.bounds, self._multipliers_of(iterate), strict=True)
+        vectors = [bounds.scatter(multipliers, self.system.size) for bounds, multipliers in pairs]
+        violation = constraints.violation(iterate, constraints.true_bounds(iterate))
+        return replace(self._with_multipliers(solution, vectors), violation=violation)
+
+    def restored(self, record: Record, history: tuple[Step, ...]) -> Result:
+        """Return the solution that the present data gives for a record, with its multipliers."""
+        return self._with_multipliers(super().restored(record, history), record.multipliers)
+
+    def _with_multipliers(self, solution: Result, vectors: Sequence[Array]) -> Result:
+        return replace(
+            solution,
+            multipliers=self._constraints.multipliers(vectors),
+            _record=replace(solution._record, multipliers=vectors),
+        )
+
+    def _with_fixed_multipliers(self, record: Record) -> Penalized:
+        """Return the problem whose cost has the linear terms of a record's multipliers."""
+        pairs = zip(self._constraints.read(), record.multipliers, strict=True)
+        penalties = [Penalty(bounds, bounds.gather(vector), weight=0.0) for bounds, vector in pairs]
+        return Penalized(self._relinearized, penalties)
+
+    def feasibility(self, iterate: Iterate, solution: BaseSolution) -> Feasibility:
+        """Return whether the iterate of `iterate_of` meets the constraints as its solution did."""
+        return self._constraints.feasibility(iterate, solution)
+
+    def data_sums(self, record: Record) -> list[float]:
+        """Return |F(y, 0)|² at the record's state, and the sums of each constraint's bounds."""
+        free, uncontrolled = self.system.assembler.free, self.system.equation.uncontrolled
+        residuals = (free * uncontrolled.vector() for _ in self.system.visit_stages(record.state))
+        own = [sum(r @ r for r in residuals), *self._constraints.sums_of_bounds()]
+        return total(self.comm, own).tolist()
+
+    def _has_same_data(self, record: Record) -> bool:
+        """Return whether the record of an unfinished run is for the present equations and bounds."""
+        if not self._has_boundary_values(record.state):
+            return False
+        if record.data_sums is None:  # Files of release 0.2.0 have none.
+            return True
+        self._constraints.read()
+        return bool(np.allclose(self.data_sums(record), record.data_sums, SAME_DATA, 0))

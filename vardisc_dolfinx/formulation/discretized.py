@@ -1,0 +1,125 @@
+"""A problem whose controls are given by coefficients, which the trust-region method solves."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import EPS, Array
+from ..controls.combined import ControlValues
+from ..controls.given import GivenControl
+from ..io.record import ProblemDescription, Record
+from ..linalg.options import Options
+from ..models.discretized import DiscretizedControls
+from ..models.system import System
+from ..optimize.iterate import Iterate
+from ..optimize.report import Observer
+from ..optimize.settings import Settings
+from ..optimize.trust_region.method import stationarity
+from ..optimize.trust_region.reduced_cost import ReducedCost
+from ..optimize.trust_region.rounds import TrustRegionRounds
+from ..parallel import anywhere
+from ..results.discretized import DiscretizedField
+from ..results.history import Step
+from ..results.projection import Projection
+from ..results.solution import BaseSolution
+from ..spatial.layout import Layout
+from ..spatial.transfer import transferred
+from .base import DataChanged, require_newton
+from .constrained import ConstrainedFormulation
+from .initial import Initial, initial_values
+from .solutions import Result, SolutionType
+
+
+class DiscretizedFormulation(ConstrainedFormulation[Result]):
+    """The forms hold the controls as data. The reduced cost's derivatives come from UFL."""
+
+    def __init__(
+        self, system: System, solutions: SolutionType[Result], quadratic: bool, options: Options
+    ) -> None:
+        """`quadratic` says whether the equations are linear and the cost is quadratic."""
+        super().__init__(system, solutions)
+        self._quadratic = quadratic
+        self._options = options
+        self._controls = DiscretizedControls(system)
+
+    @property
+    def control_layouts(self) -> list[Layout]:
+        """That of each control's coefficients."""
+        return [control.layout for control in self._controls.each]
+
+    def optimize(
+        self, method: str, initial: Initial, settings: Settings, observe: Observer
+    ) -> Iterate:
+        """Read the present data, and return the last iterate of the trust-region method."""
+        require_newton(method, "a problem with discretized controls")
+        controls = self._controls
+        controls.read()
+        x = self._first_coefficients(initial)
+        # The initial state, and so the first guess, may depend on the controls.
+        self.system.equation.put_controls(controls.stand_ins(x, slice(1)))
+        guess = self.solutions.nearest_state(initial) if isinstance(initial, BaseSolution) else None
+        self._relinearized.update(guess)
+        rounds = TrustRegionRounds(controls, x, self._quadratic, settings.options)
+        return self._solve_rounds(self._relinearized, rounds, settings, observe)
+
+    def _first_coefficients(self, initial: Initial) -> Array:
+        """Return those of `initial`, or else of the reference, moved into the bounds."""
+        controls = self._controls
+        x = controls.reference
+        if initial is not None:
+            values = initial_values(initial, self.system)
+            x = np.concatenate([self._coefficients_of(k, value) for k, _, value in values])
+        for bound in (controls.lower, controls.upper):  # Interpolation may round a bound.
+            x = np.where(abs(x - bound) <= 8 * EPS * abs(bound), bound, x)
+        return np.clip(x, controls.lower, controls.upper)
+
+    def _coefficients_of(self, k: int, value: object) -> Array:
+        """Return the coefficients of control k at the present time, for an entry of `initial`."""
+        control = self._controls.each[k]
+        (space,) = control.layout.spaces
+        if isinstance(value, Projection) and not space.ufl_element().is_real:
+            function = value.function if isinstance(value, DiscretizedField) else None
+            local = transferred(function or value.interpolate(space), space, "initial")
+            return control.layout.owned_part([local])
+        return control.of(value, "initial")
+
+    def _solution(self, values: ControlValues, change: Array, history: tuple[Step, ...]) -> Result:
+        self.system.put_controls(values.coefficients())  # `J` may hold them.
+        solution = super()._solution(values, change, history)
+        given = [u for u in values.control_map.operators if isinstance(u, GivenControl)]
+        coefficients = [(u.control.layout, u.rows) for u in given]
+        return replace(solution, _record=replace(solution._record, coefficients=coefficients))
+
+    def description(self) -> ProblemDescription:
+        """Return what a file's problem must share with this one. The words are stored in files."""
+        description = super().description()
+        return replace(description, controls=[f"discretized {u}" for u in description.controls])
+
+    def _controls_of(self, record: Record) -> ControlValues:
+        """Return the controls with a record's coefficients."""
+        self._controls.read()
+        return self._controls.control_map(_joined(record), math.inf).at(record.adjoint)
+
+    def iterate_of(self, record: Record) -> Iterate:
+        """Return the iterate with a record's state, and the bound that its controls now have."""
+        self._check_boundary_values(record.state)
+        controls, x = self._controls, _joined(record)
+        controls.read()
+        if anywhere(self.comm, ((x < controls.lower) | (x > controls.upper)).any()):
+            raise DataChanged("its control does not obey `lower` and `upper`")
+        self._relinearized.update(record.state)
+        point = ReducedCost(self._with_fixed_multipliers(record), controls).start(x)
+        iterate = point.iterate(stationarity(point, self._options))
+        stored = self.system.free * (record.state - self.model.linearization_point)
+        return iterate.with_state(stored)
+
+    def can_resume(self, record: Record) -> bool:
+        """Return whether the record has a state of this method, for the present data."""
+        has_state = record.restart is not None and record.restart.trust_region is not None
+        return has_state and self._has_same_data(record)
+
+
+def _joined(record: Record) -> Array:
+    """Return the vector x of a record."""
+    return np.concatenate([np.ravel(rows) for _, rows in record.coefficients])

@@ -1,0 +1,1 @@
+"""Sequential quadratic programming (SQP), for nonlinear problems with undiscretized controls."""

@@ -1,0 +1,267 @@
+"""The iteration of the trust-region Newton method."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...arrays import Array
+from ...errors import Breakdown, ConvergenceError, StepLimit
+from ...linalg.krylov import run_cg
+from ...linalg.matrices import multiply
+from ...linalg.options import Options
+from ...linalg.scope import Scope
+from ...parallel import dot, largest
+from ...quadrature.pointwise import UNBOUNDED
+from ..iterate import Iterate
+from ..model import NonlinearModel
+from ..report import Observer, Report
+from ..restart import RestartState, TrustRegionState
+from ..saddle import SEARCH_ITERATIONS, SEARCH_REDUCTION, escape_length
+from ..settings import Settings
+from .metric import Metric
+from .reduced_cost import CoefficientSpace, Point, ReducedCost, Trial
+from .step import FreeSystem, Step, Subproblem
+
+# The first radius is this multiple of the step to the model's minimum along the steepest descent.
+_FIRST_RADIUS = 10.0
+# A step is accepted if the cost falls by this share of what the model predicts.
+_ACCEPTED = 1e-2
+# Below the first share the region shrinks, and above the second it grows.
+_POOR, _GOOD = 0.25, 0.75
+# A step that fails is shortened so many times, before one for a smaller region is sought.
+_TRIALS, _REGIONS = 6, 6
+# CG reduces the gradient at least by this factor.
+_LOOSEST = 0.1
+# After so many steps that show neither in the cost nor in the gradient, rounding is reached.
+_IDLE_STEPS = 2
+
+
+def l2_norm(space: CoefficientSpace, x: Array) -> float:
+    """Return ‖u‖ of the controls with these coefficients."""
+    return math.sqrt(abs(dot(space.comm, x, multiply(space.mass, x))))
+
+
+def stationarity(point: Point, options: Options) -> float:
+    """Return the error bound of a point: the L² norm of its steepest descent."""
+    with Scope() as scope:
+        subproblem = Subproblem(point, scope.own(Metric(point, options)), "")
+        return l2_norm(point.space, subproblem.steepest.direction)
+
+
+@dataclass
+class _Progress:
+    """What one step passes on to the next.
+
+    Attributes:
+        radius: That of the trust region, in the metric R; 0 before the first step.
+        first_gradient: The R-norm of the steepest descent at the start.
+        least_gradient: The least one since a step last showed in the cost.
+        idle_steps: The steps since then that have not halved it.
+    """
+
+    radius: float
+    steps: int = 0
+    length: float = 0.0
+    cg_iterations: int = 0
+    first_gradient: float = 0.0
+    least_gradient: float = math.inf
+    idle_steps: int = 0
+
+
+class TrustRegion:
+    """Finds a local minimum of the reduced cost within the bounds. Each run goes on from the last.
+
+    Attributes:
+        point: The one that was reported last.
+    """
+
+    point: Point
+
+    def __init__(self, space: CoefficientSpace, x: Array, quadratic: bool) -> None:
+        """The first run starts at x. If the cost is `quadratic`, its first step may be long."""
+        self._space = space
+        self._comm = space.comm
+        self._x = x
+        self._quadratic = quadratic
+
+    def __call__(self, model: NonlinearModel, settings: Settings, observe: Observer) -> Iterate:
+        """Return the last iterate, which belongs to the model as it is left."""
+        resumed = settings.restart.trust_region
+        progress = _Progress(resumed.radius if resumed else 0.0)
+        # A new multiplier may change the gradient by less than the tolerance, and must still act.
+        least_steps = int(hasattr(self, "point"))
+        prefix = settings.options.prefix + "inactive_"
+        self._cost = ReducedCost(model, self._space)
+        point = self._cost.start(self._x)
+        while True:
+            with Scope() as scope:
+                metric = scope.own(Metric(point, settings.options))
+                subproblem = Subproblem(point, metric, prefix)
+                steepest = subproblem.steepest.direction
+                bound, gradient = l2_norm(self._space, steepest), metric.norm(steepest)
+                iterate, self.point, self._x = point.iterate(bound), point, point.x
+                restart = RestartState(trust_region=TrustRegionState(progress.radius))
+                observe(Report(iterate, bound, progress.length, progress.cg_iterations, restart))
+
+                target = _target(point, metric, bound, gradient, settings)
+                on_floor = self._is_on_floor(progress, bound, gradient, target, settings)
+                too_soon = progress.steps < least_steps and gradient > 0
+                trial = None
+                if (gradient <= target or on_floor) and not too_soon:
+                    if settings.provisional and progress.steps:
+                        return iterate
+                    point, trial = self._escape(point, metric, subproblem, prefix)
+                    if trial is None:
+                        self.point = point
+                        return iterate
+                if progress.steps >= settings.max_iterations:
+                    raise StepLimit("The trust-region method has taken all its steps.")
+                if trial is None:
+                    trial = self._step(point, metric, subproblem, progress, gradient, target)
+                else:
+                    progress = _Progress(metric.norm(trial.x - point.x), progress.steps, 1.0)
+                progress.steps += 1
+                point = self._cost.accept(trial)
+
+    def _is_on_floor(
+        self, progress: _Progress, bound: float, gradient: float, target: float, settings: Settings
+    ) -> bool:
+        """Return whether rounding has ended the progress. Raise if that is not enough."""
+        if not math.isfinite(gradient):
+            raise Breakdown("The iteration diverges", "bound the controls, or raise `alpha`")
+        progress.first_gradient = progress.first_gradient or gradient
+        if gradient < progress.least_gradient / 2:
+            progress.least_gradient, progress.idle_steps = gradient, 0
+        on_floor = progress.idle_steps >= _IDLE_STEPS
+        if on_floor and settings.tol is not None and gradient > target:
+            raise ConvergenceError(
+                f"`tol` = {settings.tol:.3g} is below the rounding floor of this problem, about "
+                f"{bound:.0e}: raise it, or leave it at None."
+            )
+        return on_floor
+
+    def _step(
+        self,
+        point: Point,
+        metric: Metric,
+        subproblem: Subproblem,
+        progress: _Progress,
+        gradient: float,
+        target: float,
+    ) -> Trial:
+        """Return a trial that lowers the cost, and bring the `progress` up to date."""
+        forcing = min(_LOOSEST, math.sqrt(gradient / progress.first_gradient))
+        tolerance = max(forcing * gradient, 0.3 * min(target, gradient))
+        if not progress.radius:
+            progress.radius = self._first_radius(point, subproblem, gradient)
+        for _ in range(_REGIONS):
+            step = subproblem.solve(progress.radius, tolerance)
+            size = metric.norm(step.d)
+            found = self._search(point, subproblem, step)
+            if found is not None:
+                break
+            self._cost.restore(point)
+            progress.radius = min(size, progress.radius) / 100
+        else:
+            raise ConvergenceError(
+                "No step lowers the objective: `F` or `J` may not be smooth here, or the state "
+                "equation may have no solution nearby. Smooth them, or tighten the bounds."
+            )
+        trial, t, ratio = found
+        inside = t == 1 and size < progress.radius / 2
+        unseen = step.descent() <= point.rounding
+        if unseen and (inside or self._is_flat(point, subproblem, gradient)):
+            progress.idle_steps += 1
+        else:
+            progress.least_gradient, progress.idle_steps = math.inf, 0
+        progress.radius = _next_radius(progress.radius, t * size, t, ratio)
+        progress.length, progress.cg_iterations = t, subproblem.iterations
+        return trial
+
+    def _is_flat(self, point: Point, subproblem: Subproblem, gradient: float) -> bool:
+        """Return whether the gradient is too small to show in the cost, in any trust region."""
+        return gradient**2 <= point.rounding
+
+    def _first_radius(self, point: Point, subproblem: Subproblem, gradient: float) -> float:
+        """Return a multiple of the length at which the curvature outweighs the steepest slope."""
+        size = point.hessian(subproblem.steepest.direction / gradient).size
+        if self._quadratic:
+            return 1e6 * gradient
+        return _FIRST_RADIUS * gradient / (size or 1.0)
+
+    def _search(
+        self, point: Point, subproblem: Subproblem, step: Step
+    ) -> tuple[Trial, float, float] | None:
+        """Return a trial along the step, its length, and its descent as a share of the model's."""
+        t = 1.0
+        for _ in range(_TRIALS):
+            predicted = step.descent(t)
+            if predicted < 0:
+                break
+            trial = self._cost.trial(subproblem.end_of(t * step.d), t * step.state)
+            descent = point.value - trial.value
+            ratio = (descent + point.rounding) / (predicted + point.rounding or 1e-300)
+            if ratio >= _ACCEPTED or descent == predicted:
+                return trial, t, ratio
+            # The minimum of the parabola through both values and the first slope.
+            fall = max(-t * step.slope, 0.0)
+            t *= float(np.clip(fall / (2 * (fall - descent)), 0.2, 0.5))
+        return None
+
+    def _escape(
+        self, point: Point, metric: Metric, subproblem: Subproblem, prefix: str
+    ) -> tuple[Point, Trial | None]:
+        """Return a stationary point again, and a trial with a lower cost if it is no minimum."""
+        space, free = self._space, point.movable
+        noise = np.random.default_rng(self._comm.rank).standard_normal(len(free))
+        noise = metric.solve(np.sqrt(metric.diagonal) * noise, free)
+        # After a product with H - R, the noise lies mostly where H differs from R.
+        product = point.hessian(noise)
+        direction: Array | None = None
+        curvature = 0.0
+        if not product.size:  # The cost may still fall at a higher order, as -x³ does.
+            widths = space.upper - space.lower
+            direction = free * np.where(widths < UNBOUNDED, widths, 1 + abs(point.x))
+        else:
+            load = free * (product.vector - metric(noise))
+            size = metric.norm(metric.solve(load, free))
+            system = FreeSystem(point, metric, free, SEARCH_REDUCTION * size, SEARCH_ITERATIONS)
+            run_cg(system, load, self._comm, prefix)
+            direction, curvature = system.negative, system.curvature
+        if direction is None or not largest(self._comm, direction):
+            return point, None
+
+        def trial(t: float) -> Trial:
+            return self._cost.trial(subproblem.end_of(t * direction), point.model.zeros())
+
+        t = escape_length(
+            lambda t: point.value - trial(t).value, curvature, point.value, 10 * point.rounding
+        )
+        return (self._cost.restore(point), None) if t is None else (point, trial(t))
+
+
+def _target(
+    point: Point, metric: Metric, bound: float, gradient: float, settings: Settings
+) -> float:
+    """Return the R-norm of the steepest descent at which the tolerance is met.
+
+    Without `tol`, the descent must be small beside x both in L² and in R. Only the latter sees a
+    control that is small for its units.
+    """
+    per_bound = gradient / bound if bound else math.inf
+    if settings.tol is not None:
+        return settings.tol * per_bound
+    in_l2 = l2_norm(point.space, point.x)
+    return settings.relative_tol * min(metric.norm(point.x), in_l2 * per_bound if in_l2 else 0.0)
+
+
+def _next_radius(radius: float, size: float, t: float, ratio: float) -> float:
+    """Return the radius after a step of this size and length t, with this share of its descent."""
+    if t < 1:
+        return size
+    if ratio < _POOR:
+        return size / 2
+    if ratio < _GOOD:
+        return radius
+    return max(radius, (10 if abs(ratio - 1) < 0.02 else 3) * size)

@@ -1,0 +1,80 @@
+"""A discretized control field, as the user gets it."""
+
+from functools import cached_property
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import EntityMap, Mesh
+
+from ..aliases import Expr
+from ..arrays import Array
+from ..controls.field import FieldOperator
+from ..controls.given import NodalValue, set_sizes
+from ..modeling.data import UserField
+from ..parallel import total
+from ..quadrature.law import SetSizes
+from ..spatial.layout import new_function
+from .clip import Standalone
+
+
+class DiscretizedField(Standalone):
+    """A `Projection` that is a finite element function. Its bounds hold at the nodes."""
+
+    def __init__(self, value: NodalValue) -> None:
+        self._value = value
+        self._space = value.control.layout.spaces[0]
+        self._layout = value.control.layout
+        self._integral = value.control.integral
+        self._adjoint = np.zeros(0)
+        self._comm = self._space.mesh.comm
+
+    @property
+    def mesh(self) -> Mesh:
+        """The mesh."""
+        return self._space.mesh
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the values."""
+        return tuple(self._space.value_shape)
+
+    @property
+    def function(self) -> fem.Function:
+        """The control, as a new Function of its `space`."""
+        return self._function_of(self._value.arguments[0])
+
+    def _function_of(self, owned: Array) -> fem.Function:
+        function = new_function(self._space, "control")
+        self._layout.put(owned, [function])
+        return function
+
+    @property
+    def entity_maps(self) -> list[EntityMap]:
+        """Empty, since `function` lives on the control's own mesh."""
+        return []
+
+    @property
+    def expr(self) -> Expr:
+        """The same as `function`."""
+        return self.function
+
+    def set_sizes(self) -> SetSizes:
+        """Return the volumes that belong to the nodes at either bound, and to those between."""
+        own = set_sizes(self._value.arguments, self._value.data.volumes)
+        return SetSizes(*total(self._comm, own).tolist())
+
+    @cached_property
+    def _field(self) -> FieldOperator:  # type: ignore[override]
+        """The function on each cell or facet. Above degree 1 it may pass its bounds, so has none."""
+        field = self._value.data.field
+        assert field is not None
+        bounded = self._space.ufl_element().embedded_superdegree < 2
+        arguments = self._value.arguments if bounded else self._value.arguments[:1]
+        given = [UserField(self._function_of(x), "u", self.mesh, self.shape) for x in arguments]
+        q, bounds = [], []
+        for part in field.parts:
+            nodes = part.element.nodes[:, None]
+            own, *both = (f.sample(part.patch, nodes)[part.component] for f in given)
+            q.append(own)
+            bounds.append(both or part.bounds)
+        return field.with_unclipped(q, bounds)
