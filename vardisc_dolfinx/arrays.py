@@ -14,3 +14,5 @@ Mask: TypeAlias = npt.NDArray[np.bool_]
 
 #: The distance from 1 to the next number in double precision, 2⁻⁵².
 EPS = float(np.finfo(np.float64).eps)
+#: Stands for an infinite bound. It survives interpolation, where infinity would give NaN.
+UNBOUNDED = 1e100

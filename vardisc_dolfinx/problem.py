@@ -43,6 +43,9 @@ from .solving.request import Callback, Request, checked_settings
 from .solving.run import Run
 from .spatial.layout import as_list
 
+# The default `max_iterations`. Without convexity, a run may follow a long valley.
+_STEPS, _STEPS_IF_NONLINEAR = 200, 1000
+
 
 class BaseProblem(FixedArguments, ABC, Generic[Result]):
     """The base of both problem classes. It compiles, solves and loads."""
@@ -97,7 +100,7 @@ class BaseProblem(FixedArguments, ABC, Generic[Result]):
         method: str = "newton",
         initial: Initial = None,
         tol: float | None = None,
-        max_iterations: int = 200,
+        max_iterations: int | None = None,
         callback: Callback | None = None,
         checkpoint: PathLike | None = None,
         subspace_megabytes: float = SUBSPACE_MEGABYTES,
@@ -112,7 +115,8 @@ class BaseProblem(FixedArguments, ABC, Generic[Result]):
             initial: A control (a list of them if there are several), or an earlier `Solution`.
             tol: The bound of ‖u - ū_h‖ to reach. `None` means 1e-10 of ‖u‖, or the rounding
                 floor where that is higher.
-            max_iterations: The largest number of steps.
+            max_iterations: The largest number of steps. `None` means 200 for a linear-quadratic
+                problem, and 1000 for any other.
             callback: Called on all ranks with each `Step`, such as `monitor`.
             checkpoint: A file to which each step is saved. If it exists, the run goes on from it
                 and not from `initial`, with the present data.
@@ -123,6 +127,8 @@ class BaseProblem(FixedArguments, ABC, Generic[Result]):
             InputError: An argument or the data is invalid.
             ConvergenceError: The tolerance was not reached.
         """
+        if max_iterations is None:
+            max_iterations = _STEPS if self._is_linear_quadratic else _STEPS_IF_NONLINEAR
         settings = checked_settings(tol, max_iterations, subspace_megabytes, self._options)
         return self._solve(Request(method, initial, settings, callback, checkpoint))
 

@@ -4,11 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import EPS, Array
+from ..arrays import EPS, UNBOUNDED, Array
 from ..errors import InputError
 from ..modeling.data import UserField
 from ..quadrature.element import Element
-from ..quadrature.pointwise import UNBOUNDED
 from ..spatial.patch import Patch
 
 # Bounds that meet, such as sin(πx) and 0, may cross by rounding: by this share of their size.

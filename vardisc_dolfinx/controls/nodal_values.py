@@ -4,11 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..arrays import EPS, Array
+from ..arrays import EPS, UNBOUNDED, Array
 from ..errors import InputError
 from ..modeling.data import UserField
 from ..parallel import anywhere, collectively, largest
-from ..quadrature.pointwise import UNBOUNDED
 from ..spatial.components import Component
 from ..spatial.layout import Layout
 from ..spatial.patch import Patch

@@ -9,14 +9,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import UNBOUNDED, Array
 from ..models.constraints import DiscreteConstraint, Multiplier
 from ..models.quadratic import LinearQuadratic
 from ..optimize.augmented_lagrangian import constraint_tolerance
 from ..optimize.iterate import Iterate
 from ..optimize.nodal_bounds import NodalBounds
 from ..parallel import largest, total
-from ..quadrature.pointwise import UNBOUNDED
 from ..results.solution import BaseSolution
 from .base import UNSEEN, Feasibility
 

@@ -8,13 +8,12 @@ import ufl
 from dolfinx import fem
 
 from ..aliases import Expr
-from ..arrays import EPS, Array, Indices
+from ..arrays import EPS, UNBOUNDED, Array, Indices
 from ..controls.nodal_values import lower_to
 from ..errors import InputError
 from ..modeling.data import UserField, block_of, numbers
 from ..optimize.nodal_bounds import NodalBounds
 from ..parallel import anywhere, collectively, largest, total
-from ..quadrature.pointwise import UNBOUNDED
 from ..spatial.components import Component, components
 from ..spatial.layout import as_list
 from ..spatial.measures import owned_entities, sides_of

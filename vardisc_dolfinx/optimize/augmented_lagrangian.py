@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..arrays import EPS, Array
+from ..arrays import EPS, UNBOUNDED, Array
 from ..errors import ConvergenceError
 from ..parallel import largest, total
 from .iterate import Iterate
@@ -25,11 +25,11 @@ from .penalty_weights import (
     falls_short,
     first_weight,
     raised_weight,
-    weight_by_curvature,
 )
 from .report import Observer, Report
 from .restart import AugmentedLagrangianState
 from .settings import Settings
+from .weighing import Weighing
 
 # A constraint is met at this share of its quantity's range.
 _MET = 1e-9
@@ -55,11 +55,12 @@ def constraint_tolerance(comm: MPI.Comm, values: Array, first_violation: float =
     return max(_MET * ends.sum(), _MET * first_violation / 100, rounding, 1e-300)
 
 
-class _Interrupted(Exception):
-    """A round is to end at this iterate."""
+class _WeightsDue(Exception):
+    """The penalties with these numbers are to be weighed at this iterate."""
 
-    def __init__(self, iterate: Iterate) -> None:
+    def __init__(self, iterate: Iterate, numbers: list[int]) -> None:
         self.iterate = iterate
+        self.numbers = numbers
 
 
 class AugmentedLagrangian:
@@ -86,6 +87,7 @@ class AugmentedLagrangian:
         self._comm = model.quadratic.comm
         self._size = len(model.linearization_point)
         self._reports = 0
+        self._weighing: Weighing | None = None
         # For each constraint, as in `AugmentedLagrangianState`:
         self._penalties = [Penalty(each, 0 * each.lower, 0.0) for each in bounds]
         self._gaps: list[Array] = [np.zeros(1) for _ in bounds]
@@ -95,15 +97,18 @@ class AugmentedLagrangian:
 
     def __call__(self, settings: Settings, observe: Observer) -> Iterate:
         """Return the last iterate, which belongs to the model as it is left."""
-        if settings.restart.augmented_lagrangian is not None:
-            self._resume(settings.restart.augmented_lagrangian)
+        resumed = settings.restart.augmented_lagrangian
+        if resumed is not None:
+            self._resume(resumed)
         if not self._rounds.convex:
-            settings = self._find_weights(settings, observe)
+            self._weighing = Weighing(self._model, self._rounds, settled=resumed is not None)
         stalled_rounds = 0
         for _ in range(_ROUNDS):
             may_end = bool(self._last_residuals.max() <= _NEARLY_MET)
             iterate = self._solve_round(settings, may_end, observe)
             settings = settings.for_new_run()
+            if self._weighing is not None:
+                self._weighing.settled = True
             state = self._model.linearization_point + iterate.produced_state[: self._size]
             multipliers = self.multipliers(iterate)
             self._gaps = self._gaps_of(iterate)
@@ -159,40 +164,32 @@ class AugmentedLagrangian:
         self._first_violations = np.array(last.first_violations)
         self._last_residuals = np.array(last.last_residuals)
 
-    def _find_weights(self, settings: Settings, observe: Observer) -> Settings:
-        """Give the penalties their weights at the start, and return the settings for what follows.
+    def _solve_round(self, settings: Settings, may_end: bool, observe: Observer) -> Iterate:
+        """Return the minimum for the present penalties, whose weights may change on the way."""
+        while True:
+            try:
+                return self._minimize(settings, may_end, observe)
+            except _WeightsDue as due:
+                for k in due.numbers:
+                    self._weigh(k, due.iterate)
+                settings = settings.for_new_run()
 
-        Without convexity, a round that ignores a constraint may diverge, or end where the
-        constraint has no gradient.
-        """
-        if settings.restart.augmented_lagrangian is None:
-            self._reweigh(self._solve_round(settings, False, observe, steps=0))
-        return settings
+    def _weigh(self, k: int, iterate: Iterate) -> None:
+        """Give a penalty the weight for the present point, and its tolerance a scale."""
+        assert self._weighing is not None
+        bounds, state = self._bounds[k], self._model.linearization_point
+        is_broken = self._is_broken(bounds, state)
+        self._penalties[k] = self._weighing.weighed(k, self._penalties[k], iterate, is_broken)
+        # The start may be far off, or obey the bounds. So their size comes before its violation.
+        both = np.r_[bounds.lower, bounds.upper]
+        size = largest(self._comm, both[abs(both) < UNBOUNDED])
+        self._first_violations[k] = size or largest(self._comm, bounds.values(state))
 
-    def _reweigh(self, iterate: Iterate) -> None:
-        """Give each penalty that has no weight the one that suits the model's present point."""
-        model, state = self._model.quadratic, self._model.linearization_point
-        for k, penalty in enumerate(self._penalties):
-            if not penalty.weight:
-                weight = weight_by_curvature(self._rounds, model, iterate, penalty.bounds, state)
-                self._penalties[k] = replace(penalty, weight=weight or 0.0)
-                self._first_violations[k] = self._residual(penalty, state)
-
-    def _solve_round(
-        self, settings: Settings, may_end: bool, observe: Observer, steps: int | None = None
-    ) -> Iterate:
-        """Return the minimum for the present penalties, or the iterate after so many `steps`.
-
-        An early round is solved roughly. Without convexity, a round also ends at a step that breaks
-        a bound whose penalty has no weight.
-        """
+    def _minimize(self, settings: Settings, may_end: bool, observe: Observer) -> Iterate:
+        """Return the minimum for the present penalties. An early round is solved roughly."""
         penalized = Penalized(self._model, list(self._penalties))
-        unweighted = [p.bounds for p in self._penalties if not p.weight and not self._rounds.convex]
-        taken = -1
 
         def relay(report: Report) -> None:
-            nonlocal taken
-            taken += 1
             self._reported = penalized.quadratic
             is_step = bool(report.step_length or not self._reports)
             self._reports += is_step
@@ -200,21 +197,17 @@ class AugmentedLagrangian:
                 restart = replace(report.restart, augmented_lagrangian=self._restart_state())
                 report = replace(report, restart=restart)
                 observe(report if may_end else report.without_bound())
-            state = self._model.linearization_point
-            if taken == steps or (taken and any(self._is_broken(b, state) for b in unweighted)):
-                raise _Interrupted(report.iterate)
+            if self._weighing is not None:
+                state = self._model.linearization_point
+                broken = [self._is_broken(p.bounds, state) for p in self._penalties]
+                if numbers := self._weighing.due(self._penalties, broken):
+                    raise _WeightsDue(report.iterate, numbers)
 
         settings = settings.after(max(self._reports - 1, 0))
         if not may_end:
             relative_tol = min(1e-3, 1e-2 * _MET * self._last_residuals.max())
             settings = replace(settings, tol=None, relative_tol=relative_tol, provisional=True)
-        try:
-            iterate = self._rounds.solve(penalized, settings, relay)
-        except _Interrupted as interruption:
-            if steps is not None:
-                return interruption.iterate
-            self._reweigh(interruption.iterate)
-            return self._solve_round(settings.for_new_run(), False, observe)
+        iterate = self._rounds.solve(penalized, settings, relay)
         self._reported = penalized.quadratic
         return iterate
 
@@ -269,8 +262,14 @@ class AugmentedLagrangian:
         penalty = self._penalties[number]
         if residual <= 1:
             return penalty.weight
+        if self._weighing is not None and self._weighing.is_overwhelming(penalty):
+            raise self._cannot_be_met(number, state)
         if penalty.weight:
-            return raised_weight(penalty.weight, residual, self._last_residuals[number])
+            # Without convexity its first weight was a cautious one.
+            hurry = not self._rounds.convex and total(self._comm, len(penalty.bounds.lower)) == 1
+            return raised_weight(
+                penalty.weight, residual, self._last_residuals[number], bool(hurry)
+            )
         weight = first_weight(self._rounds, self._model.quadratic, iterate, penalty.bounds, state)
         if weight is None:
             raise self._cannot_be_met(number, state)

@@ -50,6 +50,8 @@ class NewtonSystem:
         direction: The best Newton direction so far.
         negative: A change of the adjoint along which CG has found no positive curvature, and that
             curvature.
+        misled: Whether the preconditioner was indefinite. It has no cross term, so it may be that
+            where the model is not.
     """
 
     def __init__(
@@ -79,17 +81,21 @@ class NewtonSystem:
         self._valid_on_active_set = isinstance(preconditioner, CoarsePreconditioner)
         self._solve_limit = solve_limit
         self.direction = iterate.residual
+        self.misled = False
         self.negative: tuple[Array, float] | None = None
         self._norms: list[float] = []  # Those of the preconditioned residuals.
         self._largest_rayleigh_quotient = 1.0
 
     def solve(self, prefix: str) -> bool:
-        """Run CG under PETSc's options with this prefix. Return `False` if it has been too slow."""
+        """Run CG under PETSc's options with this prefix. Return `False` if it has not finished."""
         model, residual = self._iterate.model, self._iterate.residual.adjoint
         b = np.concatenate([self._derivative(residual), residual])
         reason, _ = run_cg(self, b, model.comm, prefix)
         above_rounding = self._norms[-1] > _ROUNDING * self._norms[0]
         if reason in _INDEFINITE and above_rounding and not model.convex:
+            self.misled = self._preconditioner is not None and self.negative is None
+            if self.misled:
+                return False
             raise ConvergenceError("The problem has negative curvature on the inactive set.")
         return succeeded(reason, self.direction.cg_iterations)
 

@@ -54,7 +54,9 @@ class StepSolver:
                 )
                 direction = system.direction if system.solve(self._prefix) else None
             self._iterations += system.direction.cg_iterations
-            if direction is None or direction.cg_iterations > budget:
+            if system.misled:
+                self._choice.give_up()
+            elif direction is None or direction.cg_iterations > budget:
                 self._choice.advance()
         return replace(direction, cg_iterations=self._iterations - before)
 

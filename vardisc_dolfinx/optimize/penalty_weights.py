@@ -3,8 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
-import numpy as np
-
 from ..arrays import Array
 from ..parallel import dot, total
 from .iterate import Iterate
@@ -16,6 +14,8 @@ from .settings import Settings
 
 #: A weight grows unless a round cuts the constraint's residual to this share.
 PROGRESS = 0.1
+# A bound on one number should gain so much, since stiffness costs CG little there.
+_FAST = 3e-3
 # A residual that keeps this share has hardly moved.
 _NO_PROGRESS = 0.9
 # A first weight lies between 10 to the minus and to the plus of this.
@@ -25,8 +25,6 @@ _INFINITE = 1e12
 # A bound on one number adds a single eigenvalue to a convex model, which costs CG one iteration
 # whatever its size. So its first weight is larger by this factor, and each round gains as much.
 _STIFF = 1e4
-# Without convexity, a stiff penalty makes a narrow valley, which may be curved.
-_STIFF_IF_CURVED = 10.0
 
 
 class Rounds(Protocol):
@@ -53,7 +51,8 @@ class Rounds(Protocol):
         """Return how far rounding moves the state."""
 
 
-def _load_of(bounds: NodalBounds, multipliers: Array, model: Model) -> Array:
+def load_of(bounds: NodalBounds, multipliers: Array, model: Model) -> Array:
+    """Return (dc/dy)ᵀ multipliers."""
     load = model.zeros()
     bounds.add_transposed(multipliers, load)
     return load
@@ -66,7 +65,7 @@ def falls_short(
     load, needed = model.zeros(), 0.0
     for penalty in penalties:
         violations = penalty.bounds.violations(state)
-        load += _load_of(penalty.bounds, penalty.weight * violations, model)
+        load += load_of(penalty.bounds, penalty.weight * violations, model)
         needed += penalty.weight * dot(model.comm, violations, violations)
     return rounds.gains(model, iterate, load)(_INFINITE) < _NO_PROGRESS * needed
 
@@ -79,7 +78,7 @@ def first_weight(
     If their bounds allow less, it is half of that. `None` means that they cannot help at all.
     """
     violations = bounds.violations(state)
-    gain = rounds.gains(model, iterate, _load_of(bounds, violations, model))
+    gain = rounds.gains(model, iterate, load_of(bounds, violations, model))
     low, high = -_DECADES, _DECADES
     wanted = min(dot(model.comm, violations, violations), gain(10**high)) / 2
     if not wanted > 0:
@@ -94,25 +93,12 @@ def first_weight(
     return 10**high * (_STIFF if is_one_number and rounds.convex else 1.0)
 
 
-def weight_by_curvature(
-    rounds: Rounds, model: Model, iterate: Iterate, bounds: NodalBounds, state: Array
-) -> float | None:
-    """Return the weight whose penalty outweighs the curvature of the objective, if there is one.
+def raised_weight(weight: float, residual: float, last_residual: float, hurry: bool) -> float:
+    """Return the weight for the next round. It grows the more, the less the residual has fallen.
 
-    A bound on one number gets it even where it holds, so that no step runs far beyond it.
+    In a `hurry`, each round is to gain several digits.
     """
-    is_one_number = total(model.comm, len(bounds.lower)) == 1
-    direction = np.ones(len(bounds.lower)) if is_one_number else bounds.violations(state)
-    size = dot(model.comm, direction, direction)
-    if not size:
-        return None
-    stiffness = rounds.stiffness(model, iterate, _load_of(bounds, direction / size**0.5, model))
-    return None if stiffness is None else _STIFF_IF_CURVED * stiffness
-
-
-def raised_weight(weight: float, residual: float, last_residual: float) -> float:
-    """Return the weight for the next round. It grows the more, the less the residual has fallen."""
-    if residual <= PROGRESS * last_residual:
+    if residual <= (_FAST if hurry else PROGRESS) * last_residual:
         return weight
     if residual < _NO_PROGRESS * last_residual:
         return weight * 10

@@ -31,8 +31,21 @@ def escape_length(
     else:
         return None
     for factor in (_FACTOR, 1 / 2):
-        for _ in range(_TRIALS):
-            if not (other := descent(factor * best)) > gain:
-                break
-            gain, best = other, factor * best
+        gain, best = _climbed(descent, gain, best, factor)
     return best
+
+
+def _climbed(
+    descent: Callable[[float], float], gain: float, t: float, factor: float
+) -> tuple[float, float]:
+    """Return the largest gain at t times a power of the factor, and that length.
+
+    If the gain has no end, as before a constraint acts, t stays.
+    """
+    best = gain, t
+    for _ in range(_TRIALS):
+        other = descent(factor * best[1])
+        if not other > best[0]:
+            return best
+        best = other, factor * best[1]
+    return gain, t

@@ -18,9 +18,6 @@ LOWER, INACTIVE, UPPER, ZERO = -1, 0, 1, 2
 LABELS = LOWER, INACTIVE, UPPER, ZERO
 SET_COUNT = len(LABELS)
 
-# Stands for an infinite bound. It survives interpolation, where infinity would give NaN.
-UNBOUNDED = 1e100
-
 #: A function's value at one point, or its values at many.
 Values: TypeAlias = float | Array
 

@@ -114,6 +114,11 @@ class PreconditionerChoice:
         self._level_scope.destroy()
         self._level = None
 
+    def give_up(self) -> None:
+        """Take no preconditioner for the rest of this run. The next run begins without one."""
+        self._failed = True
+        self._state.index = _PLAIN_CG
+
     def is_due(self, derivative: Derivative) -> bool:
         """Return whether there is a present candidate for this D."""
         return not self._failed and derivative.explicit and self._index != _PLAIN_CG

@@ -52,17 +52,24 @@ class SQPRounds:
     def solve(self, model: NonlinearModel, settings: Settings, observe: Observer) -> Iterate:
         """Return the last iterate, which belongs to the model as it is left."""
 
+        last = self._point
+
         def relay(report: Report) -> None:
+            nonlocal last
             state = report.restart.sqp
             assert state is not None and state.controls is not None
-            self._point = Point(state.controls, state.control_cost, state.adjoint, state.unclipped)
+            last = Point(state.controls, state.control_cost, state.adjoint, state.unclipped)
+            if report.step_length:  # If the run is cut short, its penalties and its adjoint go.
+                self._point = replace(last, adjoint=None)
             sqp = replace(state, fingerprint=self._fingerprint)
             observe(replace(report, restart=replace(report.restart, sqp=sqp)))
 
         if settings.restart.sqp is not None:
             self._damping.weight = settings.restart.sqp.damping
         method = SQP(model, self._read_controls, self._damping, self.convex)
-        return method(self._point, settings, relay)
+        iterate = method(self._point, settings, relay)
+        self._point = last
+        return iterate
 
     def gains(self, model: Model, iterate: Iterate, load: Array) -> Callable[[float], float]:
         """Return t ↦ how far the controls lower loadᵀy, if t load is added to the cost's gradient.

@@ -14,6 +14,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from ...controls.combined import ControlMap
 from ...errors import Breakdown, ConvergenceError, StepLimit
 from ...linalg.scope import Scope
 from ...parallel import dot
@@ -36,6 +37,8 @@ _ARMIJO_SHARE = 1e-4
 _POOR, _GOOD = 0.25, 0.75
 # A smaller damping is dropped.
 _LEAST_DAMPING = 0.03
+# A good step with damping is doubled at most so many times.
+_DOUBLINGS = 10
 # The most models that one step tries.
 _MODELS = 30
 
@@ -209,11 +212,30 @@ class Stepper:
                 if rise > -math.inf:
                     predicted = -t * (slope + t * curvature / 2)
                     ratio = (trial.descent + rounding) / (abs(predicted) + rounding or 1.0)
-                    damping.after_step(t / first, ratio, trial.descent)
+                    creeps = damping.weight and trial.descent > max(damping.descent / 2, rounding)
+                    if creeps and t == 1 and ratio > _GOOD:
+                        trial, t = _extended(trial, point, iterate.control_map, merit)
+                    damping.after_step(min(t / first, 1.0), ratio, trial.descent)
                 return trial, t
             merit.reject()
             t /= 2
         return None
+
+
+def _extended(
+    trial: Trial, start: Point, control_map: ControlMap, merit: Merit
+) -> tuple[Trial, float]:
+    """Return the best of a trial and its doublings, with its length.
+
+    Near a saddle point the damping must outweigh the negative curvature, so its steps are short.
+    """
+    best, t = trial, 1.0
+    for _ in range(_DOUBLINGS):
+        longer = merit.trial(start.bent_towards(trial.point, 2 * t, control_map), 2 * best.change)
+        if not longer.descent > best.descent:
+            break
+        best, t = longer, 2 * t
+    return best, t
 
 
 def _first_damping(iterate: Iterate, point: Point) -> float:

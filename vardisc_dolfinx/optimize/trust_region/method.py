@@ -5,14 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import UNBOUNDED, Array
 from ...errors import Breakdown, ConvergenceError, StepLimit
 from ...linalg.krylov import run_cg
 from ...linalg.matrices import multiply
 from ...linalg.options import Options
 from ...linalg.scope import Scope
 from ...parallel import dot, largest
-from ...quadrature.pointwise import UNBOUNDED
 from ..iterate import Iterate
 from ..model import NonlinearModel
 from ..report import Observer, Report
@@ -169,9 +168,11 @@ class TrustRegion:
                 "equation may have no solution nearby. Smooth them, or tighten the bounds."
             )
         trial, t, ratio = found
-        inside = t == 1 and size < progress.radius / 2
-        unseen = step.descent() <= point.rounding
-        if unseen and (inside or self._is_flat(point, subproblem, gradient)):
+        # At a kink the region collapses, and a step does not show although the gradient is large.
+        would_gain_no_more = (
+            t == 1 and size < progress.radius / 2
+        ) or gradient**2 <= point.rounding
+        if step.descent() <= point.rounding and would_gain_no_more:
             progress.idle_steps += 1
         else:
             progress.least_gradient, progress.idle_steps = math.inf, 0
@@ -179,15 +180,11 @@ class TrustRegion:
         progress.length, progress.cg_iterations = t, subproblem.iterations
         return trial
 
-    def _is_flat(self, point: Point, subproblem: Subproblem, gradient: float) -> bool:
-        """Return whether the gradient is too small to show in the cost, in any trust region."""
-        return gradient**2 <= point.rounding
-
     def _first_radius(self, point: Point, subproblem: Subproblem, gradient: float) -> float:
         """Return a multiple of the length at which the curvature outweighs the steepest slope."""
+        if self._quadratic:  # With a convex J, the curvature is at least about that of R.
+            return _FIRST_RADIUS * gradient
         size = point.hessian(subproblem.steepest.direction / gradient).size
-        if self._quadratic:
-            return 1e6 * gradient
         return _FIRST_RADIUS * gradient / (size or 1.0)
 
     def _search(
@@ -228,7 +225,7 @@ class TrustRegion:
             size = metric.norm(metric.solve(load, free))
             system = FreeSystem(point, metric, free, SEARCH_REDUCTION * size, SEARCH_ITERATIONS)
             run_cg(system, load, self._comm, prefix)
-            direction, curvature = system.negative, system.curvature
+            direction, curvature = system.negative or (None, 0.0)
         if direction is None or not largest(self._comm, direction):
             return point, None
 

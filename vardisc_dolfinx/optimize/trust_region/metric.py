@@ -7,19 +7,27 @@ So R has the unit of the cost for each component, whatever the units of the cont
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
-from ...arrays import Array, Mask
+from ...arrays import UNBOUNDED, Array, Indices, Mask
 from ...linalg.defaults import Traits, solver_plan
 from ...linalg.ksp import CheckedKSP
-from ...linalg.matrices import absolute, add_diagonal, diagonal, multiply, restricted, scaled
+from ...linalg.matrices import (
+    absolute,
+    add_diagonal,
+    diagonal,
+    multiply,
+    new_reference,
+    scaled,
+    submatrix,
+)
 from ...linalg.options import Defaults, Options
 from ...linalg.scope import Scope
 from ...parallel import anywhere, dot, largest, total
-from ...quadrature.pointwise import UNBOUNDED
 from .reduced_cost import Point
 
 # The most Hessian products that measure the curvature of the components at one point.
@@ -51,13 +59,11 @@ class Metric:
         self._solver_scope = Scope()
         self._free: Mask | None = None
         self._matrix = _new_matrix(point)
-        self._scope = Scope(self._matrix, self._solver_scope)
         self.diagonal = diagonal(self._matrix)
-        self._defaults = _FOR_MASS
-        if point.derivatives.smoothing is not None:
-            size, ranks = self._matrix.size[0], self._comm.size
-            traits = Traits(point.space.tdim, size, ranks, True, True, True, one_of_many=True)
-            self._defaults = solver_plan(traits, self._options).candidates[0]
+        self._factors = 1 / np.sqrt(self.diagonal)
+        self._scaled = scaled(self._matrix, self._factors, self._factors)
+        self._scope = Scope(self._matrix, self._scaled, self._solver_scope)
+        self._smooths, self._tdim = point.derivatives.smoothing is not None, point.space.tdim
 
     def __call__(self, x: Array) -> Array:
         """Return R x."""
@@ -69,62 +75,52 @@ class Metric:
 
     def solve(self, load: Array, free: Mask) -> Array:
         """Return the x that solves R x = load in the `free` rows, and is zero in the others."""
-        factors = free / np.sqrt(self.diagonal)
         if self._free is None or anywhere(self._comm, (free != self._free).any()):
             self._solver_scope.destroy()
-            self._solver, self._free = self._new_solver(factors), free
-        b = factors * load
-        size = largest(self._comm, b) or 1.0
-        return size * factors * self._solver.solve_unchecked(b / size)
+            self._solver, self._free = self._new_solver(np.flatnonzero(free)), free
+        b, x = (self._factors * load)[free], np.zeros(len(load))
+        if size := largest(self._comm, b):
+            x[free] = size * self._solver.solve_unchecked(b / size)
+        return self._factors * x
 
-    def _new_solver(self, factors: Array) -> CheckedKSP:
-        """Return the solver of R with its rows and columns scaled, and the identity at factor 0."""
-
-        def new_matrix(*_: bool) -> PETSc.Mat:
-            matrix = restricted(self._matrix, factors)
-            add_diagonal(matrix, 1.0 * (factors == 0))
-            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-            return matrix
-
+    def _new_solver(self, rows: Indices) -> CheckedKSP:
+        """Return the solver for these rows and columns of the scaled R."""
+        matrix = self._solver_scope.own(submatrix(self._scaled, rows, rows))
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        defaults = _FOR_MASS
+        if self._smooths:
+            traits = Traits(self._tdim, matrix.size[0], self._comm.size, True, True, True, True)
+            defaults = solver_plan(traits, self._options).candidates[0]
         solver = CheckedKSP(
             self._comm,
             self._options,
-            self._defaults | _ACCURACY,
-            new_matrix=new_matrix,
-            product=lambda x, _: factors * self(factors * x) + (factors == 0) * x,
+            defaults | _ACCURACY,
+            new_matrix=lambda _transpose, _for_multigrid: new_reference(matrix),
+            product=partial(multiply, matrix),
             symmetric=True,
             pooled=False,
         )
         return self._solver_scope.own(solver)
 
-    def minimum(self, load: Array, lower: Array, upper: Array, guess: Array) -> Descent:
-        """Return the d within the bounds that minimizes ½ dᵀR d - loadᵀd. It takes no PDE solve.
-
-        This is the primal-dual active set method. It begins with the sets that `guess` violates.
-        """
-        at_lower, at_upper = guess < lower, guess > upper
-        for _ in range(_SETS):
-            free = ~(at_lower | at_upper | (lower == upper))
-            d = np.where(free, 0.0, np.where(at_upper, upper, lower))
-            d += self.solve(load - self(d), free)
-            pushed = np.where(free, d, d + (load - self(d)) / self.diagonal)
-            changed = (at_lower != (pushed < lower)) | (at_upper != (pushed > upper))
-            if not anywhere(self._comm, (changed & (lower < upper)).any()):
-                break
-            at_lower, at_upper = pushed < lower, pushed > upper
-        return Descent(np.clip(d, lower, upper), free)
-
     def steepest(self, gradient: Array, at_lower: Mask, at_upper: Mask) -> Descent:
-        """Return -R⁻¹ gradient, projected onto the directions that leave no bound."""
-        lower, upper = np.where(at_lower, 0.0, -np.inf), np.where(at_upper, 0.0, np.inf)
-        return self.minimum(-gradient, lower, upper, -gradient)
+        """Return the d that minimizes gradientᵀd + ½ dᵀR d and leaves no bound that it is at.
 
-    def projection(self, d: Array, lower: Array, upper: Array, free: Mask) -> Array:
-        """Return the step within the bounds that is nearest to d in R, and moves `free` alone."""
-        if not anywhere(self._comm, ((d < lower) | (d > upper)).any()):
-            return d
-        lower, upper = np.where(free, lower, d), np.where(free, upper, d)
-        return self.minimum(self(d), lower, upper, d).direction
+        That is -R⁻¹ gradient without bounds. With them it is an obstacle problem, which the
+        primal-dual active set method solves without a PDE solve. It frees a whole region of a
+        smooth control at once, where the gradient's signs would free one layer of nodes.
+        """
+
+        def held_by(force: Array) -> Mask:
+            return (at_lower & at_upper) | (at_lower & (force < 0)) | (at_upper & (force > 0))
+
+        held = held_by(-gradient)
+        for _ in range(_SETS):
+            free = ~held
+            d = self.solve(-gradient, free)
+            held = held_by(np.where(free, d, -gradient - self(d)))
+            if not anywhere(self._comm, (held == free).any()):
+                break
+        return Descent(np.where(held, 0.0, d), free)
 
     def destroy(self) -> None:
         """Free the matrix and its solver."""
@@ -136,11 +132,10 @@ def _new_matrix(point: Point) -> PETSc.Mat:
     space, smoothing = point.space, point.derivatives.smoothing
     masses, weights = diagonal(space.mass), space.alpha.copy()
     if smoothing is not None:
-        # J_xx may vanish on constants. They get about its next eigenvalue, and its term of order 0.
+        # J_xx may vanish on constants. They get about its next eigenvalue.
         stiffness = _sums(point, abs(diagonal(smoothing))) / space.nodes ** (2 / space.tdim)
-        order_zero = _sums(point, abs(multiply(smoothing, np.ones(len(masses)))))
-        lowest = _ratio(stiffness + order_zero, _sums(point, masses))
-        weights += lowest[space.components]
+        weights += _ratio(stiffness, _sums(point, masses))[space.components]
+        weights += _ratio(_concavity(point), masses)
     unweighted = (_sums(point, weights) == 0) | (space.nodes == 1)
     if unweighted.any():
         weights += _curvatures(point, unweighted, weights)[space.components]
@@ -158,6 +153,18 @@ def _new_matrix(point: Point) -> PETSc.Mat:
     has_none = entries <= _REGULAR**2 * typical
     add_diagonal(matrix, np.where(has_none, typical + (typical == 0), _REGULAR * entries))
     return matrix
+
+
+def _concavity(point: Point) -> Array:
+    """Return for each node of a field by how much the term of order 0 in L_xx is negative.
+
+    With that in R, the steps are shortest where the model bends down most, as a cubed density does.
+    """
+    space, result = point.space, np.zeros(len(point.x))
+    for component in np.flatnonzero(space.nodes > 1):
+        own = space.components == component
+        result -= own * np.minimum(point.derivatives.second(1.0 * own), 0.0)
+    return result
 
 
 def _seems_definite(matrix: PETSc.Mat, point: Point) -> bool:

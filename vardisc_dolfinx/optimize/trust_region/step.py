@@ -1,8 +1,7 @@
 """Minimize the quadratic model gᵀd + ½ dᵀH d roughly, within the bounds and the trust region.
 
 As in the method of Lin and Moré, each *pass* runs the CG of Steihaug and Toint on the free
-coefficients, and searches along the projection of its result. Projections are taken in the metric
-R, so that a step on a smooth control stays smooth.
+coefficients, and searches along the projection of its result.
 """
 
 import math
@@ -53,7 +52,7 @@ class FreeSystem:
 
     Attributes:
         iterations: Those of CG so far.
-        negative: The last direction of CG, if its curvature is not positive.
+        negative: The first direction of CG whose curvature is negative, and that curvature.
     """
 
     def __init__(
@@ -66,15 +65,15 @@ class FreeSystem:
         self._tolerance = tolerance
         self._limit = limit
         self.iterations = 0
-        self.negative: Array | None = None
-        self.curvature = 0.0
+        self.negative: tuple[Array, float] | None = None
 
     def multiply(self, x: Array, result: Array) -> None:
         """Write H x into `result`."""
         self.iterations += 1
         result[:] = self._free * self._point.hessian(x).vector
-        self.curvature = dot(self._point.space.comm, x, result)
-        self.negative = x.copy() if self.curvature <= 0 else None
+        curvature = dot(self._point.space.comm, x, result)
+        if curvature < 0 and self.negative is None:
+            self.negative = x.copy(), curvature
 
     def precondition(self, residual: Array, result: Array) -> None:
         """Write R⁻¹ residual into `result`."""
@@ -82,6 +81,8 @@ class FreeSystem:
 
     def test(self, x: Array, iteration: int, norm: float) -> int:
         """Return whether CG is to stop, as one of PETSc's reasons."""
+        if self.negative is not None:
+            return Reason.CONVERGED_NEG_CURVE
         if iteration and (norm <= self._tolerance or iteration >= self._limit):
             return Reason.CONVERGED_ATOL
         return Reason.ITERATING
@@ -126,9 +127,9 @@ class Subproblem:
             load = -step.residual * descent.free
             _, d = run_cg(system, load, self._comm, self._prefix, radius=room)
             self.iterations += system.iterations
-            found = self._search(step, d, descent.free)
+            found = self._search(step, d)
             if found is None:  # Unlike the step of CG, the steepest one always descends.
-                found = self._search(step, self._cauchy(step, descent, room), descent.free)
+                found = self._search(step, self._cauchy(step, descent, room))
             if found is None:
                 break
             step = found
@@ -147,12 +148,12 @@ class Subproblem:
         t = room / (length or 1.0)
         return d * (min(t, -slope / curvature) if curvature > 0 else t)
 
-    def _search(self, step: Step, d: Array, free: Mask) -> Step | None:
+    def _search(self, step: Step, d: Array) -> Step | None:
         """Return the first projection of step + t d that lowers the model enough; or `None`."""
         point, comm = self._point, self._comm
         for _ in range(_TRIALS):
             wanted = step.d + d
-            new = self._metric.projection(wanted, self._lower, self._upper, free)
+            new = np.clip(wanted, self._lower, self._upper)
             slope = dot(comm, step.residual, new - step.d)
             product = point.hessian(new)
             trial = Step(
