@@ -277,7 +277,8 @@ class ParabolicControlProblem(BaseProblem[ParabolicSolution]):
             value of a boundary condition.
         final_cost: A cost of `y` at the end, of the same types as `J`.
         capacity: A number or UFL expression, which may hold `y` and discretized controls: a
-            scalar, or a matrix for a system. For a blocked state, this and `initial_state` may be lists, by block.
+            scalar, or a matrix for a system. For a blocked state, this and `initial_state` may be
+            lists, by block.
         time_order: 1, or 2 for a state and an adjoint that are linear in time on each interval.
         state_constraint: Not supported in time.
     """

@@ -73,6 +73,14 @@ class Draw:
     constraint: str = one_of("none", "state", "none", "budget")
 
 
+@dataclass(frozen=True)
+class Nodal:
+    """A discretized control, which acts through a nonlinear function."""
+
+    element: tuple = one_of(("P", 1), ("DG", 0), ("P", 2), ("DG", 1))
+    cost: str = one_of("L2", "H1", "gradient alone", "total variation")
+
+
 CHANGES = (
     "nothing", "target", "source", "conductivity", "wall", "alpha", "bound", "reference", "weight",
     "readings", "points", "start", "times", "limits",
@@ -93,7 +101,8 @@ class Sequel:
 class Case:
     """The forms of a draw. Inside them, all quantities are made dimensionless."""
 
-    def __init__(self, draw, units, comm, sensors=2, steps=3):
+    def __init__(self, draw, units, comm, sensors=2, steps=3, nodal=None):
+        self.nodal = nodal
         if draw.time_order:  # The capacity must be positive.
             units = replace(units, first_equation=abs(units.first_equation))
         self.draw, self.units, self.dim = draw, units, CELLS[draw.cell]
@@ -114,6 +123,7 @@ class Case:
         self.per_volume = self.number(units.length**-self.dim)
         self.time = self.number(0.0)
         self.data = {name: self.number(1.0) for name in ("target", "source", "conductivity")}
+        self.smoothness = []
         self._make_state()
         self._make_control()
         self._make_forms()
@@ -187,6 +197,8 @@ class Case:
         self.reference, self.sparsity, self.weight = 0.2 * units.control, 0.0, None
         declared = {"lower": self.lower, "upper": self.upper, "reference": self.reference}
         declared["stationary"] = self.stationary = bool(draw.stationary and draw.time_order)
+        if self.nodal:
+            return self._make_discretized(declared)
         if draw.kind == "amplitudes":
             self.u = vd.Amplitudes(self.msh, 2, alpha=self.alpha, **declared)
             return
@@ -195,13 +207,42 @@ class Case:
         declared |= {"sparsity": self.sparsity, "cost_weight": self.weight}
         self.u = vd.Control(self.msh, alpha=self.alpha, **declared)
 
+    def _make_discretized(self, declared):
+        """It has a `smoothness` cost in place of the L² one, or beside it."""
+        draw, (family, degree), cost = self.draw, self.nodal.element, self.nodal.cost
+        if draw.kind == "amplitudes":
+            self.alpha *= cost in ("L2", "H1")
+            self.u = vd.Amplitudes(self.msh, 2, alpha=self.alpha, **declared)
+            return
+        smooth = cost != "L2"
+        if smooth or draw.kind == "interface":
+            family, degree = "P", max(degree, 1)
+        self.alpha *= cost != "gradient alone"
+        self.weight = declared["cost_weight"] = (
+            0.5 + self.x[self.dim - 1] if draw.weighted else None
+        )
+        Q = fem.functionspace(self.msh, (family, degree))
+        self.u = vd.Control(self.msh, alpha=self.alpha, space=Q, **declared)
+        if smooth:
+            square = (self.length * grad(self.u) / self.number(self.units.control)) ** 2
+            density = ufl.sqrt(square + 1) if cost == "total variation" else square / 2
+            weight = self.number(draw.alpha * self.units.cost / 10) * self.per_volume
+            self.smoothness = [weight * density * self.dx(degree=4)]
+
+    def acting(self):
+        """The control without dimensions, as the state equation sees it."""
+        w = self.u / self.number(self.units.control)
+
+        def bent(w):
+            return w + 0.1 * w / ufl.sqrt(1 + w**2)
+
+        if not self.nodal:
+            return w
+        return ufl.as_vector([bent(w[0]), bent(w[1])]) if w.ufl_shape else bent(w)
+
     def _action(self, y, v):
         """<B u, v>, and the measure of the control."""
-        u, x, kind = (
-            self.u * self.number(self.per_size / self.units.control),
-            self.x,
-            self.draw.kind,
-        )
+        u, x, kind = self.acting() * self.number(self.per_size), self.x, self.draw.kind
         if kind == "amplitudes":
             return (u[0] + u[1] * x[0]) * self.per_volume * v, self.dx(1)
         return {
@@ -237,8 +278,9 @@ class Case:
         integrand, self.measure = self._action(y[-1], tests[-1])
         self.boundary_value = None
         if draw.kind == "dirichlet":
-            unit = self.number(sizes[-1] / units.control)
-            self.boundary_value = unit * self.u + self.number(shifts[count - 1])
+            self.boundary_value = self.number(sizes[-1]) * self.acting() + self.number(
+                shifts[count - 1]
+            )
             self.bcs.append(vd.dirichletbc(self.boundary_value, self.measure, self.spaces[-1]))
         else:
             rows[-1] -= integrand * self.measure
@@ -247,12 +289,13 @@ class Case:
         target = 3 * self.data["target"] * (1 + self.time) * (x[0] - 0.4) * (1 + x[self.dim - 1])
         window = ufl.conditional(x[0] > 0.1537, self.number(units.cost), 0.0)
         self.J, self.sensed = window * (y[0] - target) ** 2 * self.per_volume * self.dx, y[0]
+        self.J = sum(self.smoothness, self.J)
         self.rates = [
             self.number(w / s * units.length**-self.dim)
             for w, s in zip(weights, sizes, strict=True)
         ]
         self.rates[0] *= 1 + y[0] ** 2 / 4 if draw.cubic else 1
-        u = self.u * self.number(self.per_size / units.control)
+        u = self.acting() * self.number(self.per_size)
         self.budget = (u[0] * self.per_volume if u.ufl_shape else u) * self.measure
 
     def _make_sizes(self, sensors, steps):

@@ -51,7 +51,7 @@ class Trajectory:
         stored = [c * a * w * ufl.dx for c, a, w in zip(case.rates, rate, v, strict=True)]
         self.stored = self.compiled(stored if len(self.rate) > 1 else [sum(stored[1:], stored[0])])
         (self.budget,) = self.compiled([case.budget])
-        self.F, self.J, self.G = self.compiled(case.rows), fem.form(case.J), None
+        self.F, (self.J,), self.G = self.compiled(case.rows), self.compiled([case.J]), None
         if case.boundary_value is not None:
             facets = case.ds.subdomain_data().find(1)
             dofs = fem.locate_dofs_topological(case.spaces[-1], case.dim - 1, facets)
@@ -102,7 +102,7 @@ class Trajectory:
     def extremes(self):
         """The least and the largest value of the constrained quantity, without dimensions."""
         case = self.case
-        if case.draw.constraint == "budget" and case.weight is not None:
+        if case.draw.constraint == "budget" and case.weight is not None and not case.nodal:
             # Under a weight, `function` does not have the control's integral.
             integrals = np.array([u.integral() for u in self.controls])
             return np.repeat(self.weights @ integrals * case.per_size / case.units.control, 2)
@@ -144,7 +144,51 @@ def assert_optimal(case, solution, limits=None):
         assert not (masses < 0).any() or low <= limits[0] + close
     allowed = 1e-7 * np.vdot(abs(path.adjoints), abs(moved)) + rounding
     assert abs(slope - np.vdot(path.adjoints, moved)) <= allowed
-    assert_law(path, price)
+    (assert_no_descent if case.nodal else assert_law)(path, price)
+
+
+def assert_no_descent(path, price):
+    """A Taylor test of the Lagrangian by a discretized control, along admissible directions."""
+    case, random = path.case, np.random.default_rng(1)
+    x, unit = np.array(path.coefficients), case.units.control
+    assert case.lower <= x.min() <= x.max() <= case.upper
+    distance = (path.u - case.number(case.reference)) ** 2 if not path.u.ufl_shape else None
+    if distance is not None:
+        distance *= 1 if case.weight is None else case.weight
+        own = ufl.avg(distance) if case.draw.kind == "interface" else distance
+        own = fem.form(own * case.measure)
+
+    def lagrangian(x):
+        """Its terms, so that the size of each is known."""
+        terms = np.zeros(4)
+        for k, row in enumerate(x):
+            cost, residual, budget = path.node(k, path.states, row)
+            square = (
+                np.sum((row - case.reference) ** 2)
+                if distance is None
+                else fem.assemble_scalar(own)
+            )
+            share = 1 / len(x) if case.stationary else path.weights[k]
+            terms += (
+                cost,
+                -residual @ path.adjoints[k],
+                price * budget,
+                share * case.alpha * square / 2,
+            )
+        return terms
+
+    def slopes(direction):
+        return sum(w * lagrangian(x + 1e-3 * k * direction) for k, w in STENCIL.items()) / 1e-3
+
+    sizes = unit * random.uniform(0.5, 1, x.shape)
+    signs = random.choice([-1, 1], x.shape)
+    if case.stationary:
+        sizes[:], signs[:] = sizes[0], signs[0]
+    at_lower, at_upper = (np.isclose(x, b, 1e-12, 1e-14 * unit) for b in (case.lower, case.upper))
+    allowed = 1e-6 * abs(slopes(sizes)).sum() + 1e-9 * abs(lagrangian(x)).sum()
+    assert abs(slopes(sizes * signs * ~(at_lower | at_upper)).sum()) <= allowed
+    for some in (signs > 0, signs < 0):
+        assert slopes(sizes * some * (1.0 * at_lower - at_upper)).sum() >= -allowed
 
 
 def assert_law(path, price):

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from drawn import Case, Draw, Sequel, Units, strategy
+from drawn import Case, Draw, Nodal, Sequel, Units, strategy
 from helpers import WORLD
 from hypothesis import HealthCheck, Phase, given, seed, settings
 from hypothesis import strategies as st
@@ -38,11 +38,14 @@ def binding_limits(case):
     return [min(safe[0], between[0]) - 1e-3, max(safe[1], between[1]) + 1e-3]
 
 
-def check(draw, units):
+def check(draw, units, nodal=None):
     """The answer is optimal, and the same in other units, by another solver, and on all ranks."""
     if draw.constraint == "state":  # Bounds at nodes need a nodal basis.
         draw = replace(draw, variant="gll_warped")
-    plain, other = Case(draw, Units(), MPI.COMM_SELF), Case(draw, units, WORLD)
+    plain, other = (
+        Case(draw, Units(), MPI.COMM_SELF, nodal=nodal),
+        Case(draw, units, WORLD, nodal=nodal),
+    )
     limits = None if draw.constraint == "none" else binding_limits(plain)
     try:
         found = other.solve(limits)
@@ -53,7 +56,7 @@ def check(draw, units):
         return
     expected = plain.solve(limits)
     convex = not draw.cubic and draw.kind not in ("coefficient", "robin")
-    assert found.certified == (convex and not limits)
+    assert found.certified == (convex and not limits and not nodal)
     assert found.objective / units.cost == pytest.approx(expected.objective, rel=1e-7)
     assert size(other, found) == pytest.approx(size(plain, expected), rel=1e-5, abs=1e-7)
     if WORLD.size == 1:
@@ -83,7 +86,7 @@ def loaded(problem, path):
     return solution, not caught
 
 
-def check_sequel(draw, units, sequel, path):
+def check_sequel(path, draw, units, sequel, nodal=None):
     """Whatever came before, the answer is that of a new problem with the present data."""
     units = replace(units, solver="mumps" if units.solver == "mumps" else "default")
     if draw.constraint == "state":
@@ -95,18 +98,18 @@ def check_sequel(draw, units, sequel, path):
     draw = replace(draw, sensors=draw.sensors or sequel.sensors > 2)
     limits = later = None
     if draw.constraint != "none":  # They can be met before and after the change.
-        before = binding_limits(plain := Case(draw, Units(), MPI.COMM_SELF))
+        before = binding_limits(plain := Case(draw, Units(), MPI.COMM_SELF, nodal=nodal))
         plain.change(sequel.change)
         after = binding_limits(plain)
         limits = np.array([min(before[0], after[0]), max(before[1], after[1])])
         later = limits + np.array([-0.02, 0.02]) if sequel.change == "limits" else limits
 
-    new = Case(draw, units, WORLD, sequel.sensors, sequel.steps)
+    new = Case(draw, units, WORLD, sequel.sensors, sequel.steps, nodal)
     new.change(sequel.change)
     new.sensors = new.sensors_in(2 if sequel.sensors == 2 else 4) if draw.sensors else []
     expected = new.solve(None if later is None else list(later))
 
-    case = Case(draw, units, WORLD, sequel.sensors, sequel.steps)
+    case = Case(draw, units, WORLD, sequel.sensors, sequel.steps, nodal)
     constraints = [] if limits is None else case.constraints(limits)
     problem = case.problem(constraints)
     if sequel.action in ("solve", "load"):
@@ -170,4 +173,22 @@ def test_what_users_do_next(number, shared_path):
     if WORLD.size > 1 and number >= ALL // 5:
         pytest.skip("such tiny problems are slow on several ranks, so these take fewer seeds")
     paths = (shared_path / f"{k}.h5" for k in count())
-    for_draws(number, (Draw, Units, Sequel), lambda *drawn: check_sequel(*drawn, next(paths)))
+    for_draws(number, (Draw, Units, Sequel), lambda *drawn: check_sequel(next(paths), *drawn))
+
+
+@pytest.mark.timeout(1200)
+@pytest.mark.parametrize("number", seeds(0, ALL // 2))
+def test_drawn_discretized_controls(number):
+    if WORLD.size > 1 and number >= ALL // 5:
+        pytest.skip("as above")
+    for_draws(number, (Draw, Units, Nodal), check)
+
+
+@pytest.mark.timeout(1200)
+@pytest.mark.parametrize("number", seeds(0, ALL // 5))
+def test_what_users_do_next_with_discretized_controls(number, shared_path):
+    if WORLD.size > 1 and number >= ALL // 10:
+        pytest.skip("as above")
+    paths = (shared_path / f"{k}.h5" for k in count())
+    kinds = Draw, Units, Sequel, Nodal
+    for_draws(number, kinds, lambda *drawn: check_sequel(next(paths), *drawn))

@@ -46,9 +46,9 @@ def test_a_checkpoint_resumes_with_the_state_of_its_algorithms(name, shared_path
     monkeypatch.setattr(run, "restart_state", lambda *a: used.append(restart_state(*a)) or used[-1])
     stated = problem(kind, alpha=alpha)
 
-    # The next checkpoint has the same keys. The gaps of constraints came later.
+    # The next checkpoint has the same keys. The gaps and the damping came later, the shift went.
     with pytest.raises(vd.ConvergenceError):
         stated.solve(checkpoint=path, max_iterations=1)
     assert {name for name, state in vars(used[0]).items() if state is not None} == algorithms
-    assert restart_keys(path) - {"gaps"} == restart_keys(stored)
+    assert restart_keys(path) - {"gaps", "damping"} == restart_keys(stored) - {"shift"}
     assert stated.solve(checkpoint=path).objective == pytest.approx(objective, rel=1e-8)

@@ -6,7 +6,8 @@ from helpers import reaction
 
 import vardisc_dolfinx as vd
 from vardisc_dolfinx import adaptation
-from vardisc_dolfinx.optimize import augmented_lagrangian, sqp, stopping, verify
+from vardisc_dolfinx.optimize import augmented_lagrangian, stopping, verify
+from vardisc_dolfinx.optimize.sqp import step
 
 
 def message(run, **options):
@@ -20,9 +21,9 @@ def message(run, **options):
 def test_an_inner_limit_is_not_called_max_iterations(limit, monkeypatch):
     p = reaction(alpha=1e-5, lower=-1, upper=2)
     if limit == "SQP":
-        monkeypatch.setattr(sqp, "INNER_STEPS", 1)
-        p.F += p.y**3 * p.F.arguments()[0] * ufl.dx
-        text, expected = message(p.solve), "SQP step was not solved in 1 Newton steps"
+        monkeypatch.setattr(step, "INNER_STEPS", 1)
+        text = message(p.problem(constraints=[vd.Constraint(p.y, upper=0.2)]).solve)
+        expected = "SQP step was not solved in 1 Newton steps"
     elif limit == "adapt":
         monkeypatch.setattr(adaptation, "INNER_STEPS", 1)
         text = message(vd.adapt, build=lambda _: p.problem(), msh=p.u.msh, tol=1.0)

@@ -96,7 +96,7 @@ class ControlOperator(ABC):
 
     @abstractmethod
     def proximal(self, centre: Array, damping: float) -> Self:
-        """Return the operator with (q + damping centre) / (1 + damping) for q, and the same cost."""
+        """Return the operator with (q + damping centre) / (1 + damping) for q. Its cost stays."""
 
     def unclipped_near(self, coefficients: Array) -> Array:
         """Return those of a q whose control is near the stand-in with these coefficients."""

@@ -51,7 +51,7 @@ def _obstacle(
         return (
             "`F`, `bcs` and `constraints` must be linear in the control, unless it is discretized: "
             "give it `space=`, or make the nonlinear function itself the control, such as w for "
-            "exp(u), with the bounds that follow."
+            "exp(u), with the bounds that follow, and shape its cost by `cost_weight`."
         )
     for cost in costs:
         if degree(cost.form, controls):

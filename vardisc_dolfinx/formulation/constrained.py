@@ -84,7 +84,7 @@ class ConstrainedFormulation(Formulation[Result]):
         return total(self.comm, own).tolist()
 
     def _has_same_data(self, record: Record) -> bool:
-        """Return whether the record of an unfinished run is for the present equations and bounds."""
+        """Return whether an unfinished run's record is for the present equations and bounds."""
         if not self._has_boundary_values(record.state):
             return False
         if record.data_sums is None:  # Files of release 0.2.0 have none.

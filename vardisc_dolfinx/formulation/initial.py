@@ -26,12 +26,33 @@ Initial: TypeAlias = Solution | ParabolicSolution | Projection | FieldData | Seq
 
 def initial_coefficients(initial: object, control_map: ControlMap, system: System) -> Array:
     """Return the coefficients of the stand-ins of all controls, one control after another."""
-    coefficients = []
+    pairs = _with_operators(initial, control_map, system)
+    return np.concatenate([_at_one_stage(u, value, system.assembler.jit) for u, value in pairs])
+
+
+def initial_unclipped(initial: object, control_map: ControlMap, system: System) -> Array:
+    """Return the coefficients of a q whose projections are those controls, or near them."""
+    each = []
+    for u, value in _with_operators(initial, control_map, system):
+        if (
+            isinstance(value, Projection)
+            and value._field.space is u.space
+            and value._field.law == u.law
+        ):
+            each.append(value._field.unclipped_coefficients(value._adjoint))
+        else:
+            each.append(u.unclipped_near(_at_one_stage(u, value, system.assembler.jit)))
+    return np.concatenate(each)
+
+
+def _with_operators(
+    initial: object, control_map: ControlMap, system: System
+) -> Iterator[tuple[FieldOperator | AmplitudeOperator, object]]:
+    """Yield the operator of each control at each of its stages, with the value for it."""
     for k, stage, value in initial_values(initial, system):
         u = control_map.operators[k]
         assert not isinstance(u, GivenControl)
-        coefficients.append(_at_one_stage(u.stages[stage], value, system.assembler.jit))
-    return np.concatenate(coefficients)
+        yield u.stages[stage], value
 
 
 def initial_values(initial: object, system: System) -> Iterator[tuple[int, int, object]]:

@@ -17,7 +17,7 @@ from ..optimize.sqp.rounds import SQPRounds, resumed_point
 from ..results.solution import BaseSolution
 from .base import require_newton
 from .constrained import ConstrainedFormulation
-from .initial import Initial, initial_coefficients
+from .initial import Initial, initial_coefficients, initial_unclipped
 from .solutions import Result, SolutionType
 
 
@@ -72,9 +72,11 @@ class NonlinearFormulation(ConstrainedFormulation[Result]):
         if isinstance(initial, BaseSolution):
             adjoint = self._adjoint_of(initial, control_map)
             return Point.of(control_map.at(whole(adjoint)), adjoint)
-        given = Point(initial_coefficients(initial, control_map, self.system), math.inf, None)
-        # Where the start decides on the minimum, the first step too must lower the objective.
-        return given if convex else given.projected(control_map, len(no_adjoint))
+        if convex:
+            return Point(initial_coefficients(initial, control_map, self.system), math.inf, None)
+        # The start decides on the minimum, so the first step too must lower the objective.
+        unclipped = initial_unclipped(initial, control_map, self.system)
+        return Point.of(control_map.fixed_at(unclipped).at(no_adjoint), None)
 
     def iterate_of(self, record: Record) -> Iterate:
         """Return the iterate of the model at a record's point, with its multipliers held fixed."""

@@ -1,6 +1,9 @@
 """A nonlinear problem: solve its state equation, and expand it anew around each solution."""
 
+import numpy as np
+
 from ..arrays import Array
+from ..parallel import anywhere
 from .quadratic import LinearQuadratic
 
 
@@ -29,6 +32,7 @@ class Relinearized:
         system.read_data()
         self._boundary_values = system.boundary_values()
         self._at_default_guess = guess is None
+        self._solved_for: Array | None = None
         point = system.default_guess() if guess is None else guess
         self.quadratic.set_point(point, self.quadratic.zeros())
 
@@ -38,10 +42,13 @@ class Relinearized:
 
     def start(self, controls: Array) -> None:
         """Solve the state equation from the present point, and linearize at the solution."""
+        same = self._solved_for is not None and np.array_equal(controls, self._solved_for)
+        if not anywhere(self.quadratic.comm, not same):  # A round goes on where the last ended.
+            return
         state = self._system.first_state(
             controls, self.linearization_point, self._boundary_values, self._at_default_guess
         )
-        self._at_default_guess = False
+        self._at_default_guess, self._solved_for = False, controls
         self.quadratic.linearize(state)
 
     def solve_state(self, controls: Array, guess: Array) -> Array | None:
@@ -53,6 +60,7 @@ class Relinearized:
     def move(self, change: Array, controls: Array) -> None:
         """Linearize at the state `linearization_point + change`, and at these controls."""
         self._system.put_controls(controls)
+        self._solved_for = controls
         self.quadratic.linearize(self.linearization_point + change)
 
     def update_hessian(self, adjoint: Array) -> None:

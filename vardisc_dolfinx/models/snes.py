@@ -253,6 +253,12 @@ class _Newton:
         scaling = self._jacobian.scaling
         weights = np.abs(scaling.left)
         weights[self._fixed] = 1 / scaling.right[self._fixed]
+        integrals = self._equation.unknowns.integrals
+        if integrals is not None:
+            # The matrix may not join their rows to the others, and then says nothing of their unit.
+            sizes = scaling.sizes(self._magnitudes(guess)) + np.abs(self._residual(guess))
+            others = largest(self._layout.comm, (1 - integrals) * weights * sizes) or 1.0
+            np.divide(others, sizes, out=weights, where=(integrals > 0) & (sizes > 0))
         # Some of SNES's tests are absolute.
         first = weights * self._residual(guess)
         weights /= np.sqrt(dot(self._layout.comm, first, first)) or 1.0

@@ -65,7 +65,7 @@ class DiscretizedField(Standalone):
 
     @cached_property
     def _field(self) -> FieldOperator:  # type: ignore[override]
-        """The function on each cell or facet. Above degree 1 it may pass its bounds, so has none."""
+        """The function on each cell or facet. Above degree 1, no bound may clip it."""
         field = self._value.data.field
         assert field is not None
         bounded = self._space.ufl_element().embedded_superdegree < 2

@@ -88,7 +88,7 @@ class SQPRounds:
         return gain
 
     def stiffness(self, model: Model, iterate: Iterate, load: Array) -> float | None:
-        """Return the objective's curvature over the squared slope of loadᵀy, along that gradient."""
+        """Return the objective's curvature over the squared slope of loadᵀy, along its gradient."""
         point, control_map = self._point, iterate.control_map
         q = (
             control_map.unclipped_near(point.controls)

@@ -35,6 +35,8 @@ _SHORTEST_IF_CONVEX, _SHORTEST = 1e-9, 0.05
 _ARMIJO_SHARE = 1e-4
 # Below the first share of the predicted descent the damping grows, and above the second it falls.
 _POOR, _GOOD = 0.25, 0.75
+# The factors on the damping after a model that has failed, and after a good step.
+_RISE, _FALL = 4.0, 5.0
 # A smaller damping is dropped.
 _LEAST_DAMPING = 0.03
 # A good step with damping is doubled at most so many times.
@@ -49,29 +51,25 @@ class Damping:
 
     Attributes:
         weight: μ for the next step.
-        fall: The factor by which a good step lowers it.
         budget: The PDE solves that a model may take.
         trusted: Whether the last step did as its model had predicted.
         descent: By how much it lowered the objective.
     """
 
     weight: float = 0.0
-    fall: float = 10.0
     budget: float = _FIRST_BUDGET
     trusted: bool = False
     descent: float = math.inf
 
     def after_failure(self, first: float) -> None:
         """Raise the weight after a model that gave no step. From 0 it goes to `first`."""
-        self.weight = 4 * self.weight or first
-        self.fall = 2.0
+        self.weight = _RISE * self.weight or first
 
     def after_step(self, t: float, ratio: float, descent: float) -> None:
         """Adjust the weight after a step of length t, with this share of the predicted descent."""
         self.trusted, self.descent = t == 1 and ratio > _GOOD, abs(descent)
         if self.trusted:
-            self.weight /= self.fall
-            self.fall = min(1.5 * self.fall, 10.0)
+            self.weight /= _FALL
         elif t < 1 or ratio < _POOR:
             self.weight *= 2
         if self.weight < _LEAST_DAMPING:

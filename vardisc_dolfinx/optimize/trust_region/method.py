@@ -219,7 +219,7 @@ class TrustRegion:
         curvature = 0.0
         if not product.size:  # The cost may still fall at a higher order, as -x³ does.
             widths = space.upper - space.lower
-            direction = free * np.where(widths < UNBOUNDED, widths, 1 + abs(point.x))
+            direction = np.where(widths < UNBOUNDED, widths, 1 + abs(point.x)) * free
         else:
             load = free * (product.vector - metric(noise))
             size = metric.norm(metric.solve(load, free))

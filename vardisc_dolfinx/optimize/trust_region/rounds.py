@@ -52,7 +52,7 @@ class TrustRegionRounds:
         return gain
 
     def stiffness(self, model: Model, iterate: Iterate, load: Array) -> float | None:
-        """Return the objective's curvature over the squared slope of loadᵀy, along that gradient."""
+        """Return the objective's curvature over the squared slope of loadᵀy, along its gradient."""
         space, point, gradient = self._space, self._method.point, self._gradient(model, load)
         with Scope() as scope:
             metric = scope.own(Metric(point, self._options))
