@@ -1,7 +1,6 @@
 """A failure names the limit that was reached, and no cure that is already in use."""
 
 import pytest
-import ufl
 from helpers import reaction
 
 import vardisc_dolfinx as vd

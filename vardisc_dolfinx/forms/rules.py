@@ -123,8 +123,15 @@ def compilable_pieces(form: ufl.Form) -> list[ufl.Form]:
         may_share = len(rules[_region(integral)]) == 1 or _has_several_points(integral)
         own_rule = None if may_share else _rule_key(integral)
         key = integral.ufl_domain(), position, own_rule
-        pieces[key].append(integral.reconstruct(subdomain_data=tags))
+        pieces[key].append(_with_tags(integral, tags))
     return [ufl.Form(integrals) for integrals in pieces.values()]
+
+
+def _with_tags(integral: ufl.Integral, tags: SubdomainData) -> ufl.Integral:
+    """Return the integral with these tags. For `None`, its `reconstruct` would keep the old ones."""
+    domain, kind, tag = _region(integral)
+    others = integral.extra_domain_integral_type_map()
+    return ufl.Integral(integral.integrand(), kind, domain, tag, integral.metadata(), tags, others)
 
 
 def _region(integral: ufl.Integral) -> Region:
