@@ -13,13 +13,14 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-if sys.argv[1] == "adjoint":  # With the binary wheel, h5py loads only before DOLFINx.
+if sys.argv[1].startswith("adjoint"):  # With the binary wheel, h5py loads only before DOLFINx.
     with contextlib.suppress(ImportError):
         import h5py  # noqa: F401
 
 from mpi4py import MPI
 
 import cases
+import design
 import peers
 import problems
 import sizes
@@ -34,11 +35,12 @@ from vardisc_dolfinx.controls.field_derivative import FieldDerivative
 WORK = {
     "coupling": {kind: ["read", "recoupled"] for kind in (DiscreteField, DiscreteAmplitudes)},
     "cuts": {
-        ControlMap: ["at"],
-        ControlValues: ["derivative", "error_bound", "coefficients"],
+        ControlMap: ["at", "error_bound"],
+        ControlValues: ["derivative", "coefficients"],
         FieldDerivative: ["__call__", "assembled", "gram_change"],
     },
 }
+ROWS = problems.ROWS | design.ROWS
 spent, running = dict.fromkeys(WORK, 0.0), []
 
 
@@ -61,16 +63,17 @@ def megabytes() -> float:
 
 def measure_row(name: str, **other: Any) -> dict[str, Any]:
     """One row of the range of problems, in CPU time, perhaps at an `other` size."""
-    make, size = problems.ROWS[name]
+    make, size = ROWS[name]
     small = make(**size | {"n": 3 if size.get("dim") == 3 else 8})
-    small.build().solve()
+    small.build().solve(initial=small.initial)
     small.unit()
     for account, owners in WORK.items():
         for owner, method in ((owner, m) for owner, methods in owners.items() for m in methods):
             setattr(owner, method, clocked(getattr(owner, method), account))
     idle, row = megabytes(), make(**size | other)
     started, wall = time.process_time(), time.perf_counter()
-    figures = cases.counts(row.build().solve()) | spent
+    solution = row.build().solve(initial=row.initial)
+    figures = cases.counts(solution) | spent | {"objective": solution.objective}
     figures |= {"seconds": time.process_time() - started, "wall": time.perf_counter() - wall}
     figures |= {"MB": megabytes(), "added MB": megabytes() - idle, "alpha": size["alpha"]}
     return figures | {"unknowns": row.unknowns, "unit": min(row.unit(), row.unit())}
@@ -135,8 +138,9 @@ if __name__ == "__main__":
     case, arguments = sys.argv[1], json.loads(sys.argv[2])
     special = {"row": measure_row, "trajectories": measure_trajectories}
     special |= {"estimate": measure_estimate, "adapt": measure_adapt, "size": measure_size}
+    special["adjoint inverse"] = design.adjoint
     if case == "names":
-        result = {"names": list(problems.ROWS)}
+        result = {"names": list(ROWS)}
     else:
         result = special[case](**arguments) if case in special else measure(case, arguments)
     if MPI.COMM_WORLD.rank == 0:

@@ -24,6 +24,7 @@ class Row:
     build: Callable[[], Any]
     unit: Callable[[], float]
     unknowns: int
+    initial: float | None = None
 
 
 class Setting:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 Figures = dict[str, Any]
-SHOWN = ("seconds", "MB", "error", "bound", "steps", "solves", "converged")
+SHOWN = ("seconds", "MB", "error", "bound", "steps", "solves", "converged", "objective")
 
 
 @cache
@@ -136,6 +136,18 @@ def peers() -> None:
         print("|", own, "|", " | ".join(ratios), "|", flush=True)
 
 
+def inverse() -> None:
+    """The time of dolfinx-adjoint to come near our objective, over that of our whole solve."""
+    shares = 1e-2, 1e-4
+    run("adjoint inverse", n=8, levels=(0.0,), limit=0.0)  # This compiles the forms.
+    for n in (40, 80):
+        ours = run("row", name="conductivity", n=n)
+        levels = tuple((1 + share) * ours["objective"] for share in shares)
+        theirs = run("adjoint inverse", n=n, levels=levels, limit=100 * ours["seconds"])
+        cells = ["over 100" if t is None else f"{t / ours['seconds']:.0f}" for t in theirs["times"]]
+        print(f"| {n} | {ours['seconds']:.1f} |", " | ".join(cells), "|", flush=True)
+
+
 def traffic() -> None:
     """Communication of one rank of two, set-up included, divided by the Newton steps."""
     for alpha in (1e-3, 1e-7):
@@ -156,7 +168,7 @@ def traffic() -> None:
 
 GROUPS = {
     group.__name__: group
-    for group in (speed, orders, memory, scaling, adaptive, traffic, peers, sizes)
+    for group in (speed, orders, memory, scaling, adaptive, traffic, peers, inverse, sizes)
 }
 
 if __name__ == "__main__":

@@ -1,90 +1,127 @@
-"""Recover a conductivity from temperature sensors, in SI units, on a graded gmsh mesh.
+"""Recover a conductivity from the noisy readings of four heating experiments, in SI units.
 
-A steel plate of 100 x 60 mm is heated by 1 MW/m^3, and its edges are held at 300 K. A flaw lowers
-its conductivity of 50 W/(m K) by up to 20. With the readings z_i of 96 sensors, we
+A steel plate of 100 x 60 mm has a flaw that conducts less, and an inclusion that conducts more. Its
+edges are held at 300 K. Four heaters are switched on in turn, and 96 sensors read the temperature
+with a noise of sigma = 0.03 K. With the readings z_ki, we
 
-minimize  1/2 sum (T(x_i) - z_i)^2 + alpha/2 |u|^2
-where     -div((50 + u) grad T) = 1e6,  -20 <= u <= 0
+minimize  1/2 sum_k sum_i ((T_k(x_i) - z_ki) / sigma)^2 + beta/2 |grad u|^2
+where     -div(50 exp(u) grad T_k) = q_k,  k = 1, ..., 4
 
-The readings come from a forward solve with the true flaw. Needs gmsh.
+The readings come from quadratic elements on a mesh of their own, so no mesh here fits them exactly.
 """
+
+from pathlib import Path
 
 from mpi4py import MPI
 
-import gmsh
 import numpy as np
 import ufl
 from dolfinx import fem, geometry, mesh
 from dolfinx.fem.petsc import LinearProblem
-from dolfinx.io.gmsh import model_to_mesh
+from ufl.core.expr import Expr
 
 import vardisc_dolfinx as vd
 from vardisc_dolfinx.demo_tools import cli
 
 X, Y = np.meshgrid(np.linspace(0.006, 0.094, 12), np.linspace(0.006, 0.054, 8))
 POINTS = np.column_stack([X.ravel(), Y.ravel(), 0 * X.ravel()])
+HEATERS = [(0.018, 0.046), (0.05, 0.012), (0.05, 0.048), (0.082, 0.014)]
+SIGMA, BETA = 0.03, 50.0
 
 
-def plate(n: int, grading: float) -> mesh.Mesh:
-    """About n cells along the plate, and `grading` times smaller ones at a corner."""
-    gmsh.initialize()
-    gmsh.option.setNumber("General.Terminal", 0)
-    if cli.ROOT:
-        surface = gmsh.model.occ.addRectangle(0, 0, 0, 0.1, 0.06)
-        gmsh.model.occ.synchronize()
-        gmsh.model.addPhysicalGroup(2, [surface], 1)
-        corners = gmsh.model.getEntities(0)
-        gmsh.model.mesh.setSize(corners, 0.1 / n)
-        gmsh.model.mesh.setSize(corners[:1], 0.1 / n / grading)
-        gmsh.model.mesh.generate(2)
-    msh = model_to_mesh(gmsh.model, MPI.COMM_WORLD, 0, gdim=2).mesh
-    gmsh.finalize()
-    return msh
+def bump(x: ufl.SpatialCoordinate, centre: tuple[float, float], radius: float) -> Expr:
+    """A Gaussian of height 1."""
+    return ufl.exp(-((x[0] - centre[0]) ** 2 + (x[1] - centre[1]) ** 2) / radius**2)
 
 
-def readings(T: fem.Function) -> np.ndarray:
-    """The values of T at the sensors, on all ranks."""
-    msh = T.function_space.mesh
+def truth(x: ufl.SpatialCoordinate) -> Expr:
+    """The log-conductivity that we hope to find."""
+    return 0.7 * bump(x, (0.07, 0.036), 0.012) - bump(x, (0.03, 0.024), 0.012)
+
+
+def plate(n: int, degree: int = 1) -> tuple[fem.FunctionSpace, np.ndarray]:
+    """A space with n cells along the plate, and its nodes on the edges."""
+    msh = mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [0.1, 0.06]], [n, round(0.6 * n)])
+    V = fem.functionspace(msh, ("Lagrange", degree))
+    msh.topology.create_connectivity(1, 2)
+    return V, fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(msh.topology))
+
+
+def experiment(u: Expr, T: Expr, v: ufl.Argument, heater: tuple[float, float]) -> ufl.Form:
+    """The residual of the heat equation with one heater."""
+    q = 2e7 * bump(ufl.SpatialCoordinate(v.ufl_function_space().mesh), heater, 0.01)
+    return (50 * ufl.exp(u) * ufl.inner(ufl.grad(T), ufl.grad(v)) - q * v) * ufl.dx(degree=3)
+
+
+def measure() -> np.ndarray:
+    """The noisy readings, with a row for each experiment. All ranks get the same."""
+    V, edges = plate(80, degree=2)
+    msh, readings = V.mesh, np.zeros((len(HEATERS), len(POINTS)))
     near = geometry.compute_collisions_points(geometry.bb_tree(msh, 2), POINTS)
     cells = geometry.compute_colliding_cells(msh, near, POINTS)
-    here, values = np.diff(cells.offsets) > 0, np.zeros(len(POINTS))
-    values[here] = T.eval(POINTS[here], cells.array[cells.offsets[:-1][here]]).ravel()
-    msh.comm.Allreduce(MPI.IN_PLACE, values, MPI.MAX)
-    return values
-
-
-def recover(n: int, grading: float = 4) -> tuple[vd.Solution, float]:
-    """The solution, and its relative distance from the true flaw."""
-    msh = plate(n, grading)
-    V, x = fem.functionspace(msh, ("Lagrange", 1)), ufl.SpatialCoordinate(msh)
-    T, v = fem.Function(V), ufl.TestFunction(V)
-    msh.topology.create_connectivity(1, 2)
-    edges = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(msh.topology))
-    bcs = [fem.dirichletbc(300.0, edges, V)]
-
-    # The control multiplies the state, so the problem is nonlinear and its answer a local one. With
-    # the adjoint p, whose sources are the misfits at the sensors, it obeys
-    #     u = clip(grad T . grad p / alpha).
-    # alpha has the unit K^2 / ((W/(m K))^2 m^2). The upper bound says that a flaw conducts less.
-    u = vd.Control(msh, alpha=1e-2, lower=-20.0, upper=0.0)
-    F = ((50 + u) * ufl.inner(ufl.grad(T), ufl.grad(v)) - 1e6 * v) * ufl.dx
-
-    # An ordinary DOLFINx solve, with the true flaw in the place of u, gives the readings.
-    flaw = -20 * ufl.exp(-((x[0] - 0.035) ** 2 + (x[1] - 0.015) ** 2) / 0.012**2)
-    a, L = ufl.system(ufl.replace(F, {u: flaw, T: ufl.TrialFunction(V)}))
+    here = np.diff(cells.offsets) > 0
     direct = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-    truth = LinearProblem(a, L, bcs=bcs, petsc_options=direct, petsc_options_prefix="true_").solve()
+    options = {"bcs": [fem.dirichletbc(300.0, edges, V)], "petsc_options": direct}
+    for row, heater in zip(readings, HEATERS, strict=True):
+        u = truth(ufl.SpatialCoordinate(msh))
+        a, L = ufl.system(experiment(u, ufl.TrialFunction(V), ufl.TestFunction(V), heater))
+        T = LinearProblem(a, L, petsc_options_prefix="true_", **options).solve()
+        row[here] = T.eval(POINTS[here], cells.array[cells.offsets[:-1][here]]).ravel()
+    msh.comm.Allreduce(MPI.IN_PLACE, readings, MPI.MAX)
+    return readings + SIGMA * np.random.default_rng(0).standard_normal(readings.shape)
 
-    # Sensors is the cost 1/2 sum (T(x_i) - z_i)^2. The points need not be nodes of the mesh.
-    solution = vd.ControlProblem(vd.Sensors(T, POINTS, readings(truth)), F, T, u, bcs=bcs).solve()
-    size = np.sqrt(msh.comm.allreduce(fem.assemble_scalar(fem.form(flaw**2 * ufl.dx))))
-    return solution, solution.control.l2_error(flaw) / size
+
+def inverse_problem(n: int, readings: np.ndarray) -> vd.ControlProblem:
+    """The problem on a mesh with n cells along the plate."""
+    V, edges = plate(n)
+
+    # The control stands inside exp and under a gradient, so it gets a space. The cost on its
+    # gradient is all the regularization there is, so alpha is 0.
+    u = vd.Control(V.mesh, alpha=0.0, space=V)
+    smoothness = BETA / 2 * ufl.inner(ufl.grad(u), ufl.grad(u)) * ufl.dx
+
+    # Each experiment is one block of the state, with its own equation, edges and readings.
+    spaces = [V.clone() for _ in HEATERS]
+    T, v = [fem.Function(W) for W in spaces], [ufl.TestFunction(W) for W in spaces]
+    F = [experiment(u, *each) for each in zip(T, v, HEATERS, strict=True)]
+    bcs = [fem.dirichletbc(300.0, edges, W) for W in spaces]
+    misfits = [
+        vd.Sensors(Tk, POINTS, z, weights=SIGMA**-2) for Tk, z in zip(T, readings, strict=True)
+    ]
+    return vd.ControlProblem([*misfits, smoothness], F, T, u, bcs=bcs)
+
+
+def compare(found: vd.Projection, readings: np.ndarray, path: Path) -> None:
+    """Draw the truth, the sensors and the result side by side."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(13, 2.8), layout="constrained")
+    left, middle, right = figure.subplots(1, 3)
+    exact = found.function
+    V, x = exact.function_space, ufl.SpatialCoordinate(found.mesh)
+    exact.interpolate(fem.Expression(truth(x), V.element.interpolation_points))
+    style = {"vmin": -1.0, "vmax": 1.0, "cmap": "RdBu_r"}
+    vd.clip(exact, None, None).plot(ax=left, title="true log-conductivity", **style)
+    found.plot(ax=right, title="recovered", **style)
+    dots = middle.scatter(*POINTS.T[:2], c=readings[0], s=25)
+    middle.plot(*np.transpose(HEATERS), "r+", markersize=14)
+    middle.set(xlabel="x", ylabel="y", xlim=(0, 0.1), ylim=(0, 0.06), aspect=1)
+    middle.set_title("heaters (+), and readings with the first, in K", fontsize="medium")
+    figure.colorbar(dots, middle.inset_axes((1.04, 0, 0.04, 1)))
+    if cli.ROOT:
+        figure.savefig(path, dpi=110)
 
 
 if __name__ == "__main__":
-    args = cli.arguments(__doc__, [16, 32, 48])
-    table = cli.Table({"n": "d", "objective": ".5e", "steps": "d", "error": ".3f"}, args.output)
+    args = cli.arguments(__doc__, [30, 60, 120])
+    columns = {"n": "d", "objective": ".5e", "steps": "d", "PDE solves": "d", "error": ".3f"}
+    table, readings = cli.Table(columns, args.output), measure()
     for n in args.sizes:
-        solution, error = recover(n)
-        table.add(n, solution.objective, solution.iterations, error)
+        solution = inverse_problem(n, readings).solve()
+        u, exact = solution.control, truth(ufl.SpatialCoordinate(solution.control.mesh))
+        size = np.sqrt(u.mesh.comm.allreduce(fem.assemble_scalar(fem.form(exact**2 * ufl.dx))))
+        solves = sum(step.pde_solves for step in solution.history)
+        table.add(n, solution.objective, solution.iterations, solves, u.l2_error(exact) / size)
     cli.save(solution, args.output)
+    if args.output:
+        compare(u, readings, args.output / "comparison.png")

@@ -28,7 +28,8 @@ EXPECTED = {
     "semilinear": ("8", "L2 error", 0.3217, 1e-2),
     "sparse": ("16", "zero area", 0.4954, 1e-2),
     "inflow": ("4", "flow rate", 0.4491, 1e-3),
-    "conductivity": ("16", "error", 0.35, 0.1),
+    "conductivity": ("30", "error", 0.193, 1e-2),
+    "topology": ("20", "compliance", 3.45, 3e-2),
     "furnace": ("6", "mean K", 890.74, 1e-3),
     "initial_state": ("8", "mass", 0.0419, 1e-2),
     "corner": ("8", "estimate", 1.6e-2, 0.3),
@@ -36,7 +37,7 @@ EXPECTED = {
 }
 each_demo = pytest.mark.parametrize(
     "name",
-    [pytest.param(n, marks=[needs_gmsh] * (n in ("cooling", "conductivity"))) for n in EXPECTED],
+    [pytest.param(n, marks=[needs_gmsh] * (n == "cooling")) for n in EXPECTED],
 )
 
 

@@ -1,15 +1,21 @@
 """Controls that multiply the state."""
 
+import dolfinx.io.gmsh
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from dolfinx.fem.petsc import LinearProblem
 from helpers import (
+    MUMPS,
+    WORLD,
     assert_solves,
     boundary_dofs,
     bubble,
     clipped,
     function,
+    gmsh,
+    integrate,
     needs_gmsh,
     orders,
     poisson,
@@ -93,13 +99,44 @@ def test_material_constants_from_a_state():
     assert solution.control == pytest.approx(k, rel=1e-6)
 
 
+def graded_plate(grading):
+    """About 16 cells along a plate in metres, and `grading` times smaller ones at a corner."""
+    gmsh.initialize()
+    gmsh.option.setNumber("General.Terminal", 0)
+    if WORLD.rank == 0:
+        surface = gmsh.model.occ.addRectangle(0, 0, 0, 0.1, 0.06)
+        gmsh.model.occ.synchronize()
+        gmsh.model.addPhysicalGroup(2, [surface], 1)
+        corners = gmsh.model.getEntities(0)
+        gmsh.model.mesh.setSize(corners, 0.1 / 16)
+        gmsh.model.mesh.setSize(corners[:1], 0.1 / 16 / grading)
+        gmsh.model.mesh.generate(2)
+    msh = dolfinx.io.gmsh.model_to_mesh(gmsh.model, WORLD, 0, gdim=2).mesh
+    gmsh.finalize()
+    return msh
+
+
 @needs_gmsh
 @pytest.mark.long
 def test_a_conductivity_from_sensors_takes_no_more_steps_on_a_graded_mesh():
-    import conductivity
-
-    runs = [conductivity.recover(16, grading) for grading in (1, 8, 64)]
-    # The steps that it takes to notice the rounding floor, near 3e-10, vary by chance.
-    steps = [sum(s.error_bound > 1e-8 * s.norm for s in solution.history) for solution, _ in runs]
+    X, Y = np.meshgrid(np.linspace(0.006, 0.094, 12), np.linspace(0.006, 0.054, 8))
+    points, steps = np.column_stack([X.ravel(), Y.ravel()]), []
+    for grading in (1, 8, 64):
+        msh = graded_plate(grading)
+        V, x = fem.functionspace(msh, ("P", 1)), ufl.SpatialCoordinate(msh)
+        T, v, bcs = (
+            fem.Function(V),
+            ufl.TestFunction(V),
+            [fem.dirichletbc(300.0, boundary_dofs(V), V)],
+        )
+        u = vd.Control(msh, alpha=1e-2, lower=-20.0, upper=0.0)
+        F = ((50 + u) * inner(grad(T), grad(v)) - 1e6 * v) * dx
+        flaw = -20 * ufl.exp(-((x[0] - 0.035) ** 2 + (x[1] - 0.015) ** 2) / 0.012**2)
+        a, L = ufl.system(ufl.replace(F, {u: flaw, T: ufl.TrialFunction(V)}))
+        truth = LinearProblem(a, L, bcs=bcs, petsc_options=MUMPS, petsc_options_prefix="t_").solve()
+        sensors = vd.Sensors(T, points, vd.clip(truth, None, None).eval(points))
+        solution = vd.ControlProblem(sensors, F, T, u, bcs=bcs).solve()
+        assert solution.control.l2_error(flaw) ** 2 < integrate(flaw**2 * dx) / 4
+        # The steps that it takes to notice the rounding floor, near 3e-10, vary by chance.
+        steps.append(sum(s.error_bound > 1e-8 * s.norm for s in solution.history))
     assert max(steps) <= steps[0] + 2
-    assert all(error < 0.5 for _, error in runs)

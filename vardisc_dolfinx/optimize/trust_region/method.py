@@ -5,22 +5,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import UNBOUNDED, Array
+from ...arrays import Array
 from ...errors import Breakdown, ConvergenceError, StepLimit
-from ...linalg.krylov import run_cg
 from ...linalg.matrices import multiply
 from ...linalg.options import Options
 from ...linalg.scope import Scope
-from ...parallel import dot, largest
+from ...parallel import dot
 from ..iterate import Iterate
 from ..model import NonlinearModel
 from ..report import Observer, Report
 from ..restart import RestartState, TrustRegionState
-from ..saddle import SEARCH_ITERATIONS, SEARCH_REDUCTION, escape_length
+from ..saddle import escape_length
 from ..settings import Settings
 from .metric import Metric
 from .reduced_cost import CoefficientSpace, Point, ReducedCost, Trial
-from .step import FreeSystem, Step, Subproblem
+from .step import Step, Subproblem
 
 # The first radius is this multiple of the step to the model's minimum along the steepest descent.
 _FIRST_RADIUS = 10.0
@@ -28,6 +27,8 @@ _FIRST_RADIUS = 10.0
 _ACCEPTED = 1e-2
 # Below the first share the region shrinks, and above the second it grows.
 _POOR, _GOOD = 0.25, 0.75
+# It grows by the first factor; by the second while no step has failed, and the model is so exact.
+_GROWTH, _FIRST_GROWTH, _EXACT = 2.5, 10.0, 0.02
 # A step that fails is shortened so many times, before one for a smaller region is sought.
 _TRIALS, _REGIONS = 6, 6
 # CG reduces the gradient at least by this factor.
@@ -44,8 +45,9 @@ def l2_norm(space: CoefficientSpace, x: Array) -> float:
 def stationarity(point: Point, options: Options) -> float:
     """Return the error bound of a point: the L² norm of its steepest descent."""
     with Scope() as scope:
-        subproblem = Subproblem(point, scope.own(Metric(point, options)), "")
-        return l2_norm(point.space, subproblem.steepest.direction)
+        at_lower, at_upper = point.x <= point.space.lower, point.x >= point.space.upper
+        descent = scope.own(Metric(point, options)).steepest(point.gradient, at_lower, at_upper)
+        return l2_norm(point.space, descent.direction)
 
 
 @dataclass
@@ -57,6 +59,7 @@ class _Progress:
         first_gradient: The R-norm of the steepest descent at the start.
         least_gradient: The least one since a step last showed in the cost.
         idle_steps: The steps since then that have not halved it.
+        growth: The factor on the radius after a step that the model has predicted exactly.
     """
 
     radius: float
@@ -66,6 +69,15 @@ class _Progress:
     first_gradient: float = 0.0
     least_gradient: float = math.inf
     idle_steps: int = 0
+    growth: float = _FIRST_GROWTH
+
+    def after_step(self, size: float, t: float, ratio: float) -> None:
+        """Adjust the radius after a step of this size and length t, with this share of its descent."""
+        if t < 1 or ratio < _POOR:
+            self.radius, self.growth = size if t < 1 else size / 2, _GROWTH
+        elif ratio > _GOOD:
+            growth = self.growth if abs(ratio - 1) < _EXACT else _GROWTH
+            self.radius = max(self.radius, growth * size)
 
 
 class TrustRegion:
@@ -90,13 +102,12 @@ class TrustRegion:
         progress = _Progress(resumed.radius if resumed else 0.0)
         # A new multiplier may change the gradient by less than the tolerance, and must still act.
         least_steps = int(hasattr(self, "point"))
-        prefix = settings.options.prefix + "inactive_"
         self._cost = ReducedCost(model, self._space)
         point = self._cost.start(self._x)
         while True:
             with Scope() as scope:
                 metric = scope.own(Metric(point, settings.options))
-                subproblem = Subproblem(point, metric, prefix)
+                subproblem = Subproblem(point, metric, settings)
                 steepest = subproblem.steepest.direction
                 bound, gradient = l2_norm(self._space, steepest), metric.norm(steepest)
                 iterate, self.point, self._x = point.iterate(bound), point, point.x
@@ -110,7 +121,7 @@ class TrustRegion:
                 if (gradient <= target or on_floor) and not too_soon:
                     if settings.provisional and progress.steps:
                         return iterate
-                    point, trial = self._escape(point, metric, subproblem, prefix)
+                    point, trial = self._escape(point, subproblem)
                     if trial is None:
                         self.point = point
                         return iterate
@@ -176,7 +187,7 @@ class TrustRegion:
             progress.idle_steps += 1
         else:
             progress.least_gradient, progress.idle_steps = math.inf, 0
-        progress.radius = _next_radius(progress.radius, t * size, t, ratio)
+        progress.after_step(t * size, t, ratio)
         progress.length, progress.cg_iterations = t, subproblem.iterations
         return trial
 
@@ -206,28 +217,12 @@ class TrustRegion:
             t *= float(np.clip(fall / (2 * (fall - descent)), 0.2, 0.5))
         return None
 
-    def _escape(
-        self, point: Point, metric: Metric, subproblem: Subproblem, prefix: str
-    ) -> tuple[Point, Trial | None]:
+    def _escape(self, point: Point, subproblem: Subproblem) -> tuple[Point, Trial | None]:
         """Return a stationary point again, and a trial with a lower cost if it is no minimum."""
-        space, free = self._space, point.movable
-        noise = np.random.default_rng(self._comm.rank).standard_normal(len(free))
-        noise = metric.solve(np.sqrt(metric.diagonal) * noise, free)
-        # After a product with H - R, the noise lies mostly where H differs from R.
-        product = point.hessian(noise)
-        direction: Array | None = None
-        curvature = 0.0
-        if not product.size:  # The cost may still fall at a higher order, as -x³ does.
-            widths = space.upper - space.lower
-            direction = np.where(widths < UNBOUNDED, widths, 1 + abs(point.x)) * free
-        else:
-            load = free * (product.vector - metric(noise))
-            size = metric.norm(metric.solve(load, free))
-            system = FreeSystem(point, metric, free, SEARCH_REDUCTION * size, SEARCH_ITERATIONS)
-            run_cg(system, load, self._comm, prefix)
-            direction, curvature = system.negative or (None, 0.0)
-        if direction is None or not largest(self._comm, direction):
+        found = subproblem.doubtful_direction()
+        if found is None:
             return point, None
+        direction, curvature = found
 
         def trial(t: float) -> Trial:
             return self._cost.trial(subproblem.end_of(t * direction), point.model.zeros())
@@ -251,14 +246,3 @@ def _target(
         return settings.tol * per_bound
     in_l2 = l2_norm(point.space, point.x)
     return settings.relative_tol * min(metric.norm(point.x), in_l2 * per_bound if in_l2 else 0.0)
-
-
-def _next_radius(radius: float, size: float, t: float, ratio: float) -> float:
-    """Return the radius after a step of this size and length t, with this share of its descent."""
-    if t < 1:
-        return size
-    if ratio < _POOR:
-        return size / 2
-    if ratio < _GOOD:
-        return radius
-    return max(radius, (10 if abs(ratio - 1) < 0.02 else 3) * size)

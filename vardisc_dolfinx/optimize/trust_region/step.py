@@ -7,11 +7,15 @@ coefficients, and searches along the projection of its result.
 import math
 from dataclasses import dataclass
 
+from mpi4py import MPI
+
 import numpy as np
 
-from ...arrays import Array, Mask
+from ...arrays import UNBOUNDED, Array, Mask
 from ...linalg.krylov import Reason, run_cg
-from ...parallel import anywhere, dot
+from ...parallel import anywhere, dot, total
+from ..saddle import SEARCH_ITERATIONS, SEARCH_REDUCTION
+from ..settings import Settings
 from .metric import Descent, Metric
 from .reduced_cost import Point
 
@@ -56,9 +60,21 @@ class FreeSystem:
     """
 
     def __init__(
-        self, point: Point, metric: Metric, free: Mask, tolerance: float, limit: int
+        self,
+        point: Point,
+        metric: Metric,
+        free: Mask,
+        tolerance: float,
+        limit: int,
+        megabytes: float,
     ) -> None:
-        """CG ends where its residual has the R⁻¹-norm `tolerance`, or after `limit` iterations."""
+        """CG ends where its residual has the R⁻¹-norm `tolerance`, or after `limit` iterations.
+
+        Each rank keeps up to so many `megabytes` of its first residuals.
+        """
+        size = total(point.space.comm, len(free), MPI.MAX)
+        self._residuals = np.empty((int(min(limit + 1, megabytes * 2**20 / (8 * size))), len(free)))
+        self._kept = 0
         self._point = point
         self._metric = metric
         self._free = free
@@ -76,8 +92,20 @@ class FreeSystem:
             self.negative = x.copy(), curvature
 
     def precondition(self, residual: Array, result: Array) -> None:
-        """Write R⁻¹ residual into `result`."""
+        """Write R⁻¹ residual into `result`, without its parts along the earlier ones.
+
+        Only rounding gives it any. But with them CG would find the largest eigenvalues of an
+        ill-posed problem again and again.
+        """
+        comm, earlier = self._point.space.comm, self._residuals[: self._kept]
         result[:] = self._metric.solve(residual, self._free)
+        result -= total(comm, earlier @ residual) @ earlier
+        square = dot(comm, result, residual)
+        if not square > 0:
+            result[:] = 0.0
+        elif self._kept < len(self._residuals):
+            self._residuals[self._kept] = result / math.sqrt(square)
+            self._kept += 1
 
     def test(self, x: Array, iteration: int, norm: float) -> int:
         """Return whether CG is to stop, as one of PETSc's reasons."""
@@ -96,11 +124,11 @@ class Subproblem:
         iterations: Those of CG so far.
     """
 
-    def __init__(self, point: Point, metric: Metric, prefix: str) -> None:
-        """`prefix` is that of PETSc's options for CG."""
+    def __init__(self, point: Point, metric: Metric, settings: Settings) -> None:
         self._point = point
         self._metric = metric
-        self._prefix = prefix
+        self._prefix = settings.options.prefix + "inactive_"
+        self._megabytes = settings.subspace_megabytes
         self._comm = point.space.comm
         self._lower, self._upper = point.space.lower - point.x, point.space.upper - point.x
         self._zero = Step(0 * point.x, 0.0, 0.0, point.gradient, point.model.zeros())
@@ -121,9 +149,7 @@ class Subproblem:
         step, descent, limit = self._zero, self.steepest, self.iterations + _ITERATIONS
         for _ in range(_PASSES):
             room = math.sqrt(max(radius**2 - self._metric.norm(step.d) ** 2, 0.0))
-            system = FreeSystem(
-                self._point, self._metric, descent.free, tolerance, limit - self.iterations
-            )
+            system = self._system(descent.free, tolerance, limit - self.iterations)
             load = -step.residual * descent.free
             _, d = run_cg(system, load, self._comm, self._prefix, radius=room)
             self.iterations += system.iterations
@@ -139,6 +165,27 @@ class Subproblem:
             if self._metric.norm(descent.direction) <= tolerance:
                 break
         return step
+
+    def _system(self, free: Mask, tolerance: float, limit: int) -> FreeSystem:
+        return FreeSystem(self._point, self._metric, free, tolerance, limit, self._megabytes)
+
+    def doubtful_direction(self) -> tuple[Array, float] | None:
+        """Return a direction in which a stationary point may be no minimum, with its curvature."""
+        point, metric, free = self._point, self._metric, self._point.movable
+        if not anywhere(self._comm, free.any()):
+            return None
+        noise = np.random.default_rng(self._comm.rank).standard_normal(len(free))
+        noise = metric.solve(np.sqrt(metric.diagonal) * noise, free)
+        product = point.hessian(noise)
+        if not product.size:  # The cost may still fall at a higher order, as -x³ does.
+            widths = point.space.upper - point.space.lower
+            return np.where(widths < UNBOUNDED, widths, 1 + abs(point.x)) * free, 0.0
+        # After a product with H - R, the noise lies mostly where H differs from R.
+        load = free * (product.vector - metric(noise))
+        size = metric.norm(metric.solve(load, free))
+        system = self._system(free, SEARCH_REDUCTION * size, SEARCH_ITERATIONS)
+        run_cg(system, load, self._comm, self._prefix)
+        return system.negative
 
     def _cauchy(self, step: Step, descent: Descent, room: float) -> Array:
         """Return the minimum of the model along the steepest descent, up to the length `room`."""
