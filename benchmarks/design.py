@@ -76,17 +76,20 @@ def adjoint(n: int, levels: list[float], limit: float) -> dict[str, Any]:
     order = np.abs(S.tabulate_dof_coordinates()[:, None] - c.POINTS).sum(axis=2).argmin(axis=1)
 
     cost = da.assemble_scalar(c.BETA / 2 * ufl.inner(ufl.grad(u), ufl.grad(u)) * ufl.dx)
+    problems = []
     for k, heater in enumerate(c.HEATERS):
         T, z = da.Function(V), fem.Function(S)
         z.x.array[:] = readings[k, order]
-        da.LinearProblem(
+        problem = da.LinearProblem(
             *ufl.system(c.experiment(u, ufl.TrialFunction(V), v, heater)),
             u=T,
             bcs=[fem.dirichletbc(300.0, edges, V)],
             petsc_options_prefix=f"peer{k}_",
             petsc_options=CHOLESKY,
             adjoint_petsc_options=CHOLESKY,
-        ).solve()
+        )
+        problem.solve()
+        problems.append(problem)  # The tape would otherwise build it again in each evaluation.
         misfit = (da.interpolate_nonmatching(T, S) - z) / c.SIGMA
         cost += da.assemble_scalar(misfit**2 / (2 * float(spacing.prod())) * ufl.dx)
     reduced = pyadjoint.ReducedFunctional(cost, pyadjoint.Control(u))

@@ -143,8 +143,8 @@ def inverse() -> None:
     for n in (40, 80):
         ours = run("row", name="conductivity", n=n)
         levels = tuple((1 + share) * ours["objective"] for share in shares)
-        theirs = run("adjoint inverse", n=n, levels=levels, limit=100 * ours["seconds"])
-        cells = ["over 100" if t is None else f"{t / ours['seconds']:.0f}" for t in theirs["times"]]
+        theirs = run("adjoint inverse", n=n, levels=levels, limit=40 * ours["seconds"])
+        cells = ["over 40" if t is None else f"{t / ours['seconds']:.0f}" for t in theirs["times"]]
         print(f"| {n} | {ours['seconds']:.1f} |", " | ".join(cells), "|", flush=True)
 
 

@@ -143,7 +143,7 @@ def test_alpha_may_go_to_zero_and_back():
 @pytest.mark.parametrize("order", [pytest.param(2, marks=pytest.mark.short), 1])
 def test_a_capacity_and_an_initial_state_from_a_decay(order):
     """With the exact Hessian the last steps square the error, so this tests its terms in time."""
-    _, y, v, x, _ = setting(msh := unit_mesh(1, 4))
+    _, y, v, _x, _ = setting(msh := unit_mesh(1, 4))
     u = vd.Amplitudes(msh, 2, alpha=0, lower=0.1, stationary=True)
     times = np.linspace(0, 1, 5)
 
@@ -182,7 +182,7 @@ def test_a_field_on_a_submesh_of_facets():
 
 
 def test_a_vector_field_beside_an_amplitude_with_multigrid():
-    V, y, v, x, bcs = setting(msh := unit_mesh(3, 4))
+    _V, y, v, x, bcs = setting(msh := unit_mesh(3, 4))
     Q = fem.functionspace(msh, ("P", 1, (3,)))
     wind, gain = (
         vd.Control(msh, alpha=1e-4, upper=[0.1, None, 9], space=Q),

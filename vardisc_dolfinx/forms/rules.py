@@ -128,7 +128,7 @@ def compilable_pieces(form: ufl.Form) -> list[ufl.Form]:
 
 
 def _with_tags(integral: ufl.Integral, tags: SubdomainData) -> ufl.Integral:
-    """Return the integral with these tags. For `None`, its `reconstruct` would keep the old ones."""
+    """Return the integral with these tags. For `None`, `reconstruct` would keep the old ones."""
     domain, kind, tag = _region(integral)
     others = integral.extra_domain_integral_type_map()
     return ufl.Integral(integral.integrand(), kind, domain, tag, integral.metadata(), tags, others)

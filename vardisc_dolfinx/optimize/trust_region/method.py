@@ -72,7 +72,7 @@ class _Progress:
     growth: float = _FIRST_GROWTH
 
     def after_step(self, size: float, t: float, ratio: float) -> None:
-        """Adjust the radius after a step of this size and length t, with this share of its descent."""
+        """Adjust the radius to a step's size, its length t, and its share of the descent."""
         if t < 1 or ratio < _POOR:
             self.radius, self.growth = size if t < 1 else size / 2, _GROWTH
         elif ratio > _GOOD:

@@ -72,7 +72,7 @@ class FreeSystem:
 
         Each rank keeps up to so many `megabytes` of its first residuals.
         """
-        size = total(point.space.comm, len(free), MPI.MAX)
+        size = float(total(point.space.comm, len(free), MPI.MAX))
         self._residuals = np.empty((int(min(limit + 1, megabytes * 2**20 / (8 * size))), len(free)))
         self._kept = 0
         self._point = point
