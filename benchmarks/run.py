@@ -144,7 +144,7 @@ def inverse() -> None:
         ours = run("row", name="conductivity", n=n)
         levels = tuple((1 + share) * ours["objective"] for share in shares)
         theirs = run("adjoint inverse", n=n, levels=levels, limit=40 * ours["seconds"])
-        cells = ["over 40" if t is None else f"{t / ours['seconds']:.0f}" for t in theirs["times"]]
+        cells = ["over 40" if t is None else f"{t / ours['seconds']:.1f}" for t in theirs["times"]]
         print(f"| {n} | {ours['seconds']:.1f} |", " | ".join(cells), "|", flush=True)
 
 

@@ -114,6 +114,10 @@ class DiscretizedFormulation(ConstrainedFormulation[Result]):
         stored = self.system.free * (record.state - self.model.linearization_point)
         return iterate.with_state(stored)
 
+    def data_sums(self, record: Record) -> list[float]:
+        """Return the sums for a state beside the record's, at which `F` is not mere rounding."""
+        return super().data_sums(replace(record, state=0.99 * record.state))
+
     def can_resume(self, record: Record) -> bool:
         """Return whether the record has a state of this method, for the present data."""
         has_state = record.restart is not None and record.restart.trust_region is not None

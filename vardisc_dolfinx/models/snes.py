@@ -103,7 +103,10 @@ def first_state(
         if state is not None:
             return state
     if len(errors) == len(attempts):
-        raise InputError(f"{errors[0]} The first guess, from `{origin}`, may be the cause.")
+        raise InputError(
+            f"{errors[0]} The first guess, from `{origin}`, may be the cause, or the first "
+            "control: see `initial`."
+        )
     raise ConvergenceError(
         "Newton's method did not solve the state equation for the first control: check the guess "
         f"in `{origin}`, give another `initial`, or change the `snes_` keys of `petsc_options`."

@@ -3,9 +3,11 @@
 import math
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 
-from ..arrays import EPS
+from ..arrays import EPS, UNBOUNDED, Array
 from ..controls.derivative import Derivative
 from ..errors import Breakdown, ConvergenceError, StepLimit
 from ..linalg.scope import Scope
@@ -23,6 +25,12 @@ _SETTLED = 1e-9
 _SETTLING_RATE = 30
 # A run takes at least about so many PDE solves to gain a digit.
 _SOLVES_PER_DIGIT = 4
+
+
+def check_bounded(comm: MPI.Comm, controls: Array) -> None:
+    """Raise if the coefficients of controls have come near the number that stands for no bound."""
+    if not largest(comm, controls) < UNBOUNDED / 10:
+        raise Breakdown("The objective falls without end", "bound the controls, or raise `alpha`")
 
 
 def noise_of_bound(

@@ -7,7 +7,7 @@ from typing import Generic
 import numpy as np
 
 from ..arrays import EPS
-from ..errors import Breakdown, ConvergenceError, StepLimit, warn
+from ..errors import Breakdown, ConvergenceError, InputError, StepLimit, warn
 from ..formulation.base import Formulation
 from ..formulation.solutions import Result
 from ..io.container import replaceable
@@ -56,6 +56,7 @@ class Run(Generic[Result]):
         settings = replace(request.settings, restart=restart, subspace=formulation.subspace)
         try:
             last = formulation.optimize(request.method, initial, settings, self._record)
+            self._count_late_solves(last)
             last = self._after_last_check(last)
         except StepLimit:
             raise self._failure(out_of_steps_message(request, self._last_iterate)) from None
@@ -97,6 +98,12 @@ class Run(Generic[Result]):
             with collectively(self._comm):
                 request.callback(step)
 
+    def _count_late_solves(self, last: Iterate) -> None:
+        """Give the last step the solves that came after its report, as in the test of a minimum."""
+        *earlier, step = self._history
+        solves = last.model.solves - sum(each.pde_solves for each in earlier)
+        self._history[-1] = replace(step, pde_solves=solves)
+
     def _unfinished(self, report: Report) -> Result:
         """Return the solution of the last report, with all that is needed to go on from it."""
         formulation = self._formulation
@@ -115,7 +122,10 @@ class Run(Generic[Result]):
             return ConvergenceError(message)
         step = self._history[-1]
         message += f" The bound is {step.error_bound:.3g} after {step.iteration} steps."
-        return ConvergenceError(message, self._unfinished(self._last))
+        try:
+            return ConvergenceError(message, self._unfinished(self._last))
+        except InputError:  # The objective has overflowed there.
+            return ConvergenceError(message)
 
     def _after_last_check(self, iterate: Iterate) -> Iterate:
         """Return the `verified` iterate, and give the history a bound that holds for it."""

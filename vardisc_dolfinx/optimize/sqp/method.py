@@ -14,7 +14,7 @@ from ..model import NonlinearModel
 from ..report import Observer, Report
 from ..restart import RestartState, SQPState
 from ..settings import Settings
-from ..stopping import Stopping
+from ..stopping import Stopping, check_bounded
 from .escape import escape
 from .point import Point
 from .step import Damping, Step, Stepper
@@ -93,6 +93,7 @@ class SQP:
                 )
             else:
                 step = stepper(iterate, point, settings, stopping.target(iterate))
+            check_bounded(exact.comm, step.point.controls)
             hardly_moved = self._has_hardly_moved(state)
             taken, moved, resting = (
                 taken + 1,

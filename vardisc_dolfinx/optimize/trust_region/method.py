@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import EPS, Array
 from ...errors import Breakdown, ConvergenceError, StepLimit
 from ...linalg.matrices import multiply
 from ...linalg.options import Options
@@ -17,6 +17,7 @@ from ..report import Observer, Report
 from ..restart import RestartState, TrustRegionState
 from ..saddle import escape_length
 from ..settings import Settings
+from ..stopping import check_bounded
 from .metric import Metric
 from .reduced_cost import CoefficientSpace, Point, ReducedCost, Trial
 from .step import Step, Subproblem
@@ -114,7 +115,9 @@ class TrustRegion:
                 restart = RestartState(trust_region=TrustRegionState(progress.radius))
                 observe(Report(iterate, bound, progress.length, progress.cg_iterations, restart))
 
-                target = _target(point, metric, bound, gradient, settings)
+                progress.first_gradient = progress.first_gradient or gradient
+                vanishing = EPS**2 * progress.first_gradient  # This ends a run towards x = 0.
+                target = max(_target(point, metric, bound, gradient, settings), vanishing)
                 on_floor = self._is_on_floor(progress, bound, gradient, target, settings)
                 too_soon = progress.steps < least_steps and gradient > 0
                 trial = None
@@ -132,6 +135,7 @@ class TrustRegion:
                 else:
                     progress = _Progress(metric.norm(trial.x - point.x), progress.steps, 1.0)
                 progress.steps += 1
+                check_bounded(self._comm, trial.x)
                 point = self._cost.accept(trial)
 
     def _is_on_floor(
@@ -140,7 +144,6 @@ class TrustRegion:
         """Return whether rounding has ended the progress. Raise if that is not enough."""
         if not math.isfinite(gradient):
             raise Breakdown("The iteration diverges", "bound the controls, or raise `alpha`")
-        progress.first_gradient = progress.first_gradient or gradient
         if gradient < progress.least_gradient / 2:
             progress.least_gradient, progress.idle_steps = gradient, 0
         on_floor = progress.idle_steps >= _IDLE_STEPS

@@ -15,7 +15,7 @@ from petsc4py import PETSc
 
 from ...arrays import EPS, Array, Indices, Mask
 from ...controls.combined import ControlMap
-from ...errors import InputError
+from ...errors import ConvergenceError, InputError
 from ...parallel import dot, largest
 from ..iterate import Direction, Iterate
 from ..model import Model, NonlinearModel
@@ -100,11 +100,13 @@ class Point:
 
     Attributes:
         rounding: The error of `value`, and of the values nearby.
+        state: The whole state.
     """
 
     x: Array
     value: float
     rounding: float
+    state: Array
     adjoint: Array
     derivatives: Derivatives
     model: Model
@@ -177,12 +179,19 @@ class ReducedCost:
 
     def accept(self, trial: Trial) -> Point:
         """Move the model to a trial, and return its point."""
-        self._model.move(trial.change, self._space.stand_ins(trial.x))
-        return self._point(trial.x)
+        try:
+            self._model.move(trial.change, self._space.stand_ins(trial.x))
+            return self._point(trial.x)
+        except InputError as error:
+            raise ConvergenceError(
+                f"A derivative fails at a control that the iteration has reached ({error}) Keep "
+                "the control away from such values, by `lower` and `upper`."
+            ) from None
 
     def restore(self, point: Point) -> Point:
-        """Return the point at which the model last was, after trials that have all failed."""
-        return self.accept(Trial(point.x, point.value, point.model.zeros()))
+        """Move the model back to a point, and return it."""
+        change = point.state - self._model.linearization_point
+        return self.accept(Trial(point.x, point.value, change))
 
     def _point(self, x: Array) -> Point:
         model, quadratic = self._model, self._model.quadratic
@@ -197,7 +206,9 @@ class ReducedCost:
         of_state = dot(quadratic.comm, abs(terms), np.ones(len(terms)))
         rounding = EPS * (100 * (abs(cost) + own_cost) + of_state)
         derivatives = self._space.derivatives(x, state, adjoint)
-        return Point(x, cost + own_cost, rounding, adjoint, derivatives, quadratic, self._space)
+        return Point(
+            x, cost + own_cost, rounding, state, adjoint, derivatives, quadratic, self._space
+        )
 
 
 def _refined(model: Model, adjoint: Array, sizes: Array) -> Array:
