@@ -129,6 +129,39 @@ def test_many_amplitudes_of_many_sizes():
     assert solves(solution) < 1000
 
 
+def test_a_valley_that_bends_is_followed_in_few_steps():
+    """A stronger source makes up for a higher conductivity, and only `alpha` tells them apart."""
+    V, y, v, x, bcs = setting(msh := unit_mesh(2, 8))
+    u, source = vd.Control(msh, alpha=1e-9, space=V), vd.Amplitudes(msh, 1, alpha=0)
+    J = (y - bubble(msh) * (1 + x[0] * x[1] / 2) / 40) ** 2 * dx(degree=4) + 2e-8 * grad(
+        u
+    ) ** 2 * dx
+    F = (exp(u) * inner(grad(y), grad(v)) - 1e-6 * source[0] * v) * dx(degree=3)
+    solution = vd.ControlProblem(J, F, y, [u, source], bcs=bcs).solve()
+    assert abs(solution.control.integral()) < 1e-8
+    assert solution.iterations < 100
+
+
+def test_an_optimum_at_zero_and_an_objective_without_one():
+    V, y, v, _, bcs = setting(msh := unit_mesh(2, 4))
+    u = vd.Control(msh, alpha=0, space=V)
+    F, smoothness = (inner(grad(y), grad(v)) - ufl.sin(u) * v) * dx, 1e-3 * grad(u) ** 2 * dx
+    solution = vd.ControlProblem(y**2 * dx + smoothness, F, y, u, bcs=bcs).solve(initial=0.5)
+    assert solution.control.norm() < 1e-20
+    with pytest.raises(vd.ConvergenceError, match="falls without end"):
+        vd.ControlProblem(-y * dx, (y - u) * v * dx, y, u).solve()
+
+
+def test_a_derivative_that_is_infinite_at_a_bound_is_named():
+    _, y, v, x, _ = setting(msh := unit_mesh(1, 4))
+    u = vd.Control(msh, alpha=1e-4, lower=0, upper=9, space=fem.functionspace(msh, ("DG", 0)))
+    problem = vd.ControlProblem((y - x[0] + 0.5) ** 2 * dx, (y - ufl.sqrt(u)) * v * dx, y, u)
+    with pytest.raises(vd.ConvergenceError, match="Keep the control away"):
+        problem.solve(initial=1.0)
+    u.lower = 1e-6
+    assert problem.solve(initial=1.0).control.set_sizes().lower > 0
+
+
 def test_alpha_may_go_to_zero_and_back():
     _, y, v, _, _ = setting(msh := unit_mesh(1, 4))
     u = vd.Amplitudes(msh, 1, alpha=1.0)

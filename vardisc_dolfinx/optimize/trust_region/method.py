@@ -3,8 +3,6 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from ...arrays import EPS, Array
 from ...errors import Breakdown, ConvergenceError, StepLimit
 from ...linalg.matrices import multiply
@@ -20,18 +18,17 @@ from ..settings import Settings
 from ..stopping import check_bounded
 from .metric import Metric
 from .reduced_cost import CoefficientSpace, Point, ReducedCost, Trial
-from .step import Step, Subproblem
+from .search import GOOD, search
+from .step import Subproblem
 
 # The first radius is this multiple of the step to the model's minimum along the steepest descent.
 _FIRST_RADIUS = 10.0
-# A step is accepted if the cost falls by this share of what the model predicts.
-_ACCEPTED = 1e-2
-# Below the first share the region shrinks, and above the second it grows.
-_POOR, _GOOD = 0.25, 0.75
+# The region shrinks if the cost falls by less than this share of what the model predicts.
+_POOR = 0.25
 # It grows by the first factor; by the second while no step has failed, and the model is so exact.
 _GROWTH, _FIRST_GROWTH, _EXACT = 2.5, 10.0, 0.02
-# A step that fails is shortened so many times, before one for a smaller region is sought.
-_TRIALS, _REGIONS = 6, 6
+# One step tries so many ever smaller regions.
+_REGIONS = 6
 # CG reduces the gradient at least by this factor.
 _LOOSEST = 0.1
 # After so many steps that show neither in the cost nor in the gradient, rounding is reached.
@@ -76,7 +73,7 @@ class _Progress:
         """Adjust the radius to a step's size, its length t, and its share of the descent."""
         if t < 1 or ratio < _POOR:
             self.radius, self.growth = size if t < 1 else size / 2, _GROWTH
-        elif ratio > _GOOD:
+        elif ratio > GOOD:
             growth = self.growth if abs(ratio - 1) < _EXACT else _GROWTH
             self.radius = max(self.radius, growth * size)
 
@@ -131,7 +128,7 @@ class TrustRegion:
                 if progress.steps >= settings.max_iterations:
                     raise StepLimit("The trust-region method has taken all its steps.")
                 if trial is None:
-                    trial = self._step(point, metric, subproblem, progress, gradient, target)
+                    trial = self._step(subproblem, progress, target, settings)
                 else:
                     progress = _Progress(metric.norm(trial.x - point.x), progress.steps, 1.0)
                 progress.steps += 1
@@ -155,15 +152,11 @@ class TrustRegion:
         return on_floor
 
     def _step(
-        self,
-        point: Point,
-        metric: Metric,
-        subproblem: Subproblem,
-        progress: _Progress,
-        gradient: float,
-        target: float,
+        self, subproblem: Subproblem, progress: _Progress, target: float, settings: Settings
     ) -> Trial:
         """Return a trial that lowers the cost, and bring the `progress` up to date."""
+        point, metric = subproblem.point, subproblem.metric
+        gradient = metric.norm(subproblem.steepest.direction)
         forcing = min(_LOOSEST, math.sqrt(gradient / progress.first_gradient))
         tolerance = max(forcing * gradient, 0.3 * min(target, gradient))
         if not progress.radius:
@@ -171,7 +164,7 @@ class TrustRegion:
         for _ in range(_REGIONS):
             step = subproblem.solve(progress.radius, tolerance)
             size = metric.norm(step.d)
-            found = self._search(point, subproblem, step)
+            found = search(self._cost, subproblem, step, settings)
             if found is not None:
                 break
             self._cost.restore(point)
@@ -200,25 +193,6 @@ class TrustRegion:
             return _FIRST_RADIUS * gradient
         size = point.hessian(subproblem.steepest.direction / gradient).size
         return _FIRST_RADIUS * gradient / (size or 1.0)
-
-    def _search(
-        self, point: Point, subproblem: Subproblem, step: Step
-    ) -> tuple[Trial, float, float] | None:
-        """Return a trial along the step, its length, and its descent as a share of the model's."""
-        t = 1.0
-        for _ in range(_TRIALS):
-            predicted = step.descent(t)
-            if predicted < 0:
-                break
-            trial = self._cost.trial(subproblem.end_of(t * step.d), t * step.state)
-            descent = point.value - trial.value
-            ratio = (descent + point.rounding) / (predicted + point.rounding or 1e-300)
-            if ratio >= _ACCEPTED or descent == predicted:
-                return trial, t, ratio
-            # The minimum of the parabola through both values and the first slope.
-            fall = max(-t * step.slope, 0.0)
-            t *= float(np.clip(fall / (2 * (fall - descent)), 0.2, 0.5))
-        return None
 
     def _escape(self, point: Point, subproblem: Subproblem) -> tuple[Point, Trial | None]:
         """Return a stationary point again, and a trial with a lower cost if it is no minimum."""

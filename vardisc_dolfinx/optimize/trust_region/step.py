@@ -120,13 +120,15 @@ class Subproblem:
     """The quadratic model at one point.
 
     Attributes:
+        point: That point.
+        metric: R there.
         steepest: The steepest descent there. It vanishes at a stationary point.
         iterations: Those of CG so far.
     """
 
     def __init__(self, point: Point, metric: Metric, settings: Settings) -> None:
-        self._point = point
-        self._metric = metric
+        self.point = point
+        self.metric = metric
         self._prefix = settings.options.prefix + "inactive_"
         self._megabytes = settings.subspace_megabytes
         self._comm = point.space.comm
@@ -136,19 +138,19 @@ class Subproblem:
         self.iterations = 0
 
     def _steepest_at(self, step: Step) -> Descent:
-        return self._metric.steepest(step.residual, step.d <= self._lower, step.d >= self._upper)
+        return self.metric.steepest(step.residual, step.d <= self._lower, step.d >= self._upper)
 
     def end_of(self, d: Array) -> Array:
         """Return x + d within the bounds. Where d reaches a bound, it is exactly that bound."""
-        space = self._point.space
-        x = np.clip(self._point.x + d, space.lower, space.upper)
+        space = self.point.space
+        x = np.clip(self.point.x + d, space.lower, space.upper)
         return np.where(d <= self._lower, space.lower, np.where(d >= self._upper, space.upper, x))
 
     def solve(self, radius: float, tolerance: float) -> Step:
         """Return a step of at most about this R-norm, or one that leaves a gradient this small."""
         step, descent, limit = self._zero, self.steepest, self.iterations + _ITERATIONS
         for _ in range(_PASSES):
-            room = math.sqrt(max(radius**2 - self._metric.norm(step.d) ** 2, 0.0))
+            room = math.sqrt(max(radius**2 - self.metric.norm(step.d) ** 2, 0.0))
             system = self._system(descent.free, tolerance, limit - self.iterations)
             load = -step.residual * descent.free
             _, d = run_cg(system, load, self._comm, self._prefix, radius=room)
@@ -159,19 +161,19 @@ class Subproblem:
             if found is None:
                 break
             step = found
-            if self._metric.norm(step.d) >= _BORDER * radius or self.iterations >= limit:
+            if self.metric.norm(step.d) >= _BORDER * radius or self.iterations >= limit:
                 break
             descent = self._steepest_at(step)
-            if self._metric.norm(descent.direction) <= tolerance:
+            if self.metric.norm(descent.direction) <= tolerance:
                 break
         return step
 
     def _system(self, free: Mask, tolerance: float, limit: int) -> FreeSystem:
-        return FreeSystem(self._point, self._metric, free, tolerance, limit, self._megabytes)
+        return FreeSystem(self.point, self.metric, free, tolerance, limit, self._megabytes)
 
     def doubtful_direction(self) -> tuple[Array, float] | None:
         """Return a direction in which a stationary point may be no minimum, with its curvature."""
-        point, metric, free = self._point, self._metric, self._point.movable
+        point, metric, free = self.point, self.metric, self.point.movable
         if not anywhere(self._comm, free.any()):
             return None
         noise = np.random.default_rng(self._comm.rank).standard_normal(len(free))
@@ -190,14 +192,14 @@ class Subproblem:
     def _cauchy(self, step: Step, descent: Descent, room: float) -> Array:
         """Return the minimum of the model along the steepest descent, up to the length `room`."""
         d = descent.direction
-        slope, length = dot(self._comm, step.residual, d), self._metric.norm(d)
-        curvature = dot(self._comm, d, self._point.hessian(d).vector)
+        slope, length = dot(self._comm, step.residual, d), self.metric.norm(d)
+        curvature = dot(self._comm, d, self.point.hessian(d).vector)
         t = room / (length or 1.0)
         return d * (min(t, -slope / curvature) if curvature > 0 else t)
 
     def _search(self, step: Step, d: Array) -> Step | None:
         """Return the first projection of step + t d that lowers the model enough; or `None`."""
-        point, comm = self._point, self._comm
+        point, comm = self.point, self._comm
         for _ in range(_TRIALS):
             wanted = step.d + d
             new = np.clip(wanted, self._lower, self._upper)
