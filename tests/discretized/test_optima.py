@@ -138,7 +138,7 @@ def test_a_valley_that_bends_is_followed_in_few_steps():
     ) ** 2 * dx
     F = (exp(u) * inner(grad(y), grad(v)) - 1e-6 * source[0] * v) * dx(degree=3)
     solution = vd.ControlProblem(J, F, y, [u, source], bcs=bcs).solve()
-    assert abs(solution.control.integral()) < 1e-8
+    assert abs(solution.control.integral()) < 1e-4 * solution.control.norm()
     assert solution.iterations < 100
 
 

@@ -51,12 +51,14 @@ class Damping:
 
     Attributes:
         weight: μ for the next step.
+        fall: The factor by which a good step lowers it. It grows while no model fails.
         budget: The PDE solves that a model may take.
         trusted: Whether the last step did as its model had predicted.
         descent: By how much it lowered the objective.
     """
 
     weight: float = 0.0
+    fall: float = _FALL
     budget: float = _FIRST_BUDGET
     trusted: bool = False
     descent: float = math.inf
@@ -64,12 +66,14 @@ class Damping:
     def after_failure(self, first: float) -> None:
         """Raise the weight after a model that gave no step. From 0 it goes to `first`."""
         self.weight = _RISE * self.weight or first
+        self.fall = _FALL
 
     def after_step(self, t: float, ratio: float, descent: float) -> None:
         """Adjust the weight after a step of length t, with this share of the predicted descent."""
         self.trusted, self.descent = t == 1 and ratio > _GOOD, abs(descent)
         if self.trusted:
-            self.weight /= _FALL
+            self.weight /= self.fall
+            self.fall = min(1.5 * self.fall, 2 * _FALL)
         elif t < 1 or ratio < _POOR:
             self.weight *= 2
         if self.weight < _LEAST_DAMPING:
