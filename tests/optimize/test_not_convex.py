@@ -1,5 +1,7 @@
 """Problems with saddle points and negative curvature, for both kinds of control."""
 
+from contextlib import suppress
+
 from mpi4py import MPI
 
 import basix.ufl
@@ -75,6 +77,39 @@ def test_a_nonlinear_constraint_that_cannot_be_met(discretized):
     p = poisson(msh, 0.0, **control(msh, discretized, alpha=1e-4, lower=-1, upper=1))
     with pytest.raises(vd.ConvergenceError, match="cannot be met"):
         p.problem(constraints=[vd.Constraint(p.y**2 * dx, lower=1.0)]).solve()
+
+
+@pytest.mark.parametrize("in_time", [pytest.param(False, marks=pytest.mark.short), True])
+def test_damped_steps_go_on_from_a_checkpoint(in_time, shared_path):
+    """Runs of three steps each come to the end, although the adjoint's controls lie far off."""
+    msh = unit_mesh(2, 4)
+    p = poisson(msh, bubble(msh) / 30, alpha=1e-8, lower=-0.9, upper=5)
+    gain, v = vd.Amplitudes(msh, 1, alpha=1e-3), p.F.arguments()[0]
+    p.F, p.u = ((1 + p.u) * inner(grad(p.y), grad(v)) - (1 + gain[0]) * v) * dx, [p.u, gain]
+    problem = p.in_time() if in_time else p.problem()
+    whole, found = problem.solve(), None
+    assert whole.iterations > 6
+    for _ in range(whole.iterations):
+        p.y.x.array[:] = 0.0
+        with suppress(vd.ConvergenceError):
+            found = problem.solve(max_iterations=3, checkpoint=shared_path / "run.h5")
+            break
+    assert found.objective == pytest.approx(whole.objective, rel=1e-8)
+
+
+def test_a_far_bound_does_not_loosen_the_other():
+    p = reaction()
+    p.F += p.y**3 * p.F.arguments()[0] * dx
+    solution = p.problem(constraints=[vd.Constraint(p.u * dx, lower=-1e12, upper=0.1)]).solve()
+    assert solution.control.integral() == pytest.approx(0.1, rel=1e-10)
+
+
+def test_a_state_bound_without_a_gradient_at_the_start():
+    p = reaction()
+    u = vd.Amplitudes(p.u.msh, 1, alpha=1.0)
+    p.J, p.F, p.u = None, ufl.replace(p.F, {p.u: u[0] ** 2}), u
+    solution = p.problem(constraints=[vd.Constraint(p.y, lower=4.0)]).solve()
+    assert abs(solution.control) == pytest.approx([2.0])
 
 
 @pytest.mark.long

@@ -16,6 +16,7 @@ from ..models.quadratic import LinearQuadratic
 from ..models.system import System
 from ..optimize.iterate import Iterate
 from ..optimize.report import Observer
+from ..optimize.restart import RestartState
 from ..optimize.settings import Settings
 from ..optimize.subspace import Subspace
 from ..optimize.verify import RESIDUAL_TOLERANCE
@@ -70,7 +71,7 @@ class Formulation(ABC, Generic[Result]):
 
     @property
     def control_layouts(self) -> list[Layout]:
-        """That of the coefficients of each discretized control."""
+        """For each control, that of the `Record.coefficients` which a file may hold."""
         return []
 
     # From the problem to a solution.
@@ -201,6 +202,10 @@ class Formulation(ABC, Generic[Result]):
         """
         constraints = len(self.system.discretization.statement.constraints)
         return type(self), constraints, *self.system.restart_signature()
+
+    def with_restart(self, record: Record, restart: RestartState) -> Record:
+        """Return the record of an unfinished run, with all that is needed to go on from it."""
+        return replace(record, restart=restart, data_sums=self.data_sums(record))
 
     def data_sums(self, record: Record) -> list[float] | None:
         """Return a few sums that show a change of the data on which a restart state depends.

@@ -1,8 +1,13 @@
 """A problem that is nonlinear or has constraints, which SQP solves."""
 
 import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
 
 from ..arrays import Array
+from ..controls.coefficients import coefficient_space
 from ..controls.combined import ControlMap
 from ..io.record import Record
 from ..models.relinearized import Relinearized
@@ -11,10 +16,12 @@ from ..models.translated import Translated
 from ..optimize.cross_term import padded, with_cross_term
 from ..optimize.iterate import Iterate
 from ..optimize.report import Observer
+from ..optimize.restart import RestartState
 from ..optimize.settings import Settings
 from ..optimize.sqp.point import Point
 from ..optimize.sqp.rounds import SQPRounds, resumed_point
 from ..results.solution import BaseSolution
+from ..spatial.layout import Layout
 from .base import require_newton
 from .constrained import ConstrainedFormulation
 from .initial import Initial, initial_coefficients, initial_unclipped
@@ -41,7 +48,7 @@ class NonlinearFormulation(ConstrainedFormulation[Result]):
         fingerprint = control_map.fingerprint()
         convex = isinstance(problem, Translated)
         start = resumed_point(settings, fingerprint, self.comm)
-        start = start or self._start(initial, control_map, convex)
+        start = start or self._start(initial, control_map, convex, settings)
         rounds = SQPRounds(read_controls, start, fingerprint, convex)
         return self._solve_rounds(problem, rounds, settings, observe)
 
@@ -60,7 +67,9 @@ class NonlinearFormulation(ConstrainedFormulation[Result]):
             return self.solutions.nearest_state(initial)  # Its control depends on its state.
         return None
 
-    def _start(self, initial: Initial, control_map: ControlMap, convex: bool) -> Point:
+    def _start(
+        self, initial: Initial, control_map: ControlMap, convex: bool, settings: Settings
+    ) -> Point:
         """Return the controls that `initial` stands for. By default, they are those of p = 0."""
 
         def whole(adjoint: Array) -> Array:
@@ -71,7 +80,11 @@ class NonlinearFormulation(ConstrainedFormulation[Result]):
             return Point.of(control_map.at(no_adjoint), None)
         if isinstance(initial, BaseSolution):
             adjoint = self._adjoint_of(initial, control_map)
-            return Point.of(control_map.at(whole(adjoint)), adjoint)
+            stored = initial._record.coefficients if settings.restart.sqp is not None else ()
+            if not stored:
+                return Point.of(control_map.at(whole(adjoint)), adjoint)
+            q = np.concatenate([layout.to_local(row) for layout, rows in stored for row in rows])
+            return Point.of(control_map.fixed_at(q).at(no_adjoint), adjoint)
         if convex:
             return Point(initial_coefficients(initial, control_map, self.system), math.inf, None)
         # The start decides on the minimum, so the first step too must lower the objective.
@@ -91,6 +104,36 @@ class NonlinearFormulation(ConstrainedFormulation[Result]):
         if problem.bilinear:
             change = padded(change)
         return Iterate(model, values.control_map, change, record.adjoint)
+
+    @cached_property
+    def control_layouts(self) -> list[Layout]:  # type: ignore[override]
+        """Those of the stand-ins. On facets there are none: their order depends on the ranks."""
+        discretization = self.system.discretization
+        fields, controls = discretization.fields, discretization.statement.controls
+        if not all(field.space.on_cells for field in fields.values()):
+            return []
+        spaces = [
+            fields[k].space.Q if k in fields else coefficient_space(u)
+            for k, u in enumerate(controls)
+        ]
+        return [Layout([space]) for space in spaces]
+
+    def with_restart(self, record: Record, restart: RestartState) -> Record:
+        """Also keep q after a damped step. The adjoint's own controls may lie far from it."""
+        record, state = super().with_restart(record, restart), restart.sqp
+        if state is None or state.unclipped is None or state.full_step or not self.control_layouts:
+            return record
+        coefficients, start = [], 0
+        for layout, stages in zip(self.control_layouts, self._stages_of_controls(), strict=True):
+            local = state.unclipped[start : start + stages * len(layout.zeros())]
+            rows = local.reshape(stages, len(layout.zeros()))[:, : layout.owned_size]
+            coefficients.append((layout, rows))
+            start += local.size
+        return replace(record, coefficients=coefficients)
+
+    def _stages_of_controls(self) -> list[int]:
+        stationary = self.system.discretization.statement.stationary
+        return [1 if once else len(self.system.weights) for once in stationary]
 
     def can_resume(self, record: Record) -> bool:
         """Return whether the record has a state of SQP, for the present equations and bounds."""

@@ -86,14 +86,15 @@ def read(
     """Return a file's contents in this layout. Raise if it is for another kind of `problem`.
 
     `free` is 0 at the present Dirichlet entries of one state, and 1 at the others. `controls` has
-    the layout of each discretized control.
+    the layouts of `Record.coefficients`.
     """
     with container.read(layout.comm, path) as file:
         header = file.header
         stored_problem = ProblemDescription(**header["problem"])
         _check_same(stored_problem, problem)
         vectors = archive.vectors(file, "state", layout)
-        coefficients = [_coefficients(file, k, each) for k, each in enumerate(controls)]
+        stored = controls if "control_0" in header["groups"] else []
+        coefficients = [_coefficients(file, k, each) for k, each in enumerate(stored)]
         estimate = None
         if header["estimate"] is not None:
             cells = Layout([fem.functionspace(layout.spaces[0].mesh, ("DG", 0))])

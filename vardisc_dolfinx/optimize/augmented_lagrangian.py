@@ -64,7 +64,7 @@ class _WeightsDue(Exception):
 
 
 class AugmentedLagrangian:
-    """One run of the method. It finds a stationary point that obeys the bounds."""
+    """One run of the method. It finds a local minimum that obeys the bounds."""
 
     _reported: PenalizedQuadratic  # The model of the iterate that was reported last.
 
@@ -180,10 +180,11 @@ class AugmentedLagrangian:
         bounds, state = self._bounds[k], self._model.linearization_point
         is_broken = self._is_broken(bounds, state)
         self._penalties[k] = self._weighing.weighed(k, self._penalties[k], iterate, is_broken)
-        # The start may be far off, or obey the bounds. So their size comes before its violation.
-        both = np.r_[bounds.lower, bounds.upper]
-        size = largest(self._comm, both[abs(both) < UNBOUNDED])
-        self._first_violations[k] = size or largest(self._comm, bounds.values(state))
+        # The start may be far off, or obey the bounds. So the least bound stands for its violation.
+        sizes = abs(np.r_[bounds.lower, bounds.upper])
+        least = float(total(self._comm, sizes[sizes > 0].min(initial=UNBOUNDED), MPI.MIN))
+        size = largest(self._comm, bounds.values(state))
+        self._first_violations[k] = least if least < UNBOUNDED else size
 
     def _minimize(self, settings: Settings, may_end: bool, observe: Observer) -> Iterate:
         """Return the minimum for the present penalties. An early round is solved roughly."""
@@ -266,10 +267,8 @@ class AugmentedLagrangian:
             raise self._cannot_be_met(number, state)
         if penalty.weight:
             # Without convexity its first weight was a cautious one.
-            hurry = not self._rounds.convex and total(self._comm, len(penalty.bounds.lower)) == 1
-            return raised_weight(
-                penalty.weight, residual, self._last_residuals[number], bool(hurry)
-            )
+            hurry = not self._rounds.convex and penalty.bounds.is_one_number(self._comm)
+            return raised_weight(penalty.weight, residual, self._last_residuals[number], hurry)
         weight = first_weight(self._rounds, self._model.quadratic, iterate, penalty.bounds, state)
         if weight is None:
             raise self._cannot_be_met(number, state)

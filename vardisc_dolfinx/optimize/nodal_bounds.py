@@ -2,9 +2,12 @@
 
 from dataclasses import dataclass, replace
 
+from mpi4py import MPI
+
 import numpy as np
 
 from ..arrays import Array, Indices
+from ..parallel import total
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +29,10 @@ class NodalBounds:
     lower: Array
     upper: Array
     gap_numbers: Indices
+
+    def is_one_number(self, comm: MPI.Comm) -> bool:
+        """Return whether all ranks together have a single value, as for an integral."""
+        return bool(total(comm, len(self.lower)) == 1)
 
     def values(self, state: Array) -> Array:
         """Return c for a state."""

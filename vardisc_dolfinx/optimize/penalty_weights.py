@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Protocol
 
 from ..arrays import Array
-from ..parallel import dot, total
+from ..parallel import dot
 from .iterate import Iterate
 from .model import Model, NonlinearModel
 from .nodal_bounds import NodalBounds
@@ -89,8 +89,7 @@ def first_weight(
             low = middle
         else:
             high = middle
-    is_one_number = total(model.comm, len(bounds.lower)) == 1
-    return 10**high * (_STIFF if is_one_number and rounds.convex else 1.0)
+    return 10**high * (_STIFF if bounds.is_one_number(model.comm) and rounds.convex else 1.0)
 
 
 def raised_weight(weight: float, residual: float, last_residual: float, hurry: bool) -> float:

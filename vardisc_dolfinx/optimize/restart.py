@@ -87,8 +87,9 @@ class SQPState:
         control_cost: A bound of the cost of the controls.
         full_step: Whether the controls are those of the adjoint, as after a full step.
         damping: The weight of the proximal term in the next step.
-        controls: Their coefficients. A file lacks them, and its run goes on from the adjoint's.
-        unclipped: Those of their q, if they are a projection. A file lacks these too.
+        controls: Their coefficients. A file lacks them.
+        unclipped: Those of their q, if they are a projection. A file may hold them beside this
+            state. Otherwise its run goes on from the adjoint's controls.
         fingerprint: That of the bounds and the costs for which `controls` were found.
     """
 

@@ -36,53 +36,63 @@ class Weighing:
         self._rounds = rounds
         self._comm = model.quadratic.comm
         self.settled = settled
-        # For each constraint on one number, its value when it was last weighed.
-        self._values: dict[int, float] = {}
+        # For each constraint that has been weighed: the sum of its values, and the direction used.
+        self._sums: dict[int, float] = {}
+        self._directions: dict[int, Array] = {}
+        self._pending: set[int] = set()
 
     def due(self, penalties: Sequence[Penalty], is_broken: Sequence[bool]) -> list[int]:
         """Return the numbers of the penalties to weigh at the model's present point."""
         return [
             k
             for k, penalty in enumerate(penalties)
-            if (is_broken[k] and not penalty.weight) or self._has_changed(k, penalty)
+            if (is_broken[k] and not penalty.weight)
+            or k in self._pending
+            or self._has_changed(k, penalty)
         ]
 
     def is_overwhelming(self, penalty: Penalty) -> bool:
         """Return whether a penalty still has the weight for a point where it has no gradient."""
         return penalty.weight == _OVERWHELMING
 
-    def _number(self, penalty: Penalty) -> float | None:
-        """Return the present value of a bounded number; `None` if there are several."""
-        values = penalty.bounds.values(self._model.linearization_point)
-        count, value = total(self._comm, [len(values), values.sum()])
-        return float(value) if count == 1 else None
+    def _sum(self, penalty: Penalty) -> float:
+        return float(
+            total(self._comm, penalty.bounds.values(self._model.linearization_point).sum())
+        )
 
     def _has_changed(self, k: int, penalty: Penalty) -> bool:
-        now = self._number(penalty)
-        if now is None or (self.settled and penalty.weight != _OVERWHELMING):
+        if self.is_overwhelming(penalty):
+            return self._sum(penalty) != self._sums.get(k)
+        if self.settled or not penalty.bounds.is_one_number(self._comm):
             return False
-        if k not in self._values:
+        if k not in self._sums:
             return True
-        share = 0.0 if penalty.weight == _OVERWHELMING else _CHANGED
-        return abs(now - self._values[k]) > share * max(abs(now), abs(self._values[k]))
+        now, then = self._sum(penalty), self._sums[k]
+        return abs(now - then) > _CHANGED * max(abs(now), abs(then))
 
     def weighed(self, k: int, penalty: Penalty, iterate: Iterate, is_broken: bool) -> Penalty:
         """Return the penalty with the weight for the present point, which is the iterate's.
 
         A bound on one number gets it even where it holds, so that no step runs far beyond it.
         """
-        if penalty.weight:  # It is part of the curvature. Without it, the penalty is due again.
-            self._values.pop(k, None)
+        if penalty.weight:  # It is part of the curvature, so the round first begins without it.
+            self._pending.add(k)
             return replace(penalty, weight=0.0)
+        self._pending.discard(k)
         model, state, bounds = (
             self._model.quadratic,
             self._model.linearization_point,
             penalty.bounds,
         )
-        direction: Array = bounds.violations(state)
-        if (number := self._number(penalty)) is not None:
-            self._values[k], direction = number, np.ones(len(direction))
-        direction /= dot(self._comm, direction, direction) ** 0.5
+        if bounds.is_one_number(self._comm):
+            self._directions[k] = np.ones(len(bounds.lower))
+        elif is_broken:
+            violations = bounds.violations(state)
+            self._directions[k] = violations / dot(self._comm, violations, violations) ** 0.5
+        self._sums[k] = self._sum(penalty)
+        if k not in self._directions:  # A resumed run does not know where it was broken.
+            return penalty
+        direction = self._directions[k]
         stiffness = self._rounds.stiffness(model, iterate, load_of(bounds, direction, model))
         if stiffness is not None:
             return replace(penalty, weight=_STIFF * stiffness)

@@ -54,7 +54,7 @@ class BaseSolution:
 
     @property
     def error_bound(self) -> float:
-        """A bound of the L² distance to the optimum on this mesh, if the solution is `certified`."""
+        """A bound of the L² distance to the optimum on this mesh, if it is `certified`."""
         return self.history[-1].error_bound
 
     @property

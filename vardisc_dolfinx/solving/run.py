@@ -108,11 +108,10 @@ class Run(Generic[Result]):
         """Return the solution of the last report, with all that is needed to go on from it."""
         formulation = self._formulation
         solution = formulation.solution(report.iterate, History(self._history))
-        data_sums = formulation.data_sums(solution._record)
         return replace(
             solution,
             converged=False,
-            _record=replace(solution._record, restart=report.restart, data_sums=data_sums),
+            _record=formulation.with_restart(solution._record, report.restart),
             _restart_signature=formulation.restart_signature(),
         )
 

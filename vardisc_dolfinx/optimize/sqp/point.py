@@ -95,6 +95,10 @@ class Merit:
         state_terms = dot(comm, abs(model.cost_gradient), abs(model.linearization_point))
         self.rounding = _ROUNDING * (abs(self._cost) + own + state_terms)
 
+    def rounding_towards(self, end: Point) -> float:
+        """Return the error of a descent on the way to another point."""
+        return self.rounding + _ROUNDING * end.cost
+
     def trial(self, point: Point, guess: Array | None = None) -> Trial:
         """Solve the state equation for a point. If that fails, the descent is minus infinity."""
         guess = self._no_change if guess is None else guess

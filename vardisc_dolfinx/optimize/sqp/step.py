@@ -105,25 +105,27 @@ class Stepper:
         """
         damping, merit = self._damping, Merit(self._model, point)
         cg_iterations: list[int] = []
-        for _ in range(_MODELS):
-            weight, start = damping.weight, iterate
-            if weight and point.unclipped is None:
-                return self._to_projection(iterate, point, merit, sum(cg_iterations))
-            if point.unclipped is not None and weight:
-                start = replace(
-                    iterate, control_map=iterate.control_map.proximal(point.unclipped, weight)
-                )
-            solved = self._solve_model(
-                start, self._settings(settings, start, target), cg_iterations
-            )
-            found = None if solved is None else self._search(iterate, point, solved, merit)
-            if found is not None:
-                trial, t = found
-                return Step(merit.accept(trial), t, sum(cg_iterations), t == 1 and not weight)
-            if self._convex:
-                break
-            damping.after_failure(0.0 if weight else _first_damping(iterate, point))
-        raise _no_descent()
+        for _ in range(1 if self._convex else _MODELS):
+            weight, start, failure = damping.weight, iterate, _no_descent()
+            if weight:
+                if point.unclipped is None:
+                    return self._to_projection(iterate, point, merit, sum(cg_iterations))
+                proximal = iterate.control_map.proximal(point.unclipped, weight)
+                start = replace(iterate, control_map=proximal)
+            inner = self._settings(settings, start, target)
+            try:
+                solved = self._solve_model(start, inner, cg_iterations)
+            except ConvergenceError as error:
+                failure = error
+                if damping.trusted and start.model.solves > inner.solve_limit:
+                    damping.budget *= 2
+            else:
+                if (found := self._search(iterate, point, solved, merit)) is not None:
+                    trial, t = found
+                    return Step(merit.accept(trial), t, sum(cg_iterations), t == 1 and not weight)
+            if not self._convex:
+                damping.after_failure(0.0 if weight else _first_damping(iterate, point))
+        raise failure
 
     def _to_projection(self, iterate: Iterate, point: Point, merit: Merit, spent: int) -> Step:
         """Return the step to the nearest projection, since the proximal term needs its q."""
@@ -157,10 +159,8 @@ class Stepper:
             solve_limit=math.inf if self._convex else start.model.solves + damping.budget,
         )
 
-    def _solve_model(
-        self, start: Iterate, settings: Settings, cg_iterations: list[int]
-    ) -> Iterate | None:
-        """Return the solution of a quadratic model; `None` if it needs more damping.
+    def _solve_model(self, start: Iterate, settings: Settings, cg_iterations: list[int]) -> Iterate:
+        """Return the solution of a quadratic model, or raise a `ConvergenceError`.
 
         The iterations of each step are appended to `cg_iterations`, also if the run fails.
         """
@@ -176,18 +176,10 @@ class Stepper:
         try:
             return NEWTON(start, settings, watch)
         except StepLimit:
-            if self._convex:
-                raise Breakdown(
-                    f"The quadratic model of an SQP step was not solved in {INNER_STEPS} Newton "
-                    "steps",
-                    "start from the solution for a larger `alpha`",
-                ) from None
-        except ConvergenceError:
-            if self._convex:
-                raise
-        if start.model.solves > settings.solve_limit and self._damping.trusted:
-            self._damping.budget *= 2
-        return None
+            raise Breakdown(
+                f"The quadratic model of an SQP step was not solved in {INNER_STEPS} Newton steps",
+                "start from the solution for a larger `alpha`",
+            ) from None
 
     def _search(
         self, iterate: Iterate, point: Point, solved: Iterate, merit: Merit
@@ -200,7 +192,7 @@ class Stepper:
         rise = end.cost - point.cost
         slope = dot(comm, model.cost_gradient, change) + rise
         curvature = dot(comm, whole, solved.model.hessian(whole))
-        rounding = merit.rounding + 1e-11 * end.cost
+        rounding = merit.rounding_towards(end)
         first = t = model.first_length(change, rise)
         shortest = first * (_SHORTEST_IF_CONVEX if self._convex else _SHORTEST)
         while t >= shortest and slope <= rounding:
@@ -247,15 +239,14 @@ def _first_damping(iterate: Iterate, point: Point) -> float:
     if unclipped is None:
         unclipped = control_map.unclipped_near(point.controls)
     with Scope() as scope:
-        load = scope.own(control_map.derivative_at(unclipped, len(iterate.adjoint)))(
-            iterate.adjoint
-        )
+        derivative = scope.own(control_map.derivative_at(unclipped, len(iterate.adjoint)))
+        load = derivative(iterate.adjoint)
     state, energy = model.solve(load), dot(model.comm, load, iterate.adjoint)
     curvature = abs(dot(model.comm, state, model.hessian(state)))
     return max(curvature / energy if energy else 0.0, 1.0)
 
 
 def _no_descent() -> ConvergenceError:
-    return ConvergenceError(
-        "No step lowers the objective: the state equation may have no solution nearby."
+    return Breakdown(
+        "No step lowers the objective, so the state equation may have no solution nearby"
     )

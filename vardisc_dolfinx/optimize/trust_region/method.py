@@ -93,13 +93,15 @@ class TrustRegion:
         self._comm = space.comm
         self._x = x
         self._quadratic = quadratic
+        self._runs = 0
 
     def __call__(self, model: NonlinearModel, settings: Settings, observe: Observer) -> Iterate:
         """Return the last iterate, which belongs to the model as it is left."""
         resumed = settings.restart.trust_region
         progress = _Progress(resumed.radius if resumed else 0.0)
         # A new multiplier may change the gradient by less than the tolerance, and must still act.
-        least_steps = int(hasattr(self, "point"))
+        least_steps = min(self._runs, 1)
+        self._runs += 1
         self._cost = ReducedCost(model, self._space)
         point = self._cost.start(self._x)
         while True:
@@ -170,16 +172,14 @@ class TrustRegion:
             self._cost.restore(point)
             progress.radius = min(size, progress.radius) / 100
         else:
-            raise ConvergenceError(
-                "No step lowers the objective: `F` or `J` may not be smooth here, or the state "
-                "equation may have no solution nearby. Smooth them, or tighten the bounds."
+            raise Breakdown(
+                "No step lowers the objective",
+                "smooth the kinks of `F` and `J`, or bound the controls to where `F` is solvable",
             )
         trial, t, ratio = found
         # At a kink the region collapses, and a step does not show although the gradient is large.
-        would_gain_no_more = (
-            t == 1 and size < progress.radius / 2
-        ) or gradient**2 <= point.rounding
-        if step.descent() <= point.rounding and would_gain_no_more:
+        is_newton_step = t == 1 and size < progress.radius / 2
+        if step.descent() <= point.rounding and (is_newton_step or gradient**2 <= point.rounding):
             progress.idle_steps += 1
         else:
             progress.least_gradient, progress.idle_steps = math.inf, 0
