@@ -173,7 +173,7 @@ def test_alpha_may_go_to_zero_and_back():
         assert solution.certified == (u.alpha > 0)
 
 
-@pytest.mark.parametrize("order", [pytest.param(2, marks=pytest.mark.short), 1])
+@pytest.mark.parametrize("order", [2, 1])
 def test_a_capacity_and_an_initial_state_from_a_decay(order):
     """With the exact Hessian the last steps square the error, so this tests its terms in time."""
     _, y, v, _x, _ = setting(msh := unit_mesh(1, 4))

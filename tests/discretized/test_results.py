@@ -52,7 +52,7 @@ def test_it_offers_what_a_projection_does(element, shared_path):
     assert (shared_path / "u.png").exists()
 
 
-@pytest.mark.parametrize("kind", ["stationary", pytest.param("in time", marks=pytest.mark.short)])
+@pytest.mark.parametrize("kind", [pytest.param("stationary", marks=pytest.mark.short), "in time"])
 def test_files_and_checkpoints(kind, shared_path):
     p, path = coefficient(), shared_path / "run.h5"
     budget = [vd.Constraint(p.u**2 * dx, upper=0.2)]

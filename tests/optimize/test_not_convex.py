@@ -79,7 +79,7 @@ def test_a_nonlinear_constraint_that_cannot_be_met(discretized):
         p.problem(constraints=[vd.Constraint(p.y**2 * dx, lower=1.0)]).solve()
 
 
-@pytest.mark.parametrize("in_time", [pytest.param(False, marks=pytest.mark.short), True])
+@pytest.mark.parametrize("in_time", [False, True])
 def test_damped_steps_go_on_from_a_checkpoint(in_time, shared_path):
     """Runs of three steps each come to the end, although the adjoint's controls lie far off."""
     msh = unit_mesh(2, 4)

@@ -106,7 +106,7 @@ class NonlinearFormulation(ConstrainedFormulation[Result]):
         return Iterate(model, values.control_map, change, record.adjoint)
 
     @cached_property
-    def control_layouts(self) -> list[Layout]:  # type: ignore[override]
+    def control_layouts(self) -> list[Layout]:
         """Those of the stand-ins. On facets there are none: their order depends on the ranks."""
         discretization = self.system.discretization
         fields, controls = discretization.fields, discretization.statement.controls
