@@ -44,8 +44,9 @@ def speed() -> None:
     """The range of problems, in units of one plain forward solve, as a table for the docs."""
     for name in run("names")["names"]:
         r = run("row", name=name)
+        alpha = f"{r['alpha']:.0e}" if r["alpha"] else 0
         print(
-            f"| {name} | {r['unknowns']:,} | {r['alpha']:.0e} | {r['seconds'] / r['unit']:.1f} | "
+            f"| {name} | {r['unknowns']:,} | {alpha} | {r['seconds'] / r['unit']:.1f} | "
             f"{r['seconds']:.1f} | {r['steps']} | {r['solves']} | "
             f"{r['cuts'] / r['seconds']:.0%} | {r['coupling'] / r['seconds']:.0%} | "
             f"{r['MB']:.0f} |",

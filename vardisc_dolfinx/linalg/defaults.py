@@ -60,7 +60,7 @@ class Traits:
         symmetric: Whether the matrix is symmetric.
         elliptic: Whether multigrid has a chance: one nodal element, and a positive diagonal.
         scalar: Whether the state has one component.
-        one_of_many: Whether there are so many operators that its factors may not be kept.
+        one_of_many: Whether its factors may not be kept for long, since there are many operators.
     """
 
     tdim: int

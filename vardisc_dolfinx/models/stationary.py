@@ -88,7 +88,9 @@ class StationarySystem(System):
         self.equation.put(state)
         if self.equation.operator.stale() or self._operator_scope.empty:
             self._operator_scope.destroy()
-            operator = state_operator(self.equation.operator.matrix(), self.unknowns, self.options)
+            # The factors for a nonlinear equation serve only the few solves of one Newton step.
+            matrix, one_of_many = self.equation.operator.matrix(), not self.linear
+            operator = state_operator(matrix, self.unknowns, self.options, one_of_many)
             self._operator = self._operator_scope.own(operator)
 
     def cost_hessian(self, state: Array) -> Hessian:
