@@ -43,6 +43,25 @@ def test_a_start_at_a_maximum_is_left(discretized, lower):
     assert p.solve().objective == pytest.approx(0.01 + 0.2 * 0.9, rel=1e-10)
 
 
+def test_a_concave_quadratic_cost_needs_a_space():
+    """y equals u, and -y²/2 + alpha/2 u² is least at the upper bound."""
+    msh = unit_mesh(2, 4)
+    plain, given = (
+        reaction(msh, **control(msh, discretized, alpha=0.4, lower=0.0, upper=2.0))
+        for discretized in (False, True)
+    )
+    for p in (plain, given):
+        p.J = -0.5 * p.y**2 * dx
+    with pytest.raises(ValueError, match=r"not convex.*space="):
+        plain.solve()
+    assert given.solve().objective == pytest.approx(-2 + 0.2 * 4, rel=1e-10)
+
+    a = vd.Amplitudes(msh, 1, alpha=0.0, lower=0.0, upper=2.0)
+    plain.J += 0.2 * a[0] ** 2 * dx(msh)
+    plain.F, plain.u = ufl.replace(plain.F, {plain.u: a[0]}), a
+    assert plain.solve().objective == pytest.approx(-2 + 0.2 * 4, rel=1e-10)
+
+
 def test_a_start_without_slope_and_curvature_is_left():
     p = reaction(unit_mesh(2, 3))
     u = vd.Amplitudes(msh := p.u.msh, 1, alpha=0, lower=0, upper=1)

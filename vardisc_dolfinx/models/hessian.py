@@ -14,7 +14,10 @@ from ..linalg.scaling import AbsoluteSums
 from ..linalg.scope import Scope
 from ..parallel import anywhere, total
 
-_NOT_CONVEX = "`J` is not convex in the state: check the signs of its quadratic terms."
+_NOT_CONVEX = (
+    "`J` is not convex in the state: check the signs of its quadratic terms. If they are meant "
+    "so, give a Control `space=`, or write the cost of Amplitudes into `J` with alpha=0."
+)
 # A negative curvature of this share of the diagonal's is rounding.
 _ROUNDING = 1e-12
 # Below this, the terms of a curvature have underflowed.
