@@ -195,13 +195,16 @@ class Stepper:
         rounding = merit.rounding_towards(end)
         first = t = model.first_length(change, rise)
         shortest = first * (_SHORTEST_IF_CONVEX if self._convex else _SHORTEST)
-        while t >= shortest and slope <= rounding:
+        # `rise` holds the curvature of the controls' cost. So a good step has a positive slope if
+        # the rest of the model has enough negative curvature, which must then count too.
+        secant = slope + first * min(curvature, 0.0) / 2
+        while t >= shortest and secant <= rounding:
             if damping.weight:  # The next step needs a projection again.
                 trial = merit.trial(point.bent_towards(end, t, iterate.control_map), t * change)
             else:
                 trial = merit.trial(point.towards(end, t), t * change)
             # A start that the user gave has no known cost, and need not obey the bounds.
-            wanted = 0.0 if rise == -math.inf else -_ARMIJO_SHARE * t * min(slope, 0.0)
+            wanted = 0.0 if rise == -math.inf else -_ARMIJO_SHARE * t * min(secant, 0.0)
             if trial.descent >= wanted - rounding:
                 if rise > -math.inf:
                     predicted = -t * (slope + t * curvature / 2)
