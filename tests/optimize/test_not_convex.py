@@ -62,6 +62,15 @@ def test_a_concave_quadratic_cost_needs_a_space():
     assert plain.solve().objective == pytest.approx(-2 + 0.2 * 4, rel=1e-10)
 
 
+def test_newton_steps_are_taken_where_alpha_outweighs_a_concave_cost():
+    """y equals u, and (u² - 0.8 u²)/2 + u⁴/400 - 0.21 u is convex, with its minimum at 1."""
+    p = reaction(unit_mesh(2, 3), alpha=1.0)
+    p.J = (-0.4 * p.y**2 + p.y**4 / 400 - 0.21 * p.y) * dx
+    solution = p.solve()
+    assert solution.control.max_error(1.0) < 1e-9
+    assert solution.iterations <= 5
+
+
 def test_a_start_without_slope_and_curvature_is_left():
     p = reaction(unit_mesh(2, 3))
     u = vd.Amplitudes(msh := p.u.msh, 1, alpha=0, lower=0, upper=1)

@@ -16,7 +16,7 @@ from .model import Model
 
 def with_cross_term(model: Model, cross_load: Array | None) -> Model:
     """Return the model with its cross term. Without a `cross_load` it has none."""
-    return model if cross_load is None else CrossTerm(model, cross_load)
+    return model if cross_load is None else CrossTerm(model, cross_load, weight=1.0)
 
 
 def padded(x: Array) -> Array:
@@ -25,16 +25,23 @@ def padded(x: Array) -> Array:
 
 
 class CrossTerm:
-    """A `Model` with the term δyᵀw added to its cost. `cross_load` is C u_k."""
+    """A `Model` with the term `weight` δyᵀw added to its cost. `cross_load` is C u_k."""
 
-    #: The cross term is indefinite.
-    convex = False
-
-    def __init__(self, model: Model, cross_load: Array) -> None:
+    def __init__(self, model: Model, cross_load: Array, weight: float) -> None:
         self._model = model
         self._cross_load = cross_load
+        self._weight = weight
         self.comm = model.comm
         self.expect = model.expect
+
+    def gauss_newton(self) -> "CrossTerm":
+        """Return the model with the weight 0. It has the same states and adjoints."""
+        return CrossTerm(self._model, self._cross_load, weight=0.0)
+
+    @property
+    def convex(self) -> bool:
+        """Whether M is taken to be positive semidefinite. The cross term is indefinite."""
+        return self._model.convex and not self._weight
 
     @property
     def solves(self) -> int:
@@ -50,12 +57,12 @@ class CrossTerm:
         return np.zeros(2 * len(self._cross_load))
 
     def hessian(self, state: Array) -> Array:
-        """Return [M δy + w; δy]."""
+        """Return [M δy + weight w; weight δy]."""
         y, w = np.split(state, 2)
-        return np.r_[self._model.hessian(y) + w, y]
+        return np.r_[self._model.hessian(y) + self._weight * w, self._weight * y]
 
     def probe(self) -> tuple[Array, Array]:
-        """Return that of the inner model."""
+        """Return that of the inner model. Only a convex one is probed, whose `weight` is 0."""
         of_K, of_M = self._model.probe()
         return padded(of_K), padded(of_M)
 
@@ -76,10 +83,10 @@ class CrossTerm:
         return np.r_[self._model.state_residual(y, for_y), for_w - self._cross_load - w]
 
     def adjoint_residual(self, adjoint: Array, state: Array) -> Array:
-        """Return [M δy + w + g - Kᵀp; δy - r]."""
+        """Return [M δy + weight w + g - Kᵀp; weight δy - r]."""
         p, r = np.split(adjoint, 2)
         y, w = np.split(state, 2)
-        return np.r_[self._model.adjoint_residual(p, y) + w, y - r]
+        return np.r_[self._model.adjoint_residual(p, y) + self._weight * w, self._weight * y - r]
 
     def assembled_residuals(
         self, state: Array, adjoint: Array, controls: Array

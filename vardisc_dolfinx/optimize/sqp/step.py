@@ -11,6 +11,7 @@ does not move is stationary for any μ.
 """
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from ...controls.combined import ControlMap
 from ...errors import Breakdown, ConvergenceError, StepLimit
 from ...linalg.scope import Scope
 from ...parallel import dot
+from ..cross_term import CrossTerm
 from ..iterate import Iterate
 from ..methods import NEWTON
 from ..model import NonlinearModel
@@ -55,6 +57,8 @@ class Damping:
         budget: The PDE solves that a model may take.
         trusted: Whether the last step did as its model had predicted.
         descent: By how much it lowered the objective.
+        gauss_newton: Whether the model without its cross term is tried before any damping. That
+            suits a close fit. It ends for good once such a step fails, is shortened or creeps.
     """
 
     weight: float = 0.0
@@ -62,6 +66,7 @@ class Damping:
     budget: float = _FIRST_BUDGET
     trusted: bool = False
     descent: float = math.inf
+    gauss_newton: bool = True
 
     def after_failure(self, first: float) -> None:
         """Raise the weight after a model that gave no step. From 0 it goes to `first`."""
@@ -81,7 +86,7 @@ class Damping:
 
 
 class Step(NamedTuple):
-    """The next point, and how it was reached. It is `exact` after a full step without damping."""
+    """The next point, and how it was reached. It is `exact` after a full step of the true model."""
 
     point: Point
     length: float
@@ -105,24 +110,31 @@ class Stepper:
         """
         damping, merit = self._damping, Merit(self._model, point)
         cg_iterations: list[int] = []
+
+        def step_of(start: Iterate, exact: bool) -> Step:
+            """Return the step of the model that `start` holds, or raise a `ConvergenceError`."""
+            inner = self._settings(settings, start, target)
+            solved = self._solve_model(start, inner, cg_iterations)
+            trial, t = self._search(iterate, point, solved, merit)
+            return Step(merit.accept(trial), t, sum(cg_iterations), exact and t == 1)
+
         for _ in range(1 if self._convex else _MODELS):
-            weight, start, failure = damping.weight, iterate, _no_descent()
+            weight, start = damping.weight, iterate
             if weight:
                 if point.unclipped is None:
                     return self._to_projection(iterate, point, merit, sum(cg_iterations))
                 proximal = iterate.control_map.proximal(point.unclipped, weight)
                 start = replace(iterate, control_map=proximal)
-            inner = self._settings(settings, start, target)
             try:
-                solved = self._solve_model(start, inner, cg_iterations)
+                return step_of(start, exact=not weight)
             except ConvergenceError as error:
                 failure = error
-                if damping.trusted and start.model.solves > inner.solve_limit:
-                    damping.budget *= 2
-            else:
-                if (found := self._search(iterate, point, solved, merit)) is not None:
-                    trial, t = found
-                    return Step(merit.accept(trial), t, sum(cg_iterations), t == 1 and not weight)
+            if damping.gauss_newton and not weight and isinstance(iterate.model, CrossTerm):
+                damping.gauss_newton, before = False, damping.descent
+                with suppress(ConvergenceError):
+                    step = step_of(replace(iterate, model=iterate.model.gauss_newton()), False)
+                    damping.gauss_newton = step.length == 1 and damping.descent <= before / 2
+                    return step
             if not self._convex:
                 damping.after_failure(0.0 if weight else _first_damping(iterate, point))
         raise failure
@@ -180,11 +192,15 @@ class Stepper:
                 f"The quadratic model of an SQP step was not solved in {INNER_STEPS} Newton steps",
                 "start from the solution for a larger `alpha`",
             ) from None
+        except ConvergenceError:
+            if self._damping.trusted and start.model.solves > settings.solve_limit:
+                self._damping.budget *= 2
+            raise
 
     def _search(
         self, iterate: Iterate, point: Point, solved: Iterate, merit: Merit
-    ) -> tuple[Trial, float] | None:
-        """Return a trial and its length by Armijo's rule, on the way to a model's solution."""
+    ) -> tuple[Trial, float]:
+        """Return a trial and its length by Armijo's rule on the way to `solved`, or raise."""
         model, comm, damping = self._model, solved.model.comm, self._damping
         whole = solved.produced_state
         change = whole[: len(model.linearization_point)]
@@ -216,7 +232,7 @@ class Stepper:
                 return trial, t
             merit.reject()
             t /= 2
-        return None
+        raise _no_descent()
 
 
 def _extended(
