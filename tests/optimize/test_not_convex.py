@@ -111,7 +111,9 @@ def test_a_nonlinear_constraint_that_cannot_be_met(discretized):
 def test_damped_steps_go_on_from_a_checkpoint(in_time, shared_path):
     """Runs of three steps each come to the end, although the adjoint's controls lie far off."""
     msh = unit_mesh(2, 4)
-    p = poisson(msh, bubble(msh) / 30, alpha=1e-8, lower=-0.9, upper=5)
+    p = poisson(msh, 0.0, alpha=1e-8, lower=-0.9, upper=5)
+    # A robust misfit is not convex, so the model of Gauss and Newton needs damping too.
+    p.J = ufl.ln(1 + (100 * (p.y - bubble(msh) / 30)) ** 2) / 2e4 * dx
     gain, v = vd.Amplitudes(msh, 1, alpha=1e-3), p.F.arguments()[0]
     p.F, p.u = ((1 + p.u) * inner(grad(p.y), grad(v)) - (1 + gain[0]) * v) * dx, [p.u, gain]
     problem = p.in_time() if in_time else p.problem()

@@ -65,9 +65,9 @@ class SQP:
             exact = with_cross_term(model.quadratic, model.cross_load())
             iterate = Iterate(exact, self._read_controls(), exact.zeros(), adjoint, paired)
 
-            # Of the step, the stopping test needs to know only whether it was exact.
+            # Of the step, the stopping test needs to know only whether it was exact, and tiny.
             change = (iterate.controls.norm or 1.0) if step.exact and taken else math.inf
-            bound = stopping.observe(iterate, None, change, resting)
+            bound = stopping.observe(iterate, None, 0.0 if resting else change, resting)
             own = SQPState(
                 state,
                 adjoint,
