@@ -16,7 +16,7 @@ PACKAGE = Path(vd.__file__).parent
 
 # Each layer imports only itself and those before it. docs/architecture.md has the same order.
 LAYERS = [
-    *["arrays", "errors", "parallel", "interrupts", "environment", "aliases", "jit"],
+    *["arrays", "memory", "errors", "parallel", "interrupts", "environment", "aliases", "jit"],
     *["quadrature", "spatial", "modeling", "linalg", "forms", "controls", "optimize", "models"],
     *["io", "plotting", "results", "formulation", "lavrentiev", "loading", "solving"],
     *["adaptivity", "problem", "adaptation", "demo_tools", "__init__"],
@@ -72,9 +72,9 @@ def test_no_modules_import_each_other():
 
 
 def test_the_optimizer_imports_no_forms_and_no_cells():
-    vectors_and_operators = {"arrays", "errors", "parallel", "linalg", "optimize"}
+    vectors_and_operators = {"arrays", "memory", "errors", "parallel", "linalg", "optimize"}
     others = {m for m in imported_by("optimize", OWN) if layer(m) not in vectors_and_operators}
-    assert others == {"controls.combined", "controls.derivative"}
+    assert others == {"controls.combined", "controls.derivative", "controls.stand_ins"}
     assert not imported_by("optimize", FOREIGN) & {"ufl", "basix", "dolfinx"}
 
 

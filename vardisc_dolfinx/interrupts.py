@@ -2,7 +2,7 @@
 
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from types import FrameType
 
@@ -10,7 +10,8 @@ from mpi4py import MPI
 
 from petsc4py import PETSc
 
-from .parallel import anywhere
+from .arrays import Array
+from .parallel import total
 
 # Set from a Ctrl-C on this rank until the next `poll`.
 _pending = threading.Event()
@@ -27,9 +28,16 @@ def _defer_interrupt(_signal: int, _frame: FrameType | None) -> None:
 
 def poll(comm: MPI.Comm) -> None:
     """Raise `KeyboardInterrupt` on all ranks if one of them has had a Ctrl-C."""
-    if anywhere(comm, _pending.is_set()):
+    polled_maxima(comm, [])
+
+
+def polled_maxima(comm: MPI.Comm, local: Sequence[float]) -> Array:
+    """Return the maximum over the ranks of each number, and `poll` in the same reduction."""
+    maxima = total(comm, [_pending.is_set(), *local], MPI.MAX)
+    if maxima[0]:
         _pending.clear()
         raise KeyboardInterrupt
+    return maxima[1:]
 
 
 @contextmanager

@@ -1,5 +1,6 @@
-"""Reductions and errors that all ranks agree on. Every public function is collective."""
+"""Reductions and errors that all ranks agree on. A function with a `comm` is collective."""
 
+import hashlib
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -10,7 +11,7 @@ from mpi4py import MPI
 import numpy as np
 import numpy.typing as npt
 
-from .arrays import Array, Mask
+from .arrays import Array
 
 # The duplicates that `lasting_comm` has made. They are never freed.
 _lasting: list[MPI.Comm] = []
@@ -34,7 +35,8 @@ def total(
 ) -> Array:
     """Return the sum over ranks of a number or an array, or its reduction by `op`."""
     result = np.array(local, dtype=np.float64, order="C")
-    comm.Allreduce(MPI.IN_PLACE, result, op)
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result, op)
     return result
 
 
@@ -48,11 +50,24 @@ def dot(comm: MPI.Comm, a: Array, b: Array) -> float:
     return float(total(comm, np.vdot(a, b)))
 
 
-def largest(comm: MPI.Comm, values: Array | Mask) -> float:
+def own_largest(values: Array | float) -> float:
+    """Return the maximum norm of this rank's entries, or infinity if one of them is NaN."""
+    array = np.asarray(values)
+    size = max(float(array.max(initial=0.0)), -float(array.min(initial=0.0)))  # No copy is made.
+    return math.inf if math.isnan(size) else size
+
+
+def largest(comm: MPI.Comm, values: Array | float) -> float:
     """Return the maximum norm of a distributed vector, or infinity if it holds a NaN."""
-    local = np.abs(values).max(initial=0.0)
-    local = math.inf if math.isnan(local) else local
-    return float(local if comm.size == 1 else total(comm, local, MPI.MAX))
+    local = own_largest(values)
+    return local if comm.size == 1 else float(total(comm, local, MPI.MAX))
+
+
+def common_digest(comm: MPI.Comm, own: bytes) -> bytes:
+    """Return a hash of some bytes from each rank, which is the same on all ranks."""
+    digest = bytearray(hashlib.sha256(comm.rank.to_bytes(4) + own).digest())
+    comm.Allreduce(MPI.IN_PLACE, [digest, MPI.BYTE], MPI.BXOR)
+    return bytes(digest)
 
 
 def anywhere(comm: MPI.Comm, condition: object) -> bool:

@@ -35,7 +35,7 @@ from .modeling.user_forms import BoundaryCondition, CostForms, ResidualForms, Us
 from .models.discretization import Discretization
 from .models.stationary import StationarySystem
 from .models.system import System
-from .models.time.system import TimeSystem
+from .models.time.system import MATRIX_MEGABYTES, TimeSystem
 from .optimize.settings import SUBSPACE_MEGABYTES
 from .results.estimate import Estimate
 from .results.solution import ParabolicSolution, Solution
@@ -281,6 +281,8 @@ class ParabolicControlProblem(BaseProblem[ParabolicSolution]):
             lists, by block.
         time_order: 1, or 2 for a state and an adjoint that are linear in time on each interval.
         state_constraint: Not supported in time.
+        matrix_megabytes: The memory that each rank may give to the matrices and factors of the
+            intervals, where these differ. Beyond it, they are made again in every sweep.
     """
 
     @long_sums()
@@ -306,7 +308,9 @@ class ParabolicControlProblem(BaseProblem[ParabolicSolution]):
         form_compiler_options: CompilerOptions | None = None,
         jit_options: CompilerOptions | None = None,
         entity_maps: EntityMaps | None = None,
+        matrix_megabytes: float = MATRIX_MEGABYTES,
     ) -> None:
+        self._matrix_megabytes = positive(matrix_megabytes, "matrix_megabytes", or_zero=True)
         if state_constraint is not None:
             raise InputError(
                 "`state_constraint` is not supported in time: use vd.Constraint in `constraints`."
@@ -326,7 +330,12 @@ class ParabolicControlProblem(BaseProblem[ParabolicSolution]):
         running_cost = self._costs[0]
         final_cost = self._costs[1] if len(self._costs) > 1 else None
         system = TimeSystem(
-            discretization, running_cost, final_cost, self._time_grid, self._options
+            discretization,
+            running_cost,
+            final_cost,
+            self._time_grid,
+            self._options,
+            self._matrix_megabytes,
         )
         return self._usual_formulation(system, ParabolicSolutions(system))
 

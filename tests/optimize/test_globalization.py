@@ -10,8 +10,8 @@ from dolfinx import fem
 from helpers import WORLD, bubble, function, orders, poisson, unit_mesh, wave
 
 import vardisc_dolfinx as vd
-from vardisc_dolfinx.controls.field import FieldOperator
 from vardisc_dolfinx.demo_tools import paper
+from vardisc_dolfinx.quadrature.clipped import Clipped
 
 
 def sweep_problem(name, msh, alpha):
@@ -216,17 +216,17 @@ def test_the_preconditioner_bounds_the_number_of_solves():
 @pytest.mark.serial
 def test_a_run_ends_where_the_error_of_a_curved_rule_is_its_floor(monkeypatch):
     """A load with small jumps has no fixed point to more digits than theirs."""
-    load, rng = FieldOperator.load_of_moments, np.random.default_rng(0)
+    integrals, rng = Clipped.integrals, np.random.default_rng(0)
     msh = unit_mesh(2, 8)
     case = poisson(msh, wave(msh), degree=2, alpha=1e-5, lower=-10, upper=5)
     exact = case.solve()
 
-    def jumping(self, moments):
-        for b in moments:
-            b *= 1 + 1e-9 * rng.normal(size=b.shape)
-        return load(self, moments)
+    def jumping(self, *other):
+        found = integrals(self, *other)
+        found.moments[:] *= 1 + 1e-9 * rng.normal(size=found.moments.shape)
+        return found
 
-    monkeypatch.setattr(FieldOperator, "load_of_moments", jumping)
+    monkeypatch.setattr(Clipped, "integrals", jumping)
     found = case.solve(max_iterations=exact.iterations + 6)
     assert 1e-10 < found.error_bound / found.control.norm() < 1e-7
     assert found.control.l2_error(exact.control) <= found.error_bound

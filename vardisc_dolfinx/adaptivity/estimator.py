@@ -108,7 +108,7 @@ def _step_and_weights(start: Iterate, settings: Settings) -> tuple[Direction, Ar
     """Return the Newton step, and the weights w and z."""
     with Scope() as scope:
         derivative = scope.own(start.controls.derivative())
-        solver = scope.own(StepSolver(start.model, settings))
+        solver = scope.own(StepSolver(start.model, start.control_map, settings))
         direction = solver.direction(start, derivative, Tolerance(_OF_STEP, 0.0))
         # For the residual δp, a direction has the state -w and the adjoint δp - z.
         step = direction.adjoint
@@ -132,7 +132,7 @@ def _error(
         return error, of_data
     settings = replace(settings, absolute_tol=_OF_STEP * predicted)
     try:
-        optimum = METHODS["newton"](start, settings, lambda _: None)
+        optimum = METHODS["newton"](lambda: start, settings, lambda _: None)
     except StepLimit:
         raise ConvergenceError(
             f"The problem with richer elements was not solved in {INNER_STEPS} Newton steps, so "

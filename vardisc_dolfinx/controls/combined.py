@@ -211,11 +211,6 @@ class ControlValues:
         each = [load.coefficients() for load in self.loads]
         return each[0] if len(each) == 1 else np.concatenate(each)
 
-    def load_term_sizes(self, coefficients: Array) -> Array:
-        """Return the size of the terms in each entry of the load, given those coefficients."""
-        pairs = self.control_map.split(coefficients)
-        return reduce(np.add, (u.load_term_sizes(own) for u, own in pairs))
-
     def derivative(self) -> Derivative:
         """Return D = B χ B* / alpha, where χ marks the inactive set. The caller destroys it."""
         terms = [u.derivative(self.adjoint) for u in self.control_map.operators]

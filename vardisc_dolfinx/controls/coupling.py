@@ -4,10 +4,12 @@ DOLFINx assembles B on the moment space. G is that space's mass matrix, with one
 entity. The rows of P run through the patches, the components, the nodes and the entities.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Protocol
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
@@ -18,16 +20,20 @@ from ufl.algorithms.apply_restrictions import apply_restrictions
 from ..arrays import Array, Indices
 from ..forms.assembly import Assembler
 from ..forms.blocks import ArgumentPart, substituted
+from ..linalg.block_matrices import block_matrix
 from ..linalg.columns import Columns
-from ..linalg.matrices import absolute, block_matrix, from_rows, multiply, transposed, zero_matrix
+from ..linalg.matrices import from_rows, multiply, transposed, zero_matrix
 from ..linalg.scope import Scope
-from ..parallel import largest
+from ..parallel import largest, total
 from ..quadrature.density import Density
 from .moment_space import MomentSpace
 
 # A nodal value of B*φ counts as zero at this size, relative to the others on the same entity. The
 # inverse of G leaves such rounding errors where B*φ is itself a basis function.
 _ROUNDING = 5e-14
+# Bᵀ takes several times the memory of P. So with more entries than this on a rank, it is assembled
+# in several passes, each of which keeps some rows. A pass runs through all cells, so they are few.
+_ENTRIES_PER_PASS, _MOST_PASSES = 1 << 22, 4
 
 
 class Coupling(Protocol):
@@ -43,7 +49,7 @@ class Coupling(Protocol):
 
     @property
     def norm(self) -> float:
-        """A bound of max |P p| / max |p|. This is collective."""
+        """A bound of max |P p| / max |p|, which may be infinite."""
 
     def __call__(self, adjoint: Array) -> Array:
         """Return P p."""
@@ -61,14 +67,7 @@ class MatrixCoupling:
 
     transpose: PETSc.Mat
     term_sizes: Array
-
-    @cached_property
-    def norm(self) -> float:
-        """The largest sum of the absolute entries in a row of P."""
-        with Scope() as scope:
-            entries = scope.own(absolute(self.transpose))
-            sums = multiply(entries, np.ones_like(self.term_sizes), transpose=True)
-        return largest(self.transpose.comm.tompi4py(), sums)
+    norm: float = math.inf
 
     def __call__(self, adjoint: Array) -> Array:
         """Return P p."""
@@ -88,7 +87,8 @@ class MatrixCoupling:
         if len(parts) == 1:
             return parts[0]
         matrix = block_matrix([[part.transpose] for part in parts], parts[0].transpose.comm)
-        return MatrixCoupling(matrix, np.concatenate([part.term_sizes for part in parts]))
+        term_sizes = np.concatenate([part.term_sizes for part in parts])
+        return MatrixCoupling(matrix, term_sizes, sum(part.norm for part in parts))
 
 
 class CouplingForm:
@@ -113,19 +113,38 @@ class CouplingForm:
 
     def assemble(self, densities: Sequence[Density]) -> MatrixCoupling:
         """Return the coupling for the present data. Each patch has a density, which gives G."""
+        space, comm = self._space, self._layout.comm
+        patches = list(zip(space.nodes, densities, strict=True))
+        entries = total(comm, len(space.entities) * space.size * space.element.size**2, MPI.MAX)
+        count = min(math.ceil(entries / _ENTRIES_PER_PASS), _MOST_PASSES)
+        if count <= 1:
+            return self._on_patches(patches)
+        with Scope() as scope:
+            passes = []
+            for numbers in np.array_split(np.arange(len(patches)), count):
+                passes.append(self._on_patches([patches[k] for k in numbers]))
+                scope.own(passes[-1].transpose)
+            transpose = block_matrix([[each.transpose for each in passes]], comm)
+        term_sizes = np.sum([each.term_sizes for each in passes], axis=0)
+        return MatrixCoupling(transpose, term_sizes, max(each.norm for each in passes))
+
+    def _on_patches(self, patches: Sequence[tuple[Indices, Density]]) -> MatrixCoupling:
+        """Return the rows of P for some patches, each given by its nodes and its density."""
         layout, space = self._layout, self._space
-        height = space.Q.dofmap.index_map.size_local * space.size
-        transposed_B = self.compiled.matrix(height)
+        by_entity = np.concatenate([np.zeros(0, np.int32), *(n.T.ravel() for n, _ in patches)])
+        transposed_B = self.compiled.matrix(by_entity)
         if transposed_B is None:
-            transposed_B = zero_matrix(height, layout.owned_size, layout.comm)
+            transposed_B = zero_matrix(len(by_entity) * space.size, layout.owned_size, layout.comm)
         with Scope(transposed_B):
             starts, indices, data = transposed_B.getValuesCSR()
 
-        counts, columns, entries = [np.zeros(0, int)], [np.zeros(0, PETSc.IntType)], [np.zeros(0)]
-        volumes = [np.zeros(0)]
-        for nodes, density in zip(space.nodes, densities, strict=True):
+        counts, columns = [np.zeros(0, np.int32)], [np.zeros(0, PETSc.IntType)]
+        entries, volumes, norms, first = [np.zeros(0)], [np.zeros(0)], [], 0
+        for nodes, density in patches:
+            places = np.arange(first, first + nodes.size).reshape(nodes.T.shape).T
+            first += nodes.size
             for component in range(space.size):
-                rows = nodes * space.size + component
+                rows = places * space.size + component
                 dofs, moments = _entity_blocks(starts, indices, data, rows)
                 values = density.solve(space.element, moments)
                 size = np.abs(values)
@@ -134,6 +153,8 @@ class CouplingForm:
                 columns.append(np.broadcast_to(dofs, kept.shape)[kept])
                 entries.append(values[kept])
                 volumes.append(np.tile(density.volumes, len(nodes)))
+                norms.append((size @ np.ones(size.shape[2])).max())
+        del starts, indices, data
         pattern, values = (np.concatenate(counts), np.concatenate(columns)), np.concatenate(entries)
         with Scope() as scope:
             P, sizes = (
@@ -141,7 +162,7 @@ class CouplingForm:
                 for each in (values, np.abs(values))
             )
             term_sizes = multiply(sizes, np.concatenate(volumes), transpose=True)
-            return MatrixCoupling(transposed(P), term_sizes)
+            return MatrixCoupling(transposed(P), term_sizes, largest(layout.comm, np.array(norms)))
 
 
 def _on_one_side(integral: ufl.Integral, u: fem.Function) -> ufl.Integral:

@@ -5,7 +5,7 @@ The load is Pᵀb, and its derivative by p is -PᵀX P / alpha. An adjoint that 
 bound needs no quadrature, since the load is then linear. In time, that may hold for many stages.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple, Self
@@ -91,7 +91,10 @@ class FieldOperator(ControlOperator):
 
     def coupled(self, adjoint: Array) -> list[Array]:
         """Return P p, as the nodal values on each part."""
-        values = self.P(adjoint)
+        return self._on_parts(self.P(adjoint))
+
+    def _on_parts(self, values: Array) -> list[Array]:
+        """Return a view for each part, of a vector that has an entry for each row of P."""
         on_parts, start = [], 0
         for part in self.parts:
             nodes, entities = part.shape
@@ -103,13 +106,17 @@ class FieldOperator(ControlOperator):
         """Return q = reference - P p / alpha, as the nodal values on each part."""
         if self.coupling is None:
             return [np.broadcast_to(part.reference, part.shape) for part in self.parts]
-        on_parts = self.coupled(adjoint / -self.alpha)
-        for k, (part, q) in enumerate(zip(self.parts, on_parts, strict=True)):
+        return self._on_parts(self._unclipped_rows(adjoint))
+
+    def _unclipped_rows(self, adjoint: Array) -> Array:
+        """Return q as one vector, with an entry for each row of P."""
+        values = self.P(adjoint / -self.alpha)
+        for k, (part, q) in enumerate(zip(self.parts, self._on_parts(values), strict=True)):
             if self.damping:
                 q += (part.reference + self.damping * self.centre[k]) / (1 + self.damping)
             elif part.reference.size > 1 or part.reference.any():
                 q += part.reference
-        return on_parts
+        return values
 
     def unclipped_coefficients(self, adjoint: Array) -> Array:
         """Return the coefficients of q in the moment space."""
@@ -128,10 +135,12 @@ class FieldOperator(ControlOperator):
 
     def clipped(self, adjoint: Array) -> Iterator[tuple[ComponentPatch, Clipped]]:
         """Return each part with the control on it. The call is collective; the iteration is not."""
-        return (
-            (p, Clipped(p.element, p.volume, p.density, self.law, [q, *p.bounds], self.accuracy))
-            for p, q in zip(self.parts, self.unclipped(adjoint), strict=True)
-        )
+        pairs = zip(self.parts, self.unclipped(adjoint), strict=True)
+        return ((part, self._clipped(part, q)) for part, q in pairs)
+
+    def _clipped(self, part: ComponentPatch, q: Array) -> Clipped:
+        arguments = [q, *part.bounds]
+        return Clipped(part.element, part.volume, part.density, self.law, arguments, self.accuracy)
 
     def _is_linear_at(self, adjoint: Array) -> bool:
         """Return whether u = -P p / alpha follows from the size of the adjoint alone."""
@@ -161,13 +170,20 @@ class FieldOperator(ControlOperator):
         """Return B u = Pᵀb, with the cost, the norm and the sets of u."""
         if self._is_linear_at(adjoint):
             return self._linear_load(adjoint)
-        integrals = [u.integrals(part.reference) for part, u in self.clipped(adjoint)]
-        moments = [each.moments for each in integrals]
+        moments, integrals = self._unclipped_rows(adjoint), []
+        for part, q in zip(self.parts, self._on_parts(moments), strict=True):
+            own = self._clipped(part, q).integrals(part.reference)
+            q[:] = own.moments  # They take the memory of q.
+            integrals.append(own._replace(moments=q))
+        # The moments take the memory of many states. With straight kinks, they are cheap to redo.
+        coefficients = partial(self.coefficients, adjoint)
+        if self.curved:
+            coefficients = partial(self._coefficients_of_moments, self._on_parts(moments))
         alpha = self.alpha / (1 + self.damping)
         sparsity_cost = alpha * self.law.gamma * sum(each.absolute for each in integrals)
         return Load(
-            vector=self.load_of_moments(moments),
-            coefficients=partial(self._coefficients_of_moments, moments),
+            vector=self.P.transposed(moments),
+            coefficients=coefficients,
             cost=alpha * sum(each.distance for each in integrals) / 2 + sparsity_cost,
             norm_squared=sum(each.square for each in integrals),
             set_sizes=sum((each.sizes for each in integrals), np.zeros(len(LABELS))),
@@ -176,8 +192,7 @@ class FieldOperator(ControlOperator):
 
     def load_of_moments(self, moments: Sequence[Array]) -> Array:
         """Return Pᵀb, given the moments b on each part."""
-        flat = [b.ravel() for b in moments] or [np.zeros(0)]
-        return self.P.transposed(flat[0] if len(flat) == 1 else np.concatenate(flat))
+        return self.P.transposed(np.concatenate([np.zeros(0), *(b.ravel() for b in moments)]))
 
     def load_term_sizes(self, coefficients: Array) -> Array:
         """Return a bound of the size of the terms in each entry of the load."""
@@ -210,12 +225,12 @@ class FieldOperator(ControlOperator):
 
     def coefficients(self, adjoint: Array) -> Array:
         """Return G⁻¹b, the coefficients of the Function in Q that has the moments of u."""
-        moments = [u.integrals().moments for _, u in self.clipped(adjoint)]
+        moments = (u.integrals().moments for _, u in self.clipped(adjoint))
         return self._coefficients_of_moments(moments)
 
-    def _coefficients_of_moments(self, moments: Sequence[Array]) -> Array:
+    def _coefficients_of_moments(self, moments: Iterable[Array]) -> Array:
         pairs = zip(self.parts, moments, strict=True)
-        return self.in_space([p.density.solve(p.element, b[..., None])[..., 0] for p, b in pairs])
+        return self.in_space(p.density.solve(p.element, b[..., None])[..., 0] for p, b in pairs)
 
     def coefficients_of(self, given: object, name: str, jit: Jit) -> Array:
         """Return the coefficients in Q of the interpolant of the user's argument `name`."""
@@ -235,7 +250,7 @@ class FieldOperator(ControlOperator):
             nodal.append(part.volume.solve(space.element, moments[..., None])[..., 0])
         return replace(self, space=space).in_space(nodal)
 
-    def in_space(self, nodal: Sequence[Array]) -> Array:
+    def in_space(self, nodal: Iterable[Array]) -> Array:
         """Return the coefficients in the moment space, given the nodal values on each part."""
         coefficients, nodes_of_patches = self.space.zeros(), self.space.nodes
         for k, (part, values) in enumerate(zip(self.parts, nodal, strict=True)):

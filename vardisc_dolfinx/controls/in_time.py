@@ -10,8 +10,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..arrays import Array, Indices
+from ..linalg.block_matrices import block_diagonal
 from ..linalg.columns import Columns
-from ..linalg.matrices import block_diagonal
 from ..linalg.scope import Scope
 from ..quadrature.cuts import Accuracy
 from .amplitudes import AmplitudeOperator
@@ -90,9 +90,13 @@ class VaryingOperator(ControlOperator, Generic[StageOperator]):
     def coefficients(self, adjoint: Array) -> Array:
         """Return the coefficients of one stage after another."""
         whole = np.empty((len(self.stages), self.stages[0].size))
-        for row, (u, p) in zip(whole, self._with_adjoints(adjoint), strict=True):
-            row[:] = u.coefficients(p)
+        for k, row in enumerate(whole):
+            row[:] = self.stage_coefficients(adjoint, k)
         return whole.ravel()
+
+    def stage_coefficients(self, adjoint: Array, k: int) -> Array:
+        """Return the coefficients of stage k."""
+        return self.stages[k].coefficients(self._timeline.part(adjoint, k))
 
     def unclipped_coefficients(self, adjoint: Array) -> Array:
         """Return the coefficients of q, for one stage after another."""

@@ -1,6 +1,5 @@
 """The DG space Q through which the state equation sees a control field."""
 
-import hashlib
 import weakref
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -14,7 +13,7 @@ from dolfinx import fem, mesh
 
 from ..aliases import BasixElement, UflElement
 from ..arrays import Array, Indices
-from ..parallel import anywhere
+from ..parallel import anywhere, common_digest
 from ..quadrature.element import Element, lagrange
 from ..spatial.layout import new_function
 from ..spatial.measures import cell_entities, sides_of
@@ -130,7 +129,9 @@ class MomentSpace:
     def nodes_of(self, patch: Patch, dofmap: Indices) -> Indices:
         """Return the numbers in `dofmap` of the nodes of a patch, of shape `(nodes, entities)`."""
         if patch.facet is None:
-            return np.ascontiguousarray(dofmap[patch.cells].T)
+            first, last = patch.cells[[0, -1]]
+            successive = last - first + 1 == len(patch)  # Then a view will do.
+            return (dofmap[first : last + 1] if successive else dofmap[patch.cells]).T
         facets = cell_entities(self.msh, self.msh.topology.dim - 1)[patch.cells, patch.facet]
         cells = self._submesh.cell_map.sub_topology_to_topology(facets, inverse=True)
         if self.element.degree == 0:
@@ -187,8 +188,7 @@ def moment_space(
     All who need it share one, since each holds communicators, and MPI has few.
     """
     entities = entities.astype(np.int32)
-    digests = msh.comm.allgather(hashlib.sha256(entities).digest())
-    key = id(msh), on_cells, hashlib.sha256(b"".join(digests)).digest(), degree, shape
+    key = id(msh), on_cells, common_digest(msh.comm, entities.tobytes()), degree, shape
     space = _spaces_in_use.get(key)
     # The garbage collector may have taken the space on some ranks only.
     if anywhere(msh.comm, space is None):

@@ -13,7 +13,8 @@ from mpi4py import MPI
 import numpy as np
 
 from ..arrays import Array
-from ..linalg.matrices import block_diagonal, submatrix
+from ..linalg.block_matrices import block_diagonal
+from ..linalg.matrices import submatrix
 from ..linalg.scope import Scope
 from ..parallel import total
 from ..quadrature.density import Density
@@ -97,4 +98,4 @@ def _repeated_coupling(u: FieldOperator, count: int) -> MatrixCoupling:
     with Scope() as scope:
         blocks = scope.own(block_diagonal([transpose] * count, transpose))
         repeated = submatrix(blocks, np.arange(count * size), np.concatenate(order))
-    return MatrixCoupling(repeated, np.tile(u.P.term_sizes, count))
+    return MatrixCoupling(repeated, np.tile(u.P.term_sizes, count), u.P.norm)

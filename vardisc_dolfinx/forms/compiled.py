@@ -10,12 +10,13 @@ import numpy as np
 from dolfinx import fem, mesh
 from petsc4py import PETSc
 
-from ..arrays import Array
+from ..arrays import Array, Indices
 from ..errors import InputError
-from ..interrupts import poll
-from ..linalg.matrices import block_matrix, diagonal_matrix, scaled, summed, zero_matrix
+from ..interrupts import polled_maxima
+from ..linalg.block_matrices import block_matrix
+from ..linalg.matrices import diagonal_matrix, scaled, summed, zero_matrix
 from ..linalg.scope import Scope
-from ..parallel import anywhere, largest, total
+from ..parallel import anywhere, common_digest, own_largest, total
 from ..spatial.layout import Layout
 from .blocks import ArgumentPart
 from .sparse import assembled, assembled_moments
@@ -90,15 +91,14 @@ class CompiledForm:
 
     def version(self) -> bytes:
         """Return a hash of the mesh and data at the last call of `matrix`, alike on all ranks."""
-        fingerprints = self._layout.comm.allgather(self._matrix_fingerprint)
-        return hashlib.sha256(b"".join(fingerprints)).digest()
+        return common_digest(self._layout.comm, self._matrix_fingerprint)
 
     def _check_finite(self, size: float) -> None:
-        """Raise unless the data and the `size` of a result are finite. Also poll for interrupts."""
-        poll(self._layout.comm)
+        """Raise unless the data and the `size` of a result are finite on all ranks. Also poll."""
         bad = [not np.isfinite(_values_of(f)).all() for f in self._data]
-        culprits = np.flatnonzero(total(self._layout.comm, bad))
-        if len(culprits) or not np.isfinite(size):
+        *bad_data, bad_result = polled_maxima(self._layout.comm, [*bad, not np.isfinite(size)])
+        culprits = np.flatnonzero(bad_data)
+        if len(culprits) or bad_result:
             what = f"The coefficient {self._data[culprits[0]]} in " if len(culprits) else ""
             raise InputError(
                 f"{what}`{self._name}` is NaN or infinite somewhere: make all its data finite."
@@ -119,58 +119,60 @@ class CompiledForm:
             fem.assemble_vector(layout.split(by_rows[test.rows])[test.block], form)
         terms = [self._on_rows(layout.to_owned(local), rows) for rows, local in by_rows.items()]
         owned = sum(terms[1:], start=terms[0]) if terms else np.zeros(layout.owned_size)
-        self._check_finite(largest(layout.comm, owned))
+        self._check_finite(own_largest(owned))
         return owned
 
-    def matrix(self, height: int | None = None) -> PETSc.Mat | None:
+    def matrix(self, nodes: Indices | None = None) -> PETSc.Mat | None:
         """Return the new matrix of a bilinear form, without boundary conditions; `None` for zero.
 
-        With a `height`, the test function is in a moment space, and this rank owns so many rows.
+        With `nodes`, the test function is in a moment space, and the matrix has their rows alone.
         """
         by_rows: dict[int, list[Piece]] = defaultdict(list)
         for piece in self._pieces:
             test, trial = piece.parts
             # The first argument that belongs to the state may be confined to some of its rows.
-            confined = test if height is None else trial
+            confined = test if nodes is None else trial
             by_rows[confined.rows].append(piece)
-        matrix = summed([self._confined(pieces, rows, height) for rows, pieces in by_rows.items()])
+        matrix = summed([self._confined(pieces, rows, nodes) for rows, pieces in by_rows.items()])
         self._check_finite(0.0 if matrix is None else matrix.norm(PETSc.NormType.FROBENIUS))
         self._matrix_fingerprint = fingerprint(self._meshes, self._data)
         return matrix
 
-    def _confined(self, pieces: list[Piece], rows: int, height: int | None) -> PETSc.Mat:
+    def _confined(self, pieces: list[Piece], rows: int, nodes: Indices | None) -> PETSc.Mat:
         """Return the new matrix of some pieces, which is zero outside these `rows` of the state.
 
-        With a `height`, the rows of the state are the columns of the matrix.
+        With `nodes`, the rows of the state are the columns of the matrix.
         """
-        matrix = _block_matrix(pieces, self._layout, self._columns, height)
+        matrix = _block_matrix(pieces, self._layout, self._columns, nodes)
         ones = np.ones(self._layout.owned_size)
         marks = self._on_rows(ones, rows)
         if marks is ones:
             return matrix
         with Scope(matrix):
-            if height is None:
+            if nodes is None:
                 return scaled(matrix, marks, np.ones(self._columns.owned_size))
-            return scaled(matrix, np.ones(height), marks)
+            return scaled(matrix, np.ones(matrix.getLocalSize()[0]), marks)
 
 
 def _block_matrix(
-    pieces: list[Piece], layout: Layout, columns: Layout, height: int | None
+    pieces: list[Piece], layout: Layout, columns: Layout, nodes: Indices | None
 ) -> PETSc.Mat:
-    """Return the new matrix that has each piece in its block. A `height` gives one block row."""
-    comm, square = layout.comm, height is None and columns is layout
+    """Return the new matrix that has each piece in its block. With `nodes` it has one block row."""
+    comm, square = layout.comm, nodes is None and columns is layout
     terms: dict[tuple[int, int], list[PETSc.Mat]] = defaultdict(list)
     for form, (test, trial) in pieces:
-        if height is None:
+        if nodes is None:
             matrix = assembled(form, comm, with_diagonal=square and test.block == trial.block)
         else:
-            matrix = assembled_moments(form, comm)
+            matrix = assembled_moments(form, nodes, comm)
         terms[test.block, trial.block].append(matrix)
 
     # PETSc needs a matrix in each block row and each block column, to know their sizes.
     # A square matrix thus also stores its whole diagonal.
     widths = [place.stop - place.start for place in columns.owned]
-    heights = [place.stop - place.start for place in layout.owned] if height is None else [height]
+    heights = [place.stop - place.start for place in layout.owned]
+    if nodes is not None:
+        heights = [matrix.getLocalSize()[0]]
     for i, j in np.ndindex(len(heights), len(widths)):
         if square and i == j and not terms[i, j]:
             terms[i, j] = [diagonal_matrix(np.zeros(widths[j]), comm)]

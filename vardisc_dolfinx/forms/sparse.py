@@ -6,10 +6,13 @@ import dolfinx
 import dolfinx.fem.petsc
 import numpy as np
 from dolfinx import fem, la
+from dolfinx.common import IndexMap
 from petsc4py import PETSc
 
-from ..linalg.matrices import from_rows
+from ..arrays import Indices
+from ..linalg.matrices import from_entries, from_rows
 from ..linalg.scope import Scope
+from ..parallel import first_index
 
 
 def assembled(form: fem.Form, comm: MPI.Comm, with_diagonal: bool) -> PETSc.Mat:
@@ -25,6 +28,7 @@ def assembled(form: fem.Form, comm: MPI.Comm, with_diagonal: bool) -> PETSc.Mat:
     if all(V.dofmap.index_map_bs == 1 for V in form.function_spaces):
         # DOLFINx fills a matrix of its own much faster than one of PETSc, which keeps block sizes.
         own = la.matrix_csr(pattern)
+        del pattern
         fem.assemble_matrix(own, form)
         own.scatter_reverse()
         return _as_petsc(own, comm)
@@ -44,40 +48,43 @@ def _as_petsc(matrix: la.MatrixCSR, comm: MPI.Comm) -> PETSc.Mat:
     row_map, column_map = matrix.index_map(0), matrix.index_map(1)
     starts = matrix.indptr[: row_map.size_local + 1]
     counts = np.diff(starts)
-    columns, values = matrix.indices[: starts[-1]].copy(), matrix.data[: starts[-1]].copy()
-    if comm.size > 1:  # Ghosts come last in a row, whatever their global numbers are.
-        columns = column_map.local_to_global(columns)
-        rows = np.repeat(np.arange(len(counts)), counts)
-        order = np.argsort(rows * column_map.size_global + columns, kind="stable")
-        columns, values = columns[order], values[order]
-    return from_rows(counts, columns, values, column_map.size_local, comm)
+    columns, values = matrix.indices[: starts[-1]], matrix.data[: starts[-1]]
+    if comm.size == 1:
+        return from_rows(counts, columns.copy(), values.copy(), column_map.size_local, comm)
+    # Ghosts come last in a row, whatever their global numbers are.
+    rows = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
+    shape = len(counts), column_map.size_local
+    return from_entries(rows, _global_nodes(column_map)[columns], values, shape, comm)
 
 
-def assembled_moments(form: fem.Form, comm: MPI.Comm) -> PETSc.Mat:
-    """Return the new matrix of a form whose test functions each live on one cell or facet.
+def assembled_moments(form: fem.Form, nodes: Indices, comm: MPI.Comm) -> PETSc.Mat:
+    """Return as a new matrix the rows of some owned `nodes`, in their order.
 
-    A row then has the columns of one or two cells. So no sparsity pattern is needed, which would
-    take far longer than the assembly.
+    Each test function of the form lives on one cell or facet, so a row has the columns of one or
+    two cells. No sparsity pattern is then needed, which would take far longer than the assembly.
     """
-    dofmaps = [V.dofmap for V in form.function_spaces]
-    sizes = [(each.index_map.size_local * each.index_map_bs, None) for each in dofmaps]
+    test, trial = (V.dofmap for V in form.function_spaces)
+    block_sizes = test.index_map_bs, trial.index_map_bs
+    sizes = (len(nodes) * block_sizes[0], None), (trial.index_map.size_local * block_sizes[1], None)
     cells = 2 if fem.IntegralType.interior_facet in form.integral_types else 1
     width = cells * form.function_spaces[1].element.space_dimension
-    block_sizes = tuple(each.index_map_bs for each in dofmaps)
+    # PETSc drops what is added to a negative row.
+    rows = np.full(test.index_map.size_local + test.index_map.num_ghosts, -1, PETSc.IntType)
+    rows[nodes] = first_index(comm, len(nodes)) + np.arange(len(nodes), dtype=PETSc.IntType)
     with Scope() as on_failure, Scope() as scope:
         matrix = on_failure.own(
             PETSc.Mat().createAIJ(sizes, block_sizes, (width, width), comm=comm)
         )
-        matrix.setLGMap(*(scope.own(_local_to_global(each, comm)) for each in dofmaps))
+        numbers = zip((rows, _global_nodes(trial.index_map)), block_sizes, strict=True)
+        matrix.setLGMap(*(scope.own(PETSc.LGMap().create(*each, comm)) for each in numbers))
+        del rows, numbers
         dolfinx.fem.petsc.assemble_matrix(matrix, form)
         matrix.assemble()
         on_failure.release()
     return matrix
 
 
-def _local_to_global(dofmap: fem.DofMap, comm: MPI.Comm) -> PETSc.LGMap:
-    """Return a new map from the owned and the ghost nodes to their global numbers."""
-    index_map = dofmap.index_map
+def _global_nodes(index_map: IndexMap) -> Indices:
+    """Return the global numbers of the owned and the ghost nodes."""
     owned = np.arange(*index_map.local_range, dtype=PETSc.IntType)
-    nodes = np.concatenate([owned, index_map.ghosts.astype(PETSc.IntType)])
-    return PETSc.LGMap().create(nodes, dofmap.index_map_bs, comm)
+    return np.concatenate([owned, index_map.ghosts.astype(PETSc.IntType)])

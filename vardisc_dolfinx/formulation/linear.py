@@ -1,5 +1,7 @@
 """A linear-quadratic problem without constraints, which one run of Newton's method solves."""
 
+from functools import partial
+
 from ..controls.combined import ControlMap
 from ..io.record import Record
 from ..optimize.iterate import Iterate
@@ -19,8 +21,7 @@ class LinearFormulation(Formulation[Result]):
         self, method: str, initial: Initial, settings: Settings, observe: Observer
     ) -> Iterate:
         """Read the present data, and return the last iterate of the method."""
-        self.model.update()
-        start = self._first_iterate(self.model.read_controls(), initial, settings)
+        start = partial(self._first_iterate, self.model.update_with_controls(), initial, settings)
         return METHODS[method](start, settings, observe)
 
     def _first_iterate(

@@ -14,7 +14,7 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from ..arrays import Array
+from ..arrays import Array, ByStage
 from ..linalg.elimination import state_operator
 from ..linalg.hierarchy import Hierarchy
 from ..linalg.matrices import combination, diagonal, multiply, transposed
@@ -45,10 +45,10 @@ class Substituted(LinearQuadratic):
         self._substitution = substitution
         self._epsilon = epsilon
         self._kappa = kappa = substitution.coupling(epsilon)
-        K, M = system.operator.matrix, system.hessian.matrix
-        matrix = combination([(epsilon, K), (1.0, mass)])
-        self._operator = state_operator(matrix, system.unknowns, system.options)
         with Scope() as scope:
+            K, M = scope.own(system.operator.unscaled()), system.hessian.matrix
+            matrix = combination([(epsilon, K), (1.0, mass)])
+            self._operator = state_operator(matrix, system.unknowns, system.options)
             K_transposed = scope.own(transposed(K))
             terms = [(-kappa, K), (-kappa, K_transposed), (-kappa / epsilon, mass), (1.0, M)]
             self.hessian = Hessian(combination(terms), system.assembler, convex=False)
@@ -81,13 +81,16 @@ class Substituted(LinearQuadratic):
         return _MeshAlone(self._operator, self.hessian.assembled, diagonal, self._sigma)
 
     def assembled_residuals(
-        self, state: Array, adjoint: Array, controls: Array
+        self, state: Array, adjoint: Array, controls: ByStage
     ) -> tuple[Array, Array]:
         """Return both residuals for the coefficients of w, assembled from the user's forms."""
         substitution, epsilon = self._substitution, self._epsilon
         adjoint_for_u = substitution.adjoint_for_u(epsilon, state, adjoint)
-        minus_F, of_adjoint = self._original.assembled_residuals(state, adjoint_for_u, 0 * controls)
-        of_state = self._original.load_of(controls) + epsilon * minus_F
+        w = controls(0)
+        minus_F, of_adjoint = self._original.assembled_residuals(
+            state, adjoint_for_u, lambda _: 0 * w
+        )
+        of_state = self._original.load_of(w) + epsilon * minus_F
         of_state -= substitution.mass_times(state + self.linearization_point)
         of_adjoint += self._kappa * (minus_F + substitution.reference_load)
         of_adjoint -= substitution.mass_times(adjoint_for_u) / epsilon

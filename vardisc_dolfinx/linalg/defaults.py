@@ -22,6 +22,12 @@ _BOOMERAMG: Defaults = {
     "pc_hypre_boomeramg_P_max": 4,
 }
 _NATIVE: Defaults = {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
+#: PETSc's own factors on each of a few ranks.
+SUBSTRUCTURING: Defaults = {
+    "ksp_type": "preonly",
+    "pc_type": "python",
+    "pc_python_type": f"{__package__}.substructuring.Substructuring",
+}
 # Pivoting may need more room than MUMPS has estimated. These percentages more are tried in turn.
 _MUMPS_EXTRA_ROOM = (100, 2000)
 
@@ -37,6 +43,9 @@ _TINY = 5_000
 _MEDIUM = 300_000
 # For n unknowns, that pays if this multiple of √n solves are to come: a fit to measured times.
 _SOLVES_PER_ROOT = 0.28
+# On up to so many ranks, substructuring may take over from MUMPS. Its set-up takes a solve for each
+# unknown on a rank's interface, so it pays from about √n solves on, and from this number.
+_FEW_RANKS, _SOLVES_FOR_SUBSTRUCTURING = 16, 100
 # Up to this size, setting MUMPS up on several ranks costs more than factoring all on each of them.
 _REPLICATED = 1_000
 # A 3D factorization beyond this size may not fit into memory, so only a failure leads to it.
@@ -97,9 +106,12 @@ def has_package(name: str) -> bool:
 def solver_plan(traits: Traits, options: Options) -> SolverPlan:
     """Return the default solvers for such an operator. They fill in what `options` leaves open."""
     candidates = _candidates(traits, options)
-    native_pays_later = _native_pays(traits, options) and _native(traits) not in candidates
-    faster = _native(traits) if native_pays_later else None
-    solves = _SOLVES_PER_ROOT * math.sqrt(traits.size)
+    faster, solves = None, math.inf
+    if _native_pays(traits, options):
+        if _native(traits) not in candidates:
+            faster, solves = _native(traits), _SOLVES_PER_ROOT * math.sqrt(traits.size)
+    elif _substructuring_pays(traits, options):
+        faster, solves = SUBSTRUCTURING, _SOLVES_FOR_SUBSTRUCTURING + math.sqrt(traits.size)
     return SolverPlan(tuple(candidates), faster, solves, _multigrid_budget(traits))
 
 
@@ -140,8 +152,18 @@ def _native_pays(traits: Traits, options: Options) -> bool:
     small_size = _MEDIUM if traits.symmetric else _SMALL
     small_and_serial = traits.tdim < 3 and traits.size <= small_size and traits.ranks == 1
     worth_replicating = traits.one_of_many and traits.size <= _REPLICATED
-    if not (small_and_serial or worth_replicating):
-        return False
+    return (small_and_serial or worth_replicating) and _may_replace_mumps(traits, options)
+
+
+def _substructuring_pays(traits: Traits, options: Options) -> bool:
+    """Return the same for PETSc's own factors on each rank."""
+    small_parts = traits.tdim < 3 and traits.size <= _MEDIUM * traits.ranks
+    suits = small_parts and traits.symmetric and 1 < traits.ranks <= _FEW_RANKS
+    return suits and _may_replace_mumps(traits, options)
+
+
+def _may_replace_mumps(traits: Traits, options: Options) -> bool:
+    """Return whether MUMPS is a default here, and a factorization without pivoting may do."""
     user_has_chosen = (
         options.get("pc_type")
         or options.get("pc_factor_mat_solver_type")

@@ -9,7 +9,7 @@ from ..arrays import Array
 from ..parallel import largest
 from ..spatial.layout import Layout
 from .defaults import Traits, solver_plan
-from .matrices import diagonal, multiply, restricted, scaled, submatrix, transposed
+from .matrices import diagonal, megabytes, multiply, restricted, scaled, submatrix, transposed
 from .options import Options
 from .planned import PlannedKSP, ScaledMatrix
 from .scaling import Scaling
@@ -59,11 +59,15 @@ class _BlockSolver:
             self._planned = scope.own(PlannedKSP(layout.comm, callbacks, options, plan))
             self._scope = scope.release()
 
-    def solve(self, load: Array, transpose: bool) -> Array:
+    def megabytes(self) -> float:
+        """Return about the memory of the block and its factors, on each rank."""
+        return megabytes(self._block, vectors=2) + self._planned.ksp.megabytes()
+
+    def solve(self, load: Array, transpose: bool, checked: bool) -> Array:
         """Return the vector that solves the marked rows, and is zero at the other entries."""
         x = np.zeros_like(load)
         b = self._units * load[self._entries]
-        x[self._entries] = self._units * self._planned.solve(b, transpose)
+        x[self._entries] = self._units * self._planned.solve(b, transpose, checked)
         return x
 
     def destroy(self) -> None:
@@ -83,8 +87,8 @@ class Elimination(StateOperator):
         self, matrix: PETSc.Mat, unknowns: Unknowns, options: Options, one_of_many: bool
     ) -> None:
         layout, trace, integrals = unknowns.layout, unknowns.trace, unknowns.integrals
-        super().__init__(matrix, layout, unknowns.free, Scaling(matrix, layout, unknowns.free))
-        interior = self.free - sum(marks for marks in (trace, integrals) if marks is not None)
+        free = unknowns.free
+        interior = free - sum(marks for marks in (trace, integrals) if marks is not None)
 
         def block_solver(marks: Array, prefix: str) -> _BlockSolver:
             return _BlockSolver(matrix, layout, marks, options.below(prefix), one_of_many)
@@ -98,17 +102,22 @@ class Elimination(StateOperator):
                 self._solvers.insert(0, scope.own(block_solver(trace, "trace_")))
             if integrals is not None:
                 self._solvers.append(scope.own(block_solver(integrals, "integral_")))
+            super().__init__(matrix, layout, free, Scaling(matrix, layout, free))
             self._scope.own(scope.release())
 
-    def solve(self, load: Array, transpose: bool = False) -> Array:
+    def megabytes(self) -> float:
+        """Return about the memory of all matrices and factors, on each rank."""
+        return super().megabytes() + sum(solver.megabytes() for solver in self._solvers)
+
+    def solve(self, load: Array, transpose: bool = False, checked: bool = True) -> Array:
         """Return K⁻¹ load by forward substitution, or K⁻ᵀ load by backward substitution.
 
         An adjoint's entries on the trace then hold its normal derivative.
         """
         first, *others = reversed(self._solvers) if transpose else self._solvers
-        x = first.solve(load, transpose)
+        x = first.solve(load, transpose, checked)
         for solver in others:
-            x += solver.solve(load - self.apply(x, transpose), transpose)
+            x += solver.solve(load - self.apply(x, transpose), transpose, checked)
         return x
 
     def expect(self, solves: float) -> None:

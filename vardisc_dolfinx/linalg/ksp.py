@@ -11,9 +11,10 @@ from petsc4py import PETSc
 
 from ..arrays import Array
 from ..errors import ConvergenceError
+from ..memory import release_freed_memory
 from ..parallel import anywhere, dot, largest, total
-from .defaults import FACTORIZATIONS
-from .matrices import solve_with
+from .defaults import FACTORIZATIONS, SUBSTRUCTURING
+from .matrices import megabytes, solve_with
 from .options import Defaults, Options
 from .pool import Slot, pool_for
 from .scope import Scope
@@ -39,6 +40,11 @@ _REGULAR_ITERATIVE = 0.1
 _STABLE = 1e-7
 # Up to this exponent, a power of two and its inverse are both doubles.
 _MAX_EXPONENT = 1000
+# A solver that does not tell its size counts as so many copies of its matrix, as multigrid does.
+_TIMES_MATRIX = 3
+# However small its matrix is, a solver counts so much. One that holds communicators counts enough
+# for a usual `Budget` to stay within the pool.
+_NATIVE_MEGABYTES, _EXTERNAL_MEGABYTES = 0.02, 1.0
 
 
 class Cause(Enum):
@@ -76,7 +82,7 @@ class CheckedKSP:
 
     Attributes:
         direct: Whether the solver is a factorization.
-        solves: The number of checked solves so far, counting each step of refinement.
+        solves: The number of solves so far, counting each step of refinement.
         iterations: The sum of their Krylov iterations.
     """
 
@@ -98,7 +104,7 @@ class CheckedKSP:
             options: The user's options.
             defaults: The options that apply where those leave a choice.
             new_matrix: `new_matrix(transpose, for_multigrid)` returns A or Aᵀ for a KSP to own.
-                The KSP may scale or overwrite it.
+                Only the user's options can make the KSP write into it.
             product: `product(x, transpose)` returns A x or Aᵀx.
             symmetric: Whether A = Aᵀ.
             pooled: Whether the solver counts towards the bound of `pool.py`, and may be evicted.
@@ -115,13 +121,14 @@ class CheckedKSP:
 
         chosen = options.on_top_of(defaults)
         package = chosen.get("pc_factor_mat_solver_type")
-        self.direct = chosen.get("pc_type") in FACTORIZATIONS
+        self.direct = chosen.get("pc_type") in FACTORIZATIONS or defaults is SUBSTRUCTURING
         # PETSc's own factorization is serial, so where it is a default each rank gets all rows.
         self._replicated = comm.size > 1 and defaults.get("pc_factor_mat_solver_type") == "petsc"
         factors_alone = self.direct and chosen.get("ksp_type") == "preonly"
         self._transposes_factors = not symmetric and factors_alone and package in _TRANSPOSING
 
-        pool = pool_for(comm, native=self.direct and package == "petsc") if pooled else None
+        self._package = package if self.direct else None
+        pool = pool_for(comm, native=self._package == "petsc") if pooled else None
         self._slot = Slot(pool)
         self._transpose_slot = None if symmetric or self._transposes_factors else Slot(pool)
         self._scope = Scope(self._slot, self._transpose_slot)
@@ -129,6 +136,18 @@ class CheckedKSP:
     def preconditioner(self) -> PETSc.PC:
         """Return a new handle of the preconditioner of A, set up."""
         return self._ksp(transpose=False).getPC()
+
+    def megabytes(self) -> float:
+        """Return about the memory on each rank of the solvers for A and Aᵀ, without A itself."""
+        with Scope() as scope:
+            pc = scope.own(self.preconditioner())
+            if self._package not in ("petsc", "mumps"):
+                size = _TIMES_MATRIX * megabytes(scope.own(pc.getOperators()[0]))
+            else:
+                entries = scope.own(pc.getFactorMatrix()).getInfo()["nz_used"]
+                size = 12 * entries / pc.comm.size / 2**20
+        size += _NATIVE_MEGABYTES if self._package == "petsc" else _EXTERNAL_MEGABYTES
+        return largest(self._comm, size) * (1 if self._transpose_slot is None else 2)
 
     def check_regularity(self, row_sums: Callable[[bool], Array]) -> None:
         """Raise unless trial solves with A and Aᵀ hardly change in a step of iterative refinement.
@@ -173,11 +192,15 @@ class CheckedKSP:
             symptom = f"PETSc reason {reason}, relative residual {relative:.0e}"
             raise KSPFailure(Cause.NOT_CONVERGED, symptom)
 
-    def solve(self, b: Array, transpose: bool = False) -> Array:
+    def solve(self, b: Array, transpose: bool = False, checked: bool = True) -> Array:
         """Return A⁻¹b or A⁻ᵀb, refined until the residual or the correction is small.
 
-        A positive reason from PETSc promises no small residual, so that is computed.
+        A positive reason from PETSc promises no small residual, so that is computed. Unless it is
+        `checked`, the result of factors that have passed `check_regularity` is not looked at.
         """
+        if not (checked or self._needs_refinement):
+            self.solves += 1
+            return self._run(self._ksp(transpose), b, transpose and self._transposes_factors)
         x = self._solve_once(b, transpose)
         if not self._needs_refinement:
             return x
@@ -263,6 +286,7 @@ class CheckedKSP:
                 self._first_rows = matrix.getOwnershipRanges()
                 matrix = scope.own(matrix.getRedundantMatrix(self._comm.size, MPI.COMM_SELF))
             ksp.setOperators(matrix)
+            release_freed_memory(matrix.getLocalSize()[0])
 
     def _failure(self, symptom: str) -> KSPFailure:
         """Return the error for a solve that has shown this symptom. This is collective."""

@@ -3,9 +3,8 @@
 Whoever gets a *new* matrix from a function here must destroy it.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from copy import copy
-from itertools import chain, pairwise
 from typing import TypeAlias
 
 from mpi4py import MPI
@@ -21,6 +20,10 @@ from .scope import Scope
 Comm: TypeAlias = MPI.Comm | PETSc.Comm
 
 _ANY_PATTERN = PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
+# What PETSc and Python need for a matrix without entries.
+_BYTES_OF_OBJECTS = 10_000
+# To transpose a matrix pays if so many vectors are to be multiplied.
+_WORTH_TRANSPOSING = 8
 
 
 def wrap(array: Array, size: int, comm: Comm) -> PETSc.Vec:
@@ -45,6 +48,8 @@ def multiply_rows(matrix: PETSc.Mat, x: Array, transpose: bool = False) -> Array
     """Return `multiply` of each row of x, as rows. The matrix is read once for several of them."""
     if len(x) == 1:
         return multiply(matrix, x[0], transpose)[None]
+    if transpose and 1 < len(x) < _WORTH_TRANSPOSING:
+        return np.array([multiply(matrix, np.ascontiguousarray(row), transpose) for row in x])
     with Scope() as scope:
         if transpose:  # PETSc's product with the transpose takes one vector at a time.
             matrix = scope.own(transposed(matrix))
@@ -100,6 +105,19 @@ def from_rows(
     return _from_csr(starts, columns.astype(PETSc.IntType, copy=False), values, width, comm)
 
 
+def from_entries(
+    rows: Indices, columns: Indices, values: Array, shape: tuple[int, int], comm: Comm
+) -> PETSc.Mat:
+    """Return a new matrix from entries in any order, each with its owned row and global column.
+
+    `shape` has the numbers of rows and of columns that this rank owns.
+    """
+    stride = np.int64(columns.max(initial=0)) + 1
+    order = np.argsort(stride * rows + columns, kind="stable")
+    counts = np.bincount(rows, minlength=shape[0])
+    return from_rows(counts, columns[order], values[order], shape[1], comm)
+
+
 def _from_csr(
     starts: Indices, columns: Indices, values: Array, width: int, comm: Comm
 ) -> PETSc.Mat:
@@ -122,66 +140,6 @@ def diagonal_matrix(entries: Array, comm: Comm) -> PETSc.Mat:
     size = len(entries)
     columns = first_index(mpi_comm, size) + np.arange(size)
     return from_rows(np.ones(size, dtype=int), columns, entries.copy(), size, mpi_comm)
-
-
-def block_matrix(blocks: list[list[PETSc.Mat | None]], comm: Comm) -> PETSc.Mat:
-    """Return the new matrix that has these rows of blocks. `None` stands for zero.
-
-    A rank owns its rows of the first block row, then those of the second, and so on. The same
-    holds for the columns.
-    """
-    with Scope() as scope:
-        nest = scope.own(PETSc.Mat().createNest(blocks, comm=comm))
-        return nest.convert("aij", PETSc.Mat())
-
-
-def block_diagonal(
-    blocks: Sequence[PETSc.Mat | None], like: PETSc.Mat, offset: int = 0, parts: int = 1
-) -> PETSc.Mat:
-    """Return the new matrix with block k in block row k and block column k + `offset`.
-
-    `None` stands for zero, in the shape of `like`. Only without an `offset` may the blocks differ
-    in shape. A rank's rows and columns are ordered by block. If its rows and columns of a block
-    consist of several equal `parts`, they are ordered by part, and within a part by block.
-    """
-    shaped = [like if block is None else block for block in blocks]
-    first_columns = np.array([each.getOwnershipRangesColumn() for each in shaped], dtype=np.int64)
-    # The columns that one part has, by block and by rank.
-    widths = np.diff(first_columns) // parts
-    earlier, of_all_blocks = widths.cumsum(axis=0) - widths, widths.sum(axis=0)
-    earlier_ranks = first_columns.sum(axis=0)
-
-    def moved(columns: Indices, k: int) -> Indices:
-        """Return the columns in the whole matrix of these columns of block column k."""
-        several_ranks = widths.shape[1] > 1
-        owner = np.searchsorted(first_columns[k], columns, side="right") - 1 if several_ranks else 0
-        own = columns - first_columns[k, owner]
-        part, own = np.divmod(own, widths[k, owner]) if parts > 1 else (0, own)
-        return own + (earlier_ranks[owner] + part * of_all_blocks[owner] + earlier[k, owner])
-
-    heights = [each.getLocalSize()[0] // parts for each in shaped]
-    first_rows = np.cumsum([0, *heights])
-    row_counts = np.zeros((parts, first_rows[-1]), dtype=int)
-    part_columns: list[list[Indices]] = [[np.zeros(0, PETSc.IntType)] for _ in range(parts)]
-    part_values: list[list[Array]] = [[np.zeros(0)] for _ in range(parts)]
-    for k, block in enumerate(blocks):
-        if block is None:
-            continue
-        starts, columns, values = block.getValuesCSR()
-        columns = moved(columns, k + offset)
-        counts = np.diff(starts).reshape(parts, heights[k])
-        row_counts[:, first_rows[k] : first_rows[k + 1]] = counts
-        part_starts = starts[heights[k] * np.arange(parts + 1)]
-        for part, (start, stop) in enumerate(pairwise(part_starts)):
-            part_columns[part].append(columns[start:stop].astype(PETSc.IntType))
-            part_values[part].append(values[start:stop])
-    return from_rows(
-        row_counts.ravel(),
-        np.concatenate(list(chain.from_iterable(part_columns))),
-        np.concatenate(list(chain.from_iterable(part_values))),
-        int(parts * of_all_blocks[like.comm.rank]),
-        like.comm.tompi4py(),
-    )
 
 
 def submatrix(matrix: PETSc.Mat, rows: Indices, columns: Indices) -> PETSc.Mat:
@@ -270,9 +228,21 @@ def absolute(matrix: PETSc.Mat) -> PETSc.Mat:
 def scaled(matrix: PETSc.Mat, left: Array, right: Array) -> PETSc.Mat:
     """Return the new matrix diag(left) · matrix · diag(right)."""
     result = matrix.copy()
+    scale(result, left, right)
+    return result
+
+
+def scale(matrix: PETSc.Mat, left: Array, right: Array) -> None:
+    """Make the matrix diag(left) · matrix · diag(right), in place."""
     height, width = matrix.size
     with Scope() as scope:
         row_factors = scope.own(wrap(left, height, matrix.comm))
         column_factors = scope.own(wrap(right, width, matrix.comm))
-        result.diagonalScale(row_factors, column_factors)
-    return result
+        matrix.diagonalScale(row_factors, column_factors)
+
+
+def megabytes(matrix: PETSc.Mat, vectors: int = 0) -> float:
+    """Return about the memory on each rank of a sparse matrix and of some vectors. Collective."""
+    entries = matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
+    size = 12 * entries + (12 + 8 * vectors) * matrix.size[0]
+    return float(size / matrix.comm.size + _BYTES_OF_OBJECTS) / 2**20

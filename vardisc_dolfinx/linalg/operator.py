@@ -74,7 +74,7 @@ class Operator(Protocol):
         """Return the sizes of y, p, |K| |y| and |K|ᵀ|p|, for vectors of at most these entries."""
 
     def scaled(self) -> PETSc.Mat:
-        """Return the new matrix diag(left) K diag(right)."""
+        """Return a new handle of the matrix diag(left) K diag(right), which must stay as it is."""
 
     def interpolations(self) -> list[PETSc.Mat]:
         """Return new interpolation matrices of multigrid for `scaled`, the finest first."""

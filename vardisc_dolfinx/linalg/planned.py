@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from ..arrays import Array
 from ..errors import Breakdown, ConvergenceError, InputError, VardiscError
-from .defaults import USUAL_ITERATIONS, SolverPlan
+from .defaults import SUBSTRUCTURING, USUAL_ITERATIONS, SolverPlan
 from .ksp import Cause, CheckedKSP, KSPFailure
 from .options import Defaults, Options
 from .scope import Scope
@@ -52,12 +52,12 @@ class PlannedKSP:
         self.expected_solves = 0.0
         self._use_next_solver()
 
-    def solve(self, b: Array, transpose: bool) -> Array:
-        """Return A⁻¹b or A⁻ᵀb. A failed iterative solver is replaced."""
+    def solve(self, b: Array, transpose: bool, checked: bool = True) -> Array:
+        """Return what `CheckedKSP.solve` does. A failed iterative solver is replaced."""
         self._change_solver_if_slow()
         while True:
             try:
-                return self.ksp.solve(b, transpose)
+                return self.ksp.solve(b, transpose, checked)
             except PETSc.Error as error:
                 raise ConvergenceError(
                     f"A solve with the state operator failed: change `petsc_options`.\n{error}"
@@ -67,6 +67,11 @@ class PlannedKSP:
                     raise _error_for(failure) from None
                 self._log_fallback(_error_for(failure))
                 self._use_next_solver()
+
+    @property
+    def general_defaults(self) -> Defaults:
+        """The present `defaults`, or the next ones if those pay only over very many solves."""
+        return self._untried[0] if self.defaults is SUBSTRUCTURING else self.defaults
 
     def _change_solver_if_slow(self) -> None:
         """Change a default solver once it has lost, or will lose, as much time as that costs."""

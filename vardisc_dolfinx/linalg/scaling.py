@@ -79,7 +79,8 @@ class Scaling:
         self._adjoint_units = 2.0 ** np.rint(log_left)
         self.sign = -1.0 if total(layout.comm, free @ np.sign(diagonal(matrix))) < 0 else 1.0
         self.right = layout.spread(self._state_units)
-        self.left = self.sign * layout.spread(self._adjoint_units)
+        alike = self.symmetric and self.sign > 0
+        self.left = self.right if alike else self.sign * layout.spread(self._adjoint_units)
 
     def magnitudes(self, x: Array, adjoint: bool = False) -> Array:
         """Return the size that rounding errors refer to, for each field of a state or an adjoint.

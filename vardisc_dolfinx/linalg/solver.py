@@ -1,6 +1,6 @@
 """Solve with the state operator and its transpose."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import basix
 import numpy as np
@@ -12,13 +12,16 @@ from ..parallel import anywhere
 from ..spatial.layout import Layout
 from .defaults import AGGREGATION, SolverPlan, Traits, solver_plan
 from .ksp import new_pc
-from .matrices import combination, diagonal, multiply
+from .matrices import diagonal, multiply, transposed
 from .options import Options
 from .planned import PlannedKSP, ScaledMatrix
 from .rigid_motions import rigid_motions, set_near_null_space
 from .scaling import Scaling
 from .scope import Scope
 from .state_operator import StateOperator
+
+# With these options, PETSc writes into the matrix.
+_OVERWRITING = "diagonal_scale", "in_place"
 
 
 class Solver(StateOperator):
@@ -37,8 +40,9 @@ class Solver(StateOperator):
         super().__init__(matrix, layout, free, scaling)
         self.elliptic = elliptic
         self._options = options
+        product = partial(multiply, matrix)
         scaled = ScaledMatrix(
-            self._new_scaled_matrix, self._scaled_product, self._scaled_row_sums, scaling.symmetric
+            self._new_scaled_matrix, product, self._scaled_row_sums, scaling.symmetric
         )
         self._planned = self._scope.own(PlannedKSP(self.comm, scaled, options, plan))
 
@@ -47,13 +51,18 @@ class Solver(StateOperator):
         """Whether K is solved by a factorization."""
         return self._planned.ksp.direct
 
-    def solve(self, load: Array, transpose: bool = False) -> Array:
+    def megabytes(self) -> float:
+        """Return about the memory of the matrix and the factors, on each rank."""
+        return super().megabytes() + self._planned.ksp.megabytes()
+
+    def solve(self, load: Array, transpose: bool = False, checked: bool = True) -> Array:
         """Return K⁻¹ load, or K⁻ᵀ load. The load's fixed entries count as zero."""
-        poll(self.comm)
+        if checked or not self.direct:
+            poll(self.comm)
         left, right = self._sides_of(transpose)
         b = left * load
         b[self._fixed] = 0.0
-        x = self._planned.solve(b, transpose)
+        x = self._planned.solve(b, transpose, checked)
         x *= right
         x[self._fixed] = 0.0
         return x
@@ -67,8 +76,9 @@ class Solver(StateOperator):
 
         The addend gets the sign of K's diagonal.
         """
-        matrix = combination([(1.0, self.matrix), (self.scaling.sign, addend)])
-        plan = SolverPlan(candidates=(self._planned.defaults,))
+        matrix = self.unscaled()
+        matrix.axpy(self.scaling.sign, addend, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        plan = SolverPlan(candidates=(self._planned.general_defaults,))
         with Scope(matrix) as on_failure:
             result = Solver(
                 matrix, self.layout, self.free, self.scaling, self.elliptic, self._options, plan
@@ -93,14 +103,14 @@ class Solver(StateOperator):
             finest_first = range(pc.getMGLevels() - 1, 0, -1)
             return [self._scope.own(pc.getMGInterpolation(level)) for level in finest_first]
 
-    def _sides_of(self, transpose: bool) -> tuple[Array, Array]:
-        """Return the factors of the rows and of the columns of K, or of Kᵀ."""
-        left, right = self.scaling_factors
-        return (right, left) if transpose else (left, right)
-
     def _new_scaled_matrix(self, transpose: bool, for_multigrid: bool) -> PETSc.Mat:
-        """Return `scaled(transpose)`. For multigrid, its near null space is the rigid motions."""
-        matrix = self.scaled(transpose)
+        """Return the scaled matrix or its transpose. For multigrid, it knows the rigid motions."""
+        if transpose:
+            matrix = transposed(self._scaled)
+        elif any(map(self._options.mention, _OVERWRITING)):
+            matrix = self._scaled.copy()
+        else:
+            matrix = self.scaled()
         if for_multigrid:
             _, right = self._sides_of(transpose)
             set_near_null_space(matrix, [motion / right for motion in self._rigid_motions])
@@ -110,15 +120,8 @@ class Solver(StateOperator):
     def _rigid_motions(self) -> list[Array]:
         return rigid_motions(self.layout)
 
-    def _scaled_product(self, x: Array, transpose: bool) -> Array:
-        """Return `scaled(transpose) @ x`, without making that matrix."""
-        left, right = self._sides_of(transpose)
-        product = left * multiply(self.matrix, self.free * right * x, transpose)
-        product[self._fixed] = x[self._fixed]
-        return product
-
     def _scaled_row_sums(self, transpose: bool) -> Array:
-        """Return the row sums of |`scaled(transpose)`|, counting the fixed columns of K too."""
+        """Return the absolute row sums of the scaled K or Kᵀ, with its fixed columns too."""
         left, right = self._sides_of(transpose)
         sums = np.abs(left) * self.scaling.sizes(self.layout.field_maxima(right), transpose)
         sums[self._fixed] = 1.0

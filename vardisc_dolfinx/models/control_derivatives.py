@@ -166,7 +166,10 @@ def _products(
 ) -> Array:
     """Return each stage's matrix times its row, as rows of this size."""
     result = np.zeros((len(rows), size))
-    for run, matrix in runs(matrices):
+    present = next((matrix for matrix in matrices if matrix is not None), None)
+    if present is None:
+        return result
+    for run, matrix in runs(matrices, max(present.size) / present.comm.size):
         if matrix is not None:
             result[run] = multiply_rows(matrix, rows[run], transpose)
     return result

@@ -18,7 +18,8 @@ from ..controls.coefficients import (
 from ..controls.combined import GivenControls
 from ..controls.given import GivenControl
 from ..forms.assembly import Assembler
-from ..linalg.matrices import block_diagonal, from_rows, multiply, ptap, scaled, summed
+from ..linalg.block_matrices import block_diagonal
+from ..linalg.matrices import from_rows, multiply, ptap, scaled, summed
 from ..linalg.scope import Scope
 from ..modeling.controls import Amplitudes, Control
 from ..parallel import first_index, total

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from ..arrays import Array
 from ..errors import InputError
 from ..forms.assembly import Assembler
-from ..linalg.matrices import diagonal, multiply_rows
+from ..linalg.matrices import diagonal, megabytes, multiply_rows
 from ..linalg.scaling import AbsoluteSums
 from ..linalg.scope import Scope
 from ..parallel import anywhere, total
@@ -99,6 +99,10 @@ class Hessian:
     def term_sizes_of_fields(self, magnitudes: Array) -> Array | float:
         """Return the same, given those values."""
         return 0.0 if self.matrix is None else self._row_sums(magnitudes)
+
+    def megabytes(self) -> float:
+        """Return about its memory on each rank."""
+        return 0.0 if self.matrix is None else megabytes(self.matrix, vectors=2)
 
     @cached_property
     def _row_sums(self) -> AbsoluteSums:

@@ -2,12 +2,16 @@
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, ByStage, compact
 from ..controls.combined import ControlMap
 from ..linalg.hierarchy import Hierarchy
 from ..linalg.operator import Operator, TermSizes
+from ..memory import release_freed_memory
 from .hessian import CostHessian
 from .system import System
+
+# Hardly a run takes fewer PDE solves.
+_LEAST_SOLVES = 10
 
 
 class LinearQuadratic:
@@ -38,18 +42,35 @@ class LinearQuadratic:
 
         With a `guess`, the point has that guess at the free entries.
         """
+        self._read(guess)
+        self._assemble()
+
+    def update_with_controls(self) -> ControlMap:
+        """Do `update`, and return the controls' map. Its matrices are made before the factors."""
+        self._read(None)
+        control_map = self.read_controls()
+        self._assemble()
+        return control_map
+
+    def _read(self, guess: Array | None) -> None:
         self.system.solves = 0
         self.system.read_data()
         point = self.system.boundary_values()
         if guess is not None:
             point = np.where(self.system.free, guess, point)
-        self.linearize(point)
-        self.hessian = self.system.cost_hessian(point)
+        self.linearization_point = compact(point)
+
+    def _assemble(self) -> None:
+        """Assemble M and then K, whose factors would stand beside the temporary arrays of M."""
+        self.hessian = self.system.cost_hessian(self.linearization_point)
+        self.linearize(self.linearization_point)
+        release_freed_memory(self.system.size)
+        self.expect(_LEAST_SOLVES)
 
     def linearize(self, point: Array) -> None:
         """Assemble K, f and g at a whole state."""
         self.linearization_point = point
-        self.source, self.cost_gradient = self.system.source_and_gradient(point)
+        self.source, self.cost_gradient = map(compact, self.system.source_and_gradient(point))
         self.system.assemble_operator(point)
 
     def set_point(self, point: Array, adjoint: Array) -> None:
@@ -130,7 +151,7 @@ class LinearQuadratic:
         return self.operator.residual(load, adjoint, transpose=True)
 
     def assembled_residuals(
-        self, state: Array, adjoint: Array, controls: Array
+        self, state: Array, adjoint: Array, controls: ByStage
     ) -> tuple[Array, Array]:
         """Return both residuals for the controls' coefficients, assembled from the user's forms."""
         return self.system.assembled_residuals(state + self.linearization_point, adjoint, controls)

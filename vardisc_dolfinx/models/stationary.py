@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, ByStage
 from ..controls.combined import ControlMap
 from ..forms.statement import Cost
 from ..linalg.elimination import state_operator
@@ -68,12 +68,12 @@ class StationarySystem(System):
         self.equation.put_controls(controls)
 
     def assembled_residuals(
-        self, state: Array, adjoint: Array, controls: Array
+        self, state: Array, adjoint: Array, controls: ByStage
     ) -> tuple[Array, Array]:
         """Return -F(y, u) and J_y - F_yᵀp without any matrix, and zero at the Dirichlet entries."""
         equation, free = self.equation, self.assembler.free
         equation.put(state)
-        equation.put_controls(controls)
+        equation.put_controls(controls(0))
         of_adjoint = self._objective.gradient() - equation.operator_times(adjoint, transpose=True)
         of_state = equation.action.vector() - equation.uncontrolled.vector()
         return free * of_state, free * of_adjoint

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterator
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, ByStage
 from ..controls.combined import ControlMap
 from ..linalg.operator import Operator
 from ..modeling.time_grid import TimeGrid
@@ -108,7 +108,7 @@ class System(ABC):
 
     @abstractmethod
     def assembled_residuals(
-        self, state: Array, adjoint: Array, controls: Array
+        self, state: Array, adjoint: Array, controls: ByStage
     ) -> tuple[Array, Array]:
         """Return -F(y, u) and J_y - F_yᵀp without any matrix, and zero at the Dirichlet entries."""
 

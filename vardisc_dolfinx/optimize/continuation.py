@@ -54,7 +54,7 @@ def continuation(
             own = replace(
                 own, tol=None, relative_tol=_RELATIVE_TOL, sets_only=True, provisional=True
             )
-        iterate = iteration(start(parameter, iterate), own, relay)
+        iterate = iteration.run(start(parameter, iterate), own, relay)
         settings = settings.for_new_run()
     assert iterate is not None
     return iterate

@@ -8,7 +8,7 @@ Newton's method solves it as it is, with the state [δy; w], the adjoint [p; r] 
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, ByStage
 from ..linalg.hierarchy import Hierarchy
 from ..linalg.operator import TermSizes
 from .model import Model
@@ -89,7 +89,7 @@ class CrossTerm:
         return np.r_[self._model.adjoint_residual(p, y) + self._weight * w, self._weight * y - r]
 
     def assembled_residuals(
-        self, state: Array, adjoint: Array, controls: Array
+        self, state: Array, adjoint: Array, controls: ByStage
     ) -> tuple[Array, Array]:
         """Return the residuals of the user's equations, and zero for those of w and r."""
         y, p = _first_half(state), _first_half(adjoint)

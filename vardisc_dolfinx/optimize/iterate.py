@@ -140,10 +140,18 @@ class Iterate:
 
     def adjoint_noise(self, derivative: Callable[[Array], Array], seed: int) -> Array:
         """Return how p(u) changes when it is solved for again, with p and B u off by rounding."""
-        state, adjoint = self.produced_state, self.produced_adjoint
-        jitter = np.random.default_rng(seed).uniform(-EPS, EPS, len(adjoint)) * self.adjoint
-        load = self.controls.load * (1 + 2 * EPS) + derivative(jitter)
-        return self._correction(state, adjoint, load).adjoint
+        model = self.model
+
+        def load() -> Array:
+            jitter = np.random.default_rng(seed).uniform(-EPS, EPS, len(self.adjoint))
+            jitter *= self.adjoint
+            jitter = derivative(jitter)
+            return self.controls.load * (1 + 2 * EPS) + jitter
+
+        # No other vector has a name, so that each is freed at once: in time, it is a trajectory.
+        state = model.solve(model.state_residual(self.produced_state, load()))
+        state += self.produced_state
+        return model.solve_adjoint(model.adjoint_residual(self.produced_adjoint, state))
 
     def _correction(self, state: Array, adjoint: Array, load: Array) -> Direction:
         """Return what takes a state and an adjoint to those that this load produces."""

@@ -12,7 +12,9 @@ from .report import Observer, Report
 from .restart import LineSearchState
 from .settings import Settings
 
-Method: TypeAlias = Callable[[Iterate, Settings, Observer], Iterate]
+#: Returns the first iterate. A method asks for it, so that nobody holds on to its vectors.
+Start: TypeAlias = Callable[[], Iterate]
+Method: TypeAlias = Callable[[Start, Settings, Observer], Iterate]
 
 # A line search whose step is still shorter than `_SHORT` gives way to continuation in alpha: after
 # `_PATIENCE_IF_FAR` steps if the bound is `_FAR` times ‖u‖, and after `_PATIENCE` in any case.
@@ -74,8 +76,24 @@ class _StagnationWatch:
             raise _Stagnation
 
 
-def _newton(iterate: Iterate, settings: Settings, observe: Observer) -> Iterate:
+def _newton(first: Start, settings: Settings, observe: Observer) -> Iterate:
     """Run Newton with the dual line search, and with continuation if alpha is too small for it."""
+    resumed = settings.restart.continuation
+    if resumed is not None:
+        return _lowering_alpha(first(), resumed.parameter, settings, observe)
+    watch = _StagnationWatch(settings, observe)
+    try:
+        return NEWTON.run(first(), settings, watch)
+    except _Stagnation:
+        pass
+    factor, later = watch.state.largest_relative_bound / _EASY, settings.after(watch.steps_used)
+    return _lowering_alpha(first(), factor, later.for_new_run(), observe)
+
+
+def _lowering_alpha(
+    iterate: Iterate, first_factor: float, settings: Settings, observe: Observer
+) -> Iterate:
+    """Run Newton for a falling sequence of multiples of alpha."""
 
     def start(factor: float, previous: Iterate | None) -> Iterate:
         control_map = iterate.control_map.with_alpha_times(factor)
@@ -84,33 +102,28 @@ def _newton(iterate: Iterate, settings: Settings, observe: Observer) -> Iterate:
         # With a tenth of alpha, a tenth of the adjoint gives the same control.
         return Iterate.of_adjoint(iterate.model, control_map, previous.adjoint / 10)
 
-    resumed = settings.restart.continuation
-    if resumed is not None:
-        return continuation(NEWTON, falling(resumed.parameter, 1.0), start, settings, observe)
-    watch = _StagnationWatch(settings, observe)
-    try:
-        return NEWTON(iterate, settings, watch)
-    except _Stagnation:
-        pass
-    factors = falling(watch.state.largest_relative_bound / _EASY, 1.0)
-    settings = settings.after(watch.steps_used).for_new_run()
-    return continuation(NEWTON, factors, start, settings, observe)
+    return continuation(NEWTON, falling(first_factor, 1.0), start, settings, observe)
 
 
-def _post_processing(iterate: Iterate, settings: Settings, observe: Observer) -> Iterate:
+def _plain(iteration: Iteration) -> Method:
+    """Return the method that is one run of an iteration."""
+    return lambda first, settings, observe: iteration.run(first(), settings, observe)
+
+
+def _post_processing(first: Start, settings: Settings, observe: Observer) -> Iterate:
     """Solve with piecewise constant controls, and then take two undamped steps without them."""
-    settings = replace(settings, tol=None)
+    iterate, settings = first(), replace(settings, tol=None)
     start = replace(iterate, control_map=iterate.control_map.piecewise_constant())
-    discrete = NEWTON(start, settings, lambda _: None)
+    discrete = NEWTON.run(start, settings, lambda _: None)
     produced = discrete.moved(discrete.residual, 1.0)
     start = replace(produced, control_map=iterate.control_map)
-    return Iteration(full_step, exact_forcing, steps=2)(start, settings, observe)
+    return Iteration(full_step, exact_forcing, steps=2).run(start, settings, observe)
 
 
 METHODS: dict[str, Method] = {
     "newton": _newton,
-    "undamped": Iteration(full_step, exact_forcing),
-    "armijo": Iteration(armijo, exact_forcing),
-    "fixed-point": Iteration(full_step, None),
+    "undamped": _plain(Iteration(full_step, exact_forcing)),
+    "armijo": _plain(Iteration(armijo, exact_forcing)),
+    "fixed-point": _plain(Iteration(full_step, None)),
     "post-processing": _post_processing,
 }

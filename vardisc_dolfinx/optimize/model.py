@@ -5,7 +5,7 @@ from typing import Protocol
 
 from mpi4py import MPI
 
-from ..arrays import Array
+from ..arrays import Array, ByStage
 from ..linalg.hierarchy import Hierarchy
 from ..linalg.operator import TermSizes
 
@@ -57,7 +57,7 @@ class Model(Protocol):
         """Return M y + g - Kᵀp."""
 
     def assembled_residuals(
-        self, state: Array, adjoint: Array, controls: Array
+        self, state: Array, adjoint: Array, controls: ByStage
     ) -> tuple[Array, Array]:
         """Return both residuals for the controls' coefficients, assembled from the user's forms.
 

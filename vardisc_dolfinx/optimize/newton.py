@@ -6,6 +6,7 @@ from copy import copy
 from dataclasses import dataclass, replace
 
 from ..linalg.scope import Scope
+from ..memory import release_freed_memory
 from .iterate import Iterate
 from .line_search import StepRule, dual_search, full_step
 from .newton_cg import Tolerance
@@ -48,7 +49,7 @@ class Iteration:
     rough_start: bool = False
     steps: int | None = None
 
-    def __call__(self, iterate: Iterate, settings: Settings, observe: Observer) -> Iterate:
+    def run(self, iterate: Iterate, settings: Settings, observe: Observer) -> Iterate:
         """Return the last iterate. `observe` gets a report of each one, the first included."""
         iterate = copy(iterate)  # The caller's would hold all further results in memory.
         stopping = Stopping(settings, compensated=True)
@@ -71,9 +72,7 @@ class Iteration:
 
         model, solves_at_start = iterate.model, iterate.model.solves
         subspace = settings.subspace if self.rule is dual_search and model.convex else None
-        if subspace is not None:
-            subspace.open(model, iterate.control_map, settings.subspace_megabytes)
-        solver, taken = StepSolver(model, settings, subspace), 0
+        solver, taken = StepSolver(model, iterate.control_map, settings, subspace), 0
         with Scope(solver):
             while not self._is_done(iterate, taken, stopping):
                 model.expect(stopping.solves_to_come(iterate, model.solves - solves_at_start))
@@ -89,13 +88,15 @@ class Iteration:
                     t, iterate = solver.step(
                         full_step if resting else self.rule, iterate, direction
                     )
+                    cg_iterations = direction.cg_iterations
+                    del direction
+                    release_freed_memory(len(iterate.state))
                     if rough and _needs_fine_rule(iterate, size, stopping):
                         iterate, rough = _with_fine_rule(iterate), False
                     change = _change(iterate, size, t)
                     resting = resting and _may_be_on_floor_of_rule(iterate)
                     bound = stopping.observe(iterate, derivative, change, resting)
-                restart = _restart_state(iterate, change)
-                observe(Report(iterate, bound, t, direction.cg_iterations, restart))
+                observe(Report(iterate, bound, t, cg_iterations, _restart_state(iterate, change)))
                 taken += 1
                 if settings.sets_only and taken > 1 and t == 1:
                     break

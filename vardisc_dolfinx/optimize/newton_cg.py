@@ -1,15 +1,14 @@
 """The Newton step (I + H D) δp = p(u) - p, by PETSc's CG on the inactive set.
 
-T = I + H D is self-adjoint in the semi-inner product of D. That matrix is singular, so CG runs
-on doubled vectors that never need its inverse. With CG's iterate w and its residual s, the operator
-maps [w; D w] to [D T w; T w], and the preconditioner maps [D s; s] to [C s; D C s], with C ≈ T⁻¹.
-Each inner product is then twice that of D, and an iteration without C applies D only once.
+T = I + H D is self-adjoint in the semi-inner product of D. So PETSc gets the system D T w = D b,
+whose residual is D s, for the residual s of the Newton system. The preconditioner C ≈ T⁻¹ needs s
+itself, and D is singular. We therefore keep s beside PETSc's vectors, with the same updates. So too
+for D d, where d is the search direction: an iteration without C then applies D only once.
 """
 
 import math
 from dataclasses import dataclass
-
-import numpy as np
+from typing import NamedTuple
 
 from ..arrays import Array
 from ..controls.derivative import Derivative
@@ -43,11 +42,20 @@ class Tolerance:
     reduction: float = 0.0
 
 
+class _Update(NamedTuple):
+    """The update w + length · d that PETSc is about to make, with S D d, T d and the new wᵀD w."""
+
+    length: float
+    state: Array
+    image: Array
+    energy: float
+
+
 class NewtonSystem:
     """One run of CG, as a `MatrixFreeSystem`.
 
     Attributes:
-        direction: The best Newton direction so far.
+        direction: The best Newton direction that CG has found.
         negative: A change of the adjoint along which CG has found no positive curvature, and that
             curvature.
         misled: Whether the preconditioner was indefinite. It has no cross term, so it may be that
@@ -83,14 +91,23 @@ class NewtonSystem:
         self.direction = iterate.residual
         self.misled = False
         self.negative: tuple[Array, float] | None = None
+        self._beta = 0.0  # sᵀD C s.
         self._norms: list[float] = []  # Those of the preconditioned residuals.
         self._largest_rayleigh_quotient = 1.0
 
     def solve(self, prefix: str) -> bool:
         """Run CG under PETSc's options with this prefix. Return `False` if it has not finished."""
-        model, residual = self._iterate.model, self._iterate.residual.adjoint
-        b = np.concatenate([self._derivative(residual), residual])
-        reason, _ = run_cg(self, b, model.comm, prefix)
+        model, residual = self._iterate.model, self._iterate.residual
+        self._s, self._state = residual.adjoint.copy(), residual.state.copy()
+        self._update: _Update | None = None
+        self._energy_of_w, self._energy, self._iterations = 0.0, 0.0, 0
+        # PETSc copies the right-hand side at once, and D d then takes its memory.
+        self._load = self._derivative(residual.adjoint)
+        reason, step = run_cg(self, self._load, model.comm, prefix)
+        # w means nothing on the active set. w + s is right everywhere, and so is w + C s if C is
+        # `valid_on_active_set`.
+        step += self._correction
+        self.direction = Direction(self._state, step, self._energy, self._iterations)
         above_rounding = self._norms[-1] > _ROUNDING * self._norms[0]
         if reason in _INDEFINITE and above_rounding and not model.convex:
             self.misled = self._preconditioner is not None and self.negative is None
@@ -100,50 +117,59 @@ class NewtonSystem:
         return succeeded(reason, self.direction.cg_iterations)
 
     def multiply(self, x: Array, result: Array) -> None:
-        """Map a search direction [d; D d] to [D T d; T d]."""
-        model, (d, load), image = self._iterate.model, _halves(x), _halves(result)
+        """Map a search direction d to D T d."""
+        model, load = self._iterate.model, self._load
         if model.solves > self._solve_limit:
             raise ConvergenceError("The model has taken all its PDE solves.")
         state = model.solve(load)
-        np.add(d, model.solve_adjoint(model.hessian(state)), out=image[1])
-        image[0] = self._derivative(image[1])
-        square, curvature = total(model.comm, [d @ load, (d @ image[0] + load @ image[1]) / 2])
+        result[:] = model.hessian(state)
+        image = model.solve_adjoint(result)
+        image += x
+        result[:] = self._derivative(image)
+        square, curvature, with_w = total(model.comm, [x @ load, x @ result, self._w @ load])
         if curvature > 0:
             quotient = curvature / (square or curvature)
             self._largest_rayleigh_quotient = max(self._largest_rayleigh_quotient, quotient)
-            # δy = y(u) - y - S D w follows CG's next update of w, which saves a solve.
-            state *= -(self._norms[-1] ** 2) / curvature
-            state += self.direction.state
-            self._next_state = state
+            length = self._beta / curvature
+            energy = self._energy_of_w + length * (2 * with_w + length * square)
+            self._update = _Update(length, state, image, energy)
         else:  # PETSc would take a first step with negative curvature, but stops at zero.
-            self.negative = (d.copy(), curvature) if curvature < 0 else None
-            image[:] = 0.0
+            self.negative = (x.copy(), curvature) if curvature < 0 else None
+            result[:] = 0.0
 
     def precondition(self, residual: Array, result: Array) -> None:
-        """Map a residual [D s; s] to [C s; D C s]."""
-        (load, s), image = _halves(residual), _halves(result)
+        """Map a residual D s to C s."""
+        self._follow_update()
+        self._residual, self._z = residual, result
         if self._preconditioner is None:
-            image[0], image[1] = s, load
+            result[:], self._load_of_z = self._s, residual
         else:
-            image[0] = self._preconditioner(s, load)
-            image[1] = self._derivative(image[0])
-        # w means nothing on the active set. w + s is right everywhere, and so is w + C s if C is
-        # `valid_on_active_set`.
-        self._correction = image if self._valid_on_active_set else (s, load)
-        self._own_residual_energy = s @ load
+            result[:] = self._preconditioner(self._s, residual)
+            self._load_of_z = self._derivative(result)
+        self._correction = result.copy() if self._valid_on_active_set else self._s
 
-    def test(self, x: Array, iteration: int, doubled_norm: float) -> int:
-        """Update the `direction`, and return whether CG is to stop, as one of PETSc's reasons."""
-        w, load = _halves(x)
-        correction, correction_load = self._correction
-        step = w + correction
-        energy, residual_energy = total(
+    def _follow_update(self) -> None:
+        """Bring s and δy = y(u) - y - S D w to PETSc's present w. The latter saves a solve."""
+        if self._update is not None:
+            length, state, image, self._energy_of_w = self._update
+            for own, change in ((self._state, state), (self._s, image)):
+                change *= length
+                own -= change
+            self._update = None
+
+    def test(self, x: Array, iteration: int, norm: float) -> int:
+        """Return whether CG is to stop at this w, as one of PETSc's reasons."""
+        residual, correction = self._residual, self._correction
+        load = self._load_of_z if self._valid_on_active_set else residual
+        beta, residual_energy, more = total(
             self._iterate.model.comm,
-            [step @ load + step @ correction_load, self._own_residual_energy],
+            [self._z @ residual, self._s @ residual, 2 * (x @ load) + correction @ load],
         )
-        state = self._next_state if iteration else self.direction.state
-        self.direction = Direction(state, step, energy, iteration)
-        norm = doubled_norm / np.sqrt(2)
+        # The next search direction is d = C s + d · beta / (the last beta).
+        self._load *= beta / (self._beta or 1.0) if iteration else 0.0
+        self._load += self._load_of_z
+        self._w, self._beta, self._iterations = x, beta, iteration
+        self._energy = energy = self._energy_of_w + more
         self._norms.append(norm)
 
         error_squared = norm**2 if self._valid_on_active_set else residual_energy
@@ -172,8 +198,3 @@ def succeeded(reason: int, iterations: int) -> bool:
             cure,
         )
     return reason != TOO_SLOW
-
-
-def _halves(array: Array) -> Array:
-    """Return a view of a doubled vector, with its halves as rows."""
-    return array.reshape(2, len(array) // 2)

@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..controls.combined import ControlMap
 from ..controls.derivative import Derivative
 from ..linalg.scope import Scope
+from ..memory import release_freed_memory
 from ..parallel import anywhere
 from .iterate import Direction, Iterate
 from .line_search import StepRule, dual_search
@@ -25,40 +27,82 @@ _OF_NEWEST, _OF_NORM = 0.3, 1e-6
 _IN_A_STEP, _IN_A_RUN = 2, 4
 # A subspace is used if it has room for so many directions. A step adds at least two.
 _LEAST_ROOM = 10
+# In time, trajectories are nearly all the memory of a solve, and an easy problem gains nothing from
+# the subspace. With room for fewer directions than this, it is held in reserve, until CG has
+# taken so many iterations in a step, or twice as many in the run.
+_AMPLE_ROOM, _IN_RESERVE = 64, 20
 
 
 class StepSolver:
     """Takes Newton steps for one model. It keeps what one step can pass on to the next."""
 
-    def __init__(self, model: Model, settings: Settings, subspace: Subspace | None = None) -> None:
-        """The `subspace` must be open for this model."""
+    def __init__(
+        self,
+        model: Model,
+        control_map: ControlMap,
+        settings: Settings,
+        subspace: Subspace | None = None,
+    ) -> None:
+        """Open the `subspace` for this model and these controls, if there is one to use."""
         self._choice = PreconditionerChoice(model, settings)
         self._prefix = settings.options.prefix + "inactive_"
         self._solve_limit = settings.solve_limit
-        self._subspace = subspace
         self._known = 0  # The directions that the subspace had before the last step.
         self._iterations = 0
+        self._plain_iterations = 0  # Those of them that came before the subspace.
+        self._subspace = subspace
+        self._in_reserve: Subspace | None = None
+        self._opening = model, control_map, settings.subspace_megabytes
+        if subspace is not None:
+            subspace.open(*self._opening)
+            in_time = self._choice.operator.extent.intervals > 1
+            if in_time and _LEAST_ROOM <= subspace.room < _AMPLE_ROOM and not subspace.needed:
+                subspace.clear()
+                self._subspace, self._in_reserve = None, subspace
 
     def direction(
         self, iterate: Iterate, derivative: Derivative, tolerance: Tolerance
     ) -> Direction:
         """Return the Newton direction, from CG with ever better preconditioners."""
+        release_freed_memory(len(iterate.state))
         before = self._iterations
-        direction = self._in_subspace(iterate, derivative, tolerance)
+        if self._iterations > 2 * _IN_RESERVE:
+            self._call_on_reserve()
+        direction = None
         while direction is None:
-            with Scope() as scope:
-                aid = scope.own(self._choice.new_preconditioner(derivative))
-                budget = self._choice.iteration_budget(derivative)
-                system = NewtonSystem(
-                    iterate, derivative, tolerance, budget, aid, self._solve_limit
-                )
-                direction = system.direction if system.solve(self._prefix) else None
-            self._iterations += system.direction.cg_iterations
-            if system.misled:
-                self._choice.give_up()
-            elif direction is None or direction.cg_iterations > budget:
-                self._choice.advance()
+            direction = self._in_subspace(iterate, derivative, tolerance)
+            direction = direction or self._in_whole_space(iterate, derivative, tolerance)
         return replace(direction, cg_iterations=self._iterations - before)
+
+    def _in_whole_space(
+        self, iterate: Iterate, derivative: Derivative, tolerance: Tolerance
+    ) -> Direction | None:
+        """Return the direction from CG with the present preconditioner; `None` if too slow."""
+        choice = self._choice
+        with Scope() as scope:
+            aid = scope.own(choice.new_preconditioner(derivative))
+            budget = (
+                _IN_RESERVE if self._in_reserve is not None else choice.iteration_budget(derivative)
+            )
+            system = NewtonSystem(iterate, derivative, tolerance, budget, aid, self._solve_limit)
+            finished = system.solve(self._prefix)
+        self._iterations += system.direction.cg_iterations
+        if system.misled:
+            choice.give_up()
+        elif not finished or system.direction.cg_iterations > budget:
+            if self._in_reserve is None:
+                choice.advance()
+            elif not finished:
+                self._call_on_reserve()
+        return system.direction if finished else None
+
+    def _call_on_reserve(self) -> None:
+        """Use the subspace from now on, if it has been waiting."""
+        if self._in_reserve is not None:
+            self._subspace, self._in_reserve = self._in_reserve, None
+            self._subspace.needed = True
+            self._plain_iterations = self._iterations
+            self._subspace.open(*self._opening)
 
     def _in_subspace(
         self, iterate: Iterate, derivative: Derivative, tolerance: Tolerance
@@ -80,7 +124,7 @@ class StepSolver:
             finished = system.solve(self._prefix)
             self._iterations += system.direction.cg_iterations
             too_slow = not (finished or subspace.full)
-            if too_slow or self._iterations > _IN_A_RUN * budget:
+            if too_slow or self._iterations - self._plain_iterations > _IN_A_RUN * budget:
                 choice.advance()
             if finished:
                 return system.direction

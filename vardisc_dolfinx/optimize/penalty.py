@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, ByStage
 from ..linalg.hierarchy import Hierarchy
 from ..linalg.operator import TermSizes
 from ..parallel import anywhere, dot
@@ -127,7 +127,7 @@ class PenalizedQuadratic:
         return self._model.adjoint_residual(adjoint, state) + self.load_of(self.multipliers(state))
 
     def assembled_residuals(
-        self, state: Array, adjoint: Array, controls: Array
+        self, state: Array, adjoint: Array, controls: ByStage
     ) -> tuple[Array, Array]:
         """Return the residuals of the user's equations, with the load of the multipliers."""
         of_state, of_adjoint = self._model.assembled_residuals(state, adjoint, controls)

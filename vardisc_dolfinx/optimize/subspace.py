@@ -24,6 +24,9 @@ _MAX_DIRECTIONS = 128
 _LEAST_COST = 0.25
 # A subspace that fills this share of its room is compressed to this share of its directions.
 _FULL, _KEPT = 0.8, 0.7
+# Beyond this share of its memory, it drops the directions whose eigenvalue of WᵀD W is negligible
+# beside that of I. CG hardly misses them, but after a change of the data they may matter again.
+_LARGE, _NEGLIGIBLE = 1 / 16, 0.1
 # The new part of a state is rounding at this share of the known part.
 _ROUNDING = 1e-12
 # Gram-Schmidt is repeated if it leaves less than this share of a state.
@@ -46,6 +49,7 @@ class Subspace:
     Attributes:
         cost: The dense work of a direction, relative to one that is stored in full.
         gram: WᵀD W, for the D in `use`.
+        needed: Whether CG has been too slow without it.
     """
 
     gram: Array
@@ -59,6 +63,7 @@ class Subspace:
     def __init__(self) -> None:
         self.clear()
         self.cost = 1.0
+        self.needed = False
 
     def __len__(self) -> int:
         return self._count
@@ -94,10 +99,13 @@ class Subspace:
             return
         self.clear()
         entries = [Columns.worth_storing(marks, comm) for marks in (of_M != 0, acting)]
+        if np.array_equal(*entries):
+            entries[1] = entries[0]
         stored = sum(map(len, entries))
         self.cost = max(float(total(comm, stored) / total(comm, 2 * len(of_M))), _LEAST_COST)
         most_bytes = 8 * float(total(comm, max(stored, 1), MPI.MAX))
         room = int(min(megabytes * 2**20 / most_bytes, _MAX_DIRECTIONS / self.cost))
+        self._large = _LARGE * megabytes * 2**20 / most_bytes
         # The system gives memory to a direction only when that is written.
         self._V, self._W = (Columns(len(of_M), e, np.empty((room, len(e)))) for e in entries)
         self._signature, self._diagonal = digest.digest(), self._V.stored(of_M)
@@ -125,14 +133,20 @@ class Subspace:
             self.gram, self._largest_trace = derivative.gram_change(self.W, None), 0.0
 
     def make_room(self) -> None:
-        """Drop impure directions. If it is nearly full, keep the dominant ones of WᵀD W."""
+        """Drop impure directions. If it is large, keep the dominant ones of WᵀD W."""
         if self._impure:
             V = self.V.values
             sizes, vectors = np.linalg.eigh(total(self._model.comm, V * self._diagonal @ V.T))
             self._keep(vectors[:, sizes < _IMPURE / 100])
             self._impure = False
-        if self._count >= _FULL * self.room:
-            self._keep(np.linalg.eigh(self.gram)[1][:, ::-1][:, : int(_KEPT * self._count)])
+        nearly_full, large = self._count >= _FULL * self.room, self._count > self._large
+        if nearly_full or large:
+            values, vectors = np.linalg.eigh(self.gram)
+            count = int(_KEPT * self._count) if nearly_full else self._count
+            if large:
+                count = self._model.comm.bcast(min(count, int((values > _NEGLIGIBLE).sum())))
+            if count < self._count:
+                self._keep(vectors[:, ::-1][:, :count])
 
     def _keep(self, combinations: Array) -> None:
         """Replace the directions by orthonormal combinations of them."""

@@ -18,7 +18,7 @@ from ..parallel import first_index, lasting_comm, total
 
 Block = TypeVar("Block")
 
-# For each living function space, by its `id`, the vector of which all others are copies.
+# For each living function space, by its `id`, its first vector. All others begin as copies of it.
 _templates: dict[int, la.Vector] = {}
 
 
@@ -27,8 +27,11 @@ def _new_vector(V: fem.FunctionSpace) -> la.Vector:
     if id(V) not in _templates:
         _templates[id(V)] = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs)
         weakref.finalize(V, _templates.pop, id(V))
+        return _templates[id(V)]
     template = _templates[id(V)]._cpp_object
-    return la.Vector(type(template)(template))
+    vector = la.Vector(type(template)(template))
+    vector.array[:] = 0.0
+    return vector
 
 
 def new_function(V: fem.FunctionSpace, name: str | None = None) -> fem.Function:

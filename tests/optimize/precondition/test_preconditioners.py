@@ -14,7 +14,8 @@ from helpers import MUMPS, WORLD, boundary_dofs, integrate, poisson, unit_mesh, 
 from ufl import div, dx, grad, inner
 
 import vardisc_dolfinx as vd
-from vardisc_dolfinx.linalg.matrices import block_diagonal, from_rows, multiply
+from vardisc_dolfinx.linalg.block_matrices import block_diagonal
+from vardisc_dolfinx.linalg.matrices import from_rows, multiply
 from vardisc_dolfinx.optimize.precondition.choice import PreconditionerChoice
 
 

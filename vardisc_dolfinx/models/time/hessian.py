@@ -6,7 +6,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from ...arrays import Array
-from ...linalg.matrices import block_diagonal, multiply, scaled, summed
+from ...linalg.block_matrices import block_diagonal
+from ...linalg.budget import Budgeted
+from ...linalg.matrices import multiply, new_reference, scaled, summed
 from ...linalg.scope import Scope
 from ...modeling.time_grid import TimeGrid
 from ...spatial.layout import Layout
@@ -21,9 +23,10 @@ class TimeHessian:
         self,
         time_grid: TimeGrid,
         layout: Layout,
-        stages: Sequence[Hessian],
+        stages: Sequence[Budgeted[Hessian]],
         final: Hessian,
-        mixed: Mapping[tuple[int, int], PETSc.Mat],
+        mixed: Mapping[tuple[int, int], Budgeted[PETSc.Mat]],
+        verdicts: Sequence[tuple[bool, bool]],
     ) -> None:
         """Take the parts of M.
 
@@ -34,15 +37,20 @@ class TimeHessian:
             final: That of the final cost.
             mixed: By interval and stage, the second derivative of F(y, u; p) by the state and its
                 rate. Only a capacity that depends on the state has one.
+            verdicts: Whether the Hessians of the stages are `convex`, and `proved` to be so.
         """
         self._time_grid = time_grid
         self._layout = layout
         self._stages = stages
-        self._observed = [(run, each) for run, each in runs(stages) if each.matrix is not None]
+        self._observed = [
+            (run, each)
+            for run, each in runs(stages, layout.global_size / layout.comm.size)
+            if each.value is None or each.value.matrix is not None
+        ]
         self._final = final
         self._mixed = mixed
-        self.convex = all(each.convex for each in (*stages, final))
-        self.proved = all(each.proved for each in (*stages, final))
+        self.convex = final.convex and all(convex for convex, _ in verdicts)
+        self.proved = final.proved and all(proved for _, proved in verdicts)
 
     def __call__(self, state: Array) -> Array:
         """Return M y."""
@@ -50,10 +58,12 @@ class TimeHessian:
         rows = state.reshape(weights.size, self._layout.owned_size)
         products = np.zeros(rows.shape)
         for run, hessian in self._observed:
-            np.multiply(weights.reshape(-1, 1)[run], hessian.of_rows(rows[run]), out=products[run])
+            own = hessian.get().of_rows(rows[run])
+            np.multiply(weights.reshape(-1, 1)[run], own, out=products[run])
         y, result = (x.reshape(*weights.shape, self._layout.owned_size) for x in (rows, products))
         result[-1] += np.outer(scheme.basis_at_end, self._final(scheme.at_end(y[-1])))
-        for (n, i), mixed in self._mixed.items():
+        for (n, i), budgeted in self._mixed.items():
+            mixed = budgeted.get()
             # A stage's weight times its rate is its jump. The transposed term makes M symmetric.
             before = scheme.at_end(y[n - 1]) if n else 0.0
             transposed = multiply(mixed, y[n, i], transpose=True)
@@ -69,12 +79,14 @@ class TimeHessian:
         """Return M as a new matrix for a preconditioner, without mixed terms; `None` for 0."""
         scheme, weights = self._time_grid.scheme, self._time_grid.weights.ravel()
         terms = []
-        blocks = [hessian.matrix for hessian in self._stages]
-        nonzero = [block for block in blocks if block is not None]
-        if nonzero:
-            factors = np.repeat(weights, self._layout.owned_size)
-            with Scope() as scope:
-                unweighted = scope.own(block_diagonal(blocks, nonzero[0]))
+        blocks: list[PETSc.Mat | None] = [None] * len(weights)
+        with Scope() as scope:
+            for run, hessian in self._observed:
+                like = scope.own(new_reference(hessian.get().matrix))
+                blocks[run] = [like] * (run.stop - run.start)
+            if self._observed:
+                factors = np.repeat(weights, self._layout.owned_size)
+                unweighted = scope.own(block_diagonal(blocks, like))
                 terms.append(scaled(unweighted, factors, np.ones_like(factors)))
         final = self._final.matrix
         if final is not None:
@@ -91,7 +103,7 @@ class TimeHessian:
         magnitudes = self._layout.field_maxima(state[:size])
         result = np.empty((*weights.shape, size))
         for (index, weight), hessian in zip(np.ndenumerate(weights), self._stages, strict=True):
-            result[index] = weight * hessian.term_sizes_of_fields(magnitudes)
+            result[index] = weight * hessian.get().term_sizes_of_fields(magnitudes)
         # The weights of the stages in the final state have absolute values of less than 2 in all.
         result[-1] += 2 * self._final.term_sizes_of_fields(magnitudes)
         return result.ravel()

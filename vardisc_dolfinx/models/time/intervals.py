@@ -1,19 +1,27 @@
-"""The matrices and the nonlinear equation of each time interval, with all its stages together."""
+"""The matrices of each time interval, with all its stages together."""
 
 from collections import Counter
+from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
+from functools import partial
+from itertools import chain
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from petsc4py import PETSc
 
 from ...arrays import Array
-from ...errors import InputError
+from ...errors import Breakdown, InputError
 from ...forms.compiled import CompiledForm
+from ...linalg.block_matrices import block_matrix
+from ...linalg.borrowing import Borrower, Lender
+from ...linalg.budget import Budget, Budgeted
 from ...linalg.elimination import state_operator
-from ...linalg.matrices import block_matrix, combination, diagonal
+from ...linalg.matrices import combination, diagonal, megabytes
 from ...linalg.options import Options
 from ...linalg.pool import MAX_EXTERNAL
+from ...linalg.scope import Scope
 from ...linalg.state_operator import StateOperator
 from ...parallel import anywhere
 from .stages import Stages
@@ -22,6 +30,8 @@ from .stages import Stages
 _Key: TypeAlias = tuple[tuple[float, bytes, bytes], ...]
 # An interval has up to six solvers, so beyond this many the pool may not keep all factors.
 _MANY_INTERVALS = MAX_EXTERNAL // 8
+# So many operators have their factors whatever the budget is, as for a few lengths of step.
+_ALWAYS_FACTORED = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +46,11 @@ class IntervalMatrices:
     operator: StateOperator
     capacities: list[PETSc.Mat]
 
+    def destroy(self) -> None:
+        """Free the operator. The capacities may be shared, and go with their last reference."""
+        self.operator.destroy()
+        PETSc.garbage_cleanup(self.operator.comm)
+
 
 class _Assembled(NamedTuple):
     """The matrix of a form, where `None` is zero, and the version of the data that it is for."""
@@ -44,43 +59,105 @@ class _Assembled(NamedTuple):
     version: bytes
 
 
+#: The weight of a stage, its capacity, and its operator.
+_Stage: TypeAlias = tuple[float, _Assembled, _Assembled]
+
+
 class Intervals:
     """Assembles the matrices of the intervals. Those with equal data share them, and their factors.
+
+    Once the budget for factors is spent, an interval keeps its matrices alone, and borrows factors.
+    Once that for matrices is spent too, it keeps the state from which they can be assembled again.
 
     Attributes:
         unknowns: The entries of one interval.
         matrices: Those of each interval, as `assemble` has left them.
     """
 
-    def __init__(self, stages: Stages, options: Options) -> None:
+    def __init__(self, stages: Stages, options: Options, budget: float) -> None:
+        """The factors and the further matrices each have a `budget` of so many megabytes."""
         self.stages = stages
         self.options = options
         self.unknowns = stages.equation.assembler.unknowns.repeated(stages.time_grid.scheme.count)
-        self.matrices: list[IntervalMatrices] = []
+        self.matrices: list[Budgeted[IntervalMatrices]] = []
         self._comm = stages.equation.assembler.comm
         self._keys: list[_Key] = []
-        self._distinct: dict[_Key, IntervalMatrices] = {}
+        self._distinct: dict[_Key, Budgeted[IntervalMatrices]] = {}
         self._uses: Counter[_Key] = Counter()
         self._last: dict[CompiledForm, _Assembled] = {}
+        self._for_factors, self._for_matrices = Budget(budget), Budget(budget)
+        self._lender = Lender(self.unknowns, options)
+        self._factored_megabytes = 0.0  # Those of the last operator that has factors.
+        self._capacity_megabytes = 0.0  # Those of the capacities that are not yet charged.
 
     def assemble(self, n: int, y: Array, before: Array | float) -> None:
         """Make `matrices[n]` those of this state, which is as `Stages.visit` takes it.
 
         The list grows by one if n is its length.
         """
-        equation = self.stages.equation
-        at_stages = [
-            (weight, self._assembled(equation.capacity), self._assembled(equation.operator))
-            for _, weight in self.stages.visit(n, y, before)
-        ]
-        key = tuple((weight, C.version, K.version) for weight, C, K in at_stages)
-        if key not in self._distinct:
-            self._distinct[key] = self._combined(at_stages)
+        stages = self.at_stages(n, y, before)
+        key = _key_of(stages)
+        remake = partial(self._remade, key, n, y.copy(), copy(before), self.stages.controls)
+        known = self._distinct.get(key)
+        if known is None or (n == 0 and _borrows(known)):  # The first interval speaks for all.
+            self._put(key, self._new(stages, remake, factored=n == 0))
+        elif known.remake is not None:  # The user's data may no longer suit the old one.
+            known.remake = remake
         self._uses[key] += 1
         replaced = self._keys[n : n + 1]
         self._keys[n : n + 1] = [key]
         self.matrices[n : n + 1] = [self._distinct[key]]
         self._release(replaced)
+
+    def _put(self, key: _Key, new: Budgeted[IntervalMatrices]) -> None:
+        """Make these the matrices of a key, also for the intervals that already have it."""
+        old, self._distinct[key] = self._distinct.get(key), new
+        if old is not None:
+            self.matrices[:] = [new if each is old else each for each in self.matrices]
+            old.destroy()
+
+    def at_stages(self, n: int, y: Array, before: Array | float) -> list[_Stage]:
+        """Return the weight, the capacity and the operator of each stage, at this state."""
+        equation = self.stages.equation
+        return [
+            (weight, self._assembled(equation.capacity), self._assembled(equation.operator))
+            for _, weight in self.stages.visit(n, y, before)
+        ]
+
+    def _new(
+        self, stages: list[_Stage], remake: Callable[[], IntervalMatrices], factored: bool
+    ) -> Budgeted[IntervalMatrices]:
+        """Return new matrices. They have factors if these are demanded, or if there is room."""
+        of_capacities, self._capacity_megabytes = self._capacity_megabytes, 0.0
+        has_room = self._factored_megabytes <= self._for_factors.left
+        if not (factored or has_room or len(self._distinct) < _ALWAYS_FACTORED):
+            matrices = self._borrowing(stages)
+            size = matrices.operator.megabytes() + of_capacities
+            return Budgeted.if_room(matrices, self._for_matrices, size, remake)
+        one_of_many = len(self._distinct) >= _MANY_INTERVALS
+        operator = state_operator(self.combined(stages), self.unknowns, self.options, one_of_many)
+        self._factored_megabytes = operator.megabytes() + of_capacities
+        matrices = IntervalMatrices(operator, [C.matrix for _, C, _ in stages])
+        return Budgeted(matrices, self._for_factors, self._factored_megabytes)
+
+    def _borrowing(self, stages: list[_Stage]) -> IntervalMatrices:
+        """Return new matrices without factors."""
+        operator = Borrower(self.combined(stages), self._lender, _key_of(stages))
+        return IntervalMatrices(operator, [C.matrix for _, C, _ in stages])
+
+    def _remade(
+        self, key: _Key, n: int, y: Array, before: Array | float, controls: Array | None
+    ) -> IntervalMatrices:
+        """Return the matrices of a key again, from the state and the controls that gave them."""
+        with self.stages.with_controls(controls):
+            stages = self.at_stages(n, y, before)
+        self._capacity_megabytes = 0.0
+        if _key_of(stages) != key:
+            raise Breakdown(
+                "The data of `F` at one time differs from what it was before",
+                "let `update` depend on the time alone, and change no data during a solve",
+            )
+        return self._borrowing(stages)
 
     def trim(self) -> None:
         """Free the matrices of intervals that the time grid no longer has."""
@@ -96,6 +173,7 @@ class Intervals:
             matrix = form.matrix()
             if form is self.stages.equation.capacity:
                 self._check_capacity(matrix)
+                self._capacity_megabytes += megabytes(matrix)
             self._last[form] = _Assembled(matrix, form.version())
         return self._last[form]
 
@@ -106,20 +184,20 @@ class Intervals:
                 "`capacity` is negative somewhere, or zero everywhere: make it positive."
             )
 
-    def _combined(self, at_stages: list[tuple[float, _Assembled, _Assembled]]) -> IntervalMatrices:
-        """Return the operator with the blocks A_ij C_i + δ_ij weight_i K_i, and each C_i."""
+    def combined(self, stages: list[_Stage]) -> PETSc.Mat:
+        """Return the new matrix with the blocks A_ij C_i + δ_ij weight_i K_i."""
         A = self.stages.time_grid.scheme.matrix
         blocks = [
             [
                 combination([(a, C.matrix), (weight, K.matrix if i == j else None)])
                 for j, a in enumerate(A[i])
             ]
-            for i, (weight, C, K) in enumerate(at_stages)
+            for i, (weight, C, K) in enumerate(stages)
         ]
-        matrix = blocks[0][0] if len(blocks) == 1 else block_matrix(blocks, self._comm)
-        one_of_many = len(self._distinct) >= _MANY_INTERVALS
-        operator = state_operator(matrix, self.unknowns, self.options, one_of_many)
-        return IntervalMatrices(operator, [C.matrix for _, C, _ in at_stages])
+        if len(blocks) == 1:
+            return blocks[0][0]
+        with Scope(*chain.from_iterable(blocks)):
+            return block_matrix(blocks, self._comm)
 
     def _release(self, keys: list[_Key]) -> None:
         """Count one use less of these matrices, and free those that no interval has any more."""
@@ -127,39 +205,13 @@ class Intervals:
             self._uses[key] -= 1
             if not self._uses[key]:
                 del self._uses[key]
-                self._distinct.pop(key).operator.destroy()
-                PETSc.garbage_cleanup(self._comm)  # The capacities, unless they are shared.
+                self._distinct.pop(key).destroy()
 
 
-class IntervalEquation:
-    """The `StateEquation` of interval n, which starts from the state `before`."""
+def _key_of(stages: list[_Stage]) -> _Key:
+    return tuple((weight, C.version, K.version) for weight, C, K in stages)
 
-    def __init__(self, intervals: Intervals, n: int, before: Array | float) -> None:
-        self.unknowns = intervals.unknowns
-        self.options = intervals.options
-        self._intervals = intervals
-        self._n = n
-        self._before = before
-        stages = intervals.stages
-        self.linear = stages.equation.nonlinear_part.empty()
-        self._shape = stages.time_grid.scheme.count, stages.equation.assembler.layout.owned_size
 
-    def residual_at(self, state: Array, lift: Array | None = None) -> Array:
-        """Return the residuals of all stages, plus their derivative times `lift`."""
-        stages = self._intervals.stages
-        uncontrolled, action = stages.equation.uncontrolled, stages.equation.action
-        visits = stages.visit(self._n, state.reshape(self._shape), self._before)
-        residual = np.concatenate(
-            [w * (uncontrolled.vector() - action.vector()) for _, w in visits]
-        )
-        return residual if lift is None else residual + self.solver_at(state).apply(lift)
-
-    def solver_at(self, state: Array | None) -> StateOperator:
-        """Return the derivative at this state; for `None`, where it was last assembled."""
-        if state is not None:
-            self._intervals.assemble(self._n, state.reshape(self._shape), self._before)
-        return self._intervals.matrices[self._n].operator
-
-    def solve(self, load: Array) -> Array:
-        """Return the solution for that operator."""
-        return self.solver_at(None).solve(load)
+def _borrows(matrices: Budgeted[IntervalMatrices]) -> bool:
+    """Return whether an interval has no factors of its own."""
+    return matrices.value is None or isinstance(matrices.value.operator, Borrower)

@@ -5,13 +5,17 @@ from typing import TypeVar
 
 Item = TypeVar("Item")
 
-# A longer run would gain no more, and its products would take the memory of a whole trajectory.
-_LONGEST = 32
+# A longer run would gain no more, and a larger one would take the memory of whole trajectories.
+_LONGEST, _MOST_ENTRIES = 32, 1 << 18
 
 
-def runs(items: Sequence[Item], start: int = 0) -> Iterator[tuple[slice, Item]]:
-    """Yield the places of each run of one and the same object, from `start` on, with the object."""
-    for k in range(start + 1, len(items) + 1):
-        if k == len(items) or items[k] is not items[start] or k - start == _LONGEST:
+def runs(items: Sequence[Item], entries: float) -> Iterator[tuple[slice, Item]]:
+    """Yield the places of each run of one and the same object, with the object.
+
+    `entries` is the mean length of a vector on the ranks.
+    """
+    start, longest = 0, min(_LONGEST, _MOST_ENTRIES / entries)
+    for k in range(1, len(items) + 1):
+        if k == len(items) or items[k] is not items[start] or k - start >= longest:
             yield slice(start, k), items[start]
             start = k

@@ -1,6 +1,7 @@
 """Set the forms to the stages of a time interval."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from ...arrays import Array
 from ...forms.equation import Equation
@@ -28,6 +29,15 @@ class Stages:
         self._evolution = evolution
         self._stationary = stationary
         self.controls: Array | None = None
+
+    @contextmanager
+    def with_controls(self, controls: Array | None) -> Iterator[None]:
+        """Have other `controls` in a block."""
+        held, self.controls = self.controls, controls
+        try:
+            yield
+        finally:
+            self.controls = held
 
     def visit(
         self, n: int, y: Array, before: Array | float, p: Array | None = None

@@ -1,15 +1,19 @@
 """The state equation and the cost over all time intervals, with the exact discrete adjoint."""
 
 from collections.abc import Callable, Hashable, Iterator
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 from petsc4py import PETSc
 
-from ...arrays import Array
+from ...arrays import Array, ByStage
 from ...controls.combined import ControlMap
 from ...controls.timeline import Timeline
 from ...errors import ConvergenceError
 from ...forms.statement import Cost
+from ...linalg.budget import Budget, Budgeted
+from ...linalg.matrices import megabytes
 from ...linalg.options import Options
 from ...modeling.time_grid import TimeGrid
 from .. import snes
@@ -18,9 +22,15 @@ from ..hessian import Hessian
 from ..objective import Objective
 from ..system import System
 from .hessian import TimeHessian
-from .intervals import IntervalEquation, Intervals
+from .interval_equation import IntervalEquation
+from .intervals import Intervals
 from .operator import SpaceTimeOperator
 from .stages import Stages
+
+Made = TypeVar("Made")
+
+#: The memory for the matrices of the intervals on each rank, unless the user says otherwise.
+MATRIX_MEGABYTES = 512
 
 
 class TimeSystem(System):
@@ -35,7 +45,9 @@ class TimeSystem(System):
         final_cost: Cost | None,
         time_grid: TimeGrid,
         options: Options,
+        matrix_megabytes: float = MATRIX_MEGABYTES,
     ) -> None:
+        """Factors, further operators and Hessians each get a third of `matrix_megabytes`."""
         statement, equation = discretization.statement, discretization.equation
         super().__init__(discretization, Objective(running_cost, equation, time_grid), time_grid)
         self._final = None
@@ -47,7 +59,8 @@ class TimeSystem(System):
         self._scheme = time_grid.scheme
         self._options = options
         self._stages = Stages(equation, self._evolution, statement.stationary, time_grid)
-        self._intervals = Intervals(self._stages, options)
+        self._budget = matrix_megabytes / 3
+        self._intervals = Intervals(self._stages, options, self._budget)
         self._operator = SpaceTimeOperator(self._intervals.matrices, self._scheme)
         self._initial_size = self.assembler.compile(
             self._evolution.initial_norm_squared(equation.given), "initial_state"
@@ -149,13 +162,13 @@ class TimeSystem(System):
             )
 
     def assembled_residuals(
-        self, state: Array, adjoint: Array, controls: Array
+        self, state: Array, adjoint: Array, controls: ByStage
     ) -> tuple[Array, Array]:
         """Return -F(y, u) and J_y - F_yᵀp without any matrix, and zero at the Dirichlet entries."""
         equation, scheme, p = self.equation, self._scheme, adjoint.reshape(self.shape)
-        of_state, of_adjoint = np.zeros((2, *self.shape))
-        held, self._stages.controls = self._stages.controls, controls
+        of_state, of_adjoint = np.zeros(self.shape), np.zeros(self.shape)
         for n, i, weight in self._visit(state):
+            equation.put_controls(controls(n * scheme.count + i))
             of_state[n, i] = weight * (equation.action.vector() - equation.uncontrolled.vector())
             gradient = self._objective.gradient()
             of_adjoint[n, i] += weight * (
@@ -169,7 +182,6 @@ class TimeSystem(System):
                     scheme.basis_at_start[i] * scheme.basis_at_end, stored
                 )
         self._add_final_gradient(state, of_adjoint)
-        self._stages.controls = held
         of_state *= self.assembler.free
         of_adjoint *= self.assembler.free
         return of_state.ravel(), of_adjoint.ravel()
@@ -203,18 +215,43 @@ class TimeSystem(System):
         self, state: Array, adjoint: Array | None, hessian_of: Callable[[Objective], Hessian]
     ) -> TimeHessian:
         """Return M with `hessian_of` each stage's cost. Stages with equal data share theirs."""
-        stages: list[Hessian] = []
-        mixed = {}
+        objective, budget = self._objective, Budget(self._budget)
+        mixed_form = self.equation.state_rate_hessian
+        stages: list[Budgeted[Hessian]] = []
+        mixed, verdicts = {}, []
         for n, i, _ in self._visit(state, adjoint):
-            unchanged = stages and not self._objective.stale()
-            stages.append(stages[-1] if unchanged else hessian_of(self._objective))
-            if (matrix := self.equation.state_rate_hessian.matrix()) is not None:
-                mixed[n, i] = matrix
+            again = partial(self._made_at, state, adjoint, self._stages.controls, n, i)
+            if not stages or objective.stale():
+                hessian = hessian_of(objective)
+                verdicts.append((hessian.convex, hessian.proved))
+                size = hessian.megabytes() if stages else 0.0  # The first one is always kept.
+                remake = partial(again, objective.lagrangian_hessian)
+                stage = Budgeted.if_room(hessian, budget, size, remake)
+            stages.append(stage)
+            if (matrix := mixed_form.matrix()) is not None:
+                remake = partial(again, mixed_form.matrix)
+                mixed[n, i] = Budgeted.if_room(matrix, budget, megabytes(matrix), remake)
         final = Hessian(None, self.assembler)
         if self._final is not None:
             self.visit_end(state)
             final = hessian_of(self._final)
-        return TimeHessian(self.time_grid, self.layout, stages, final, mixed)
+        return TimeHessian(self.time_grid, self.layout, stages, final, mixed, verdicts)
+
+    def _made_at(
+        self,
+        state: Array,
+        adjoint: Array | None,
+        controls: Array | None,
+        n: int,
+        i: int,
+        make: Callable[[], Made],
+    ) -> Made:
+        """Return what `make` gives once the forms are set to stage i of interval n."""
+        y = state.reshape(self.shape)
+        p = None if adjoint is None else adjoint.reshape(self.shape)[n]
+        with self._stages.with_controls(controls):
+            visits = self._stages.visit(n, y[n], self._before(y, n), p)
+            return next(make() for stage, _ in visits if stage == i)
 
     def _march(self, controls: Array, y: Array) -> Iterator[tuple[int, IntervalEquation]]:
         """Yield each interval's number and equation. The caller puts its solution into `y`."""

@@ -8,17 +8,11 @@ from petsc4py import PETSc
 
 from ...arrays import Array
 from ...controls.derivative import Derivative
+from ...linalg.block_matrices import block_matrix
 from ...linalg.defaults import MUMPS_AMF, has_package
 from ...linalg.hierarchy import Level
 from ...linalg.ksp import CheckedKSP
-from ...linalg.matrices import (
-    add_diagonal,
-    block_matrix,
-    multiply,
-    new_reference,
-    submatrix,
-    transposed,
-)
+from ...linalg.matrices import add_diagonal, multiply, new_reference, submatrix, transposed
 from ...linalg.options import Defaults, Options
 from ...linalg.scope import Scope
 from ...parallel import total

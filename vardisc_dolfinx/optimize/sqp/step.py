@@ -186,7 +186,7 @@ class Stepper:
                 raise ConvergenceError("Newton's method wanders.")
 
         try:
-            return NEWTON(start, settings, watch)
+            return NEWTON.run(start, settings, watch)
         except StepLimit:
             raise Breakdown(
                 f"The quadratic model of an SQP step was not solved in {INNER_STEPS} Newton steps",
