@@ -17,9 +17,10 @@ PYTEST_SERIAL = "$(BIN)/python" -m pytest -n 2 --dist worksteal
 # `-m mpi4py` ends the whole job when one rank fails.
 PYTEST_2_RANKS = "$(MPIRUN)" -n 2 "$(BIN)/python" -m mpi4py -m pytest -x
 PYTEST_3_RANKS = $(POLITE) "$(MPIRUN)" -n 3 "$(BIN)/python" -m mpi4py -m pytest -x
+PYTEST_8_RANKS = $(POLITE) "$(MPIRUN)" -n 8 "$(BIN)/python" -m mpi4py -m pytest -x
 
 .PHONY: setup demo test test-long test-ranks test-all lint docs notebook test-wheel test-debian
-.PHONY: docker bench
+.PHONY: test-8-ranks test-conda docker bench
 
 setup: $(VENV)/.ready
 
@@ -45,8 +46,12 @@ test-long: $(VENV)/.docs
 test-ranks: setup
 	$(PYTEST_2_RANKS) -m "not serial and (long or not short)"
 	$(PYTEST_3_RANKS) -m "short and long"
+	$(PYTEST_8_RANKS) tests/solving/test_traffic.py
 
 test-all: test test-long test-ranks
+
+test-8-ranks: setup
+	$(PYTEST_8_RANKS) -m short
 
 lint: setup
 	"$(BIN)/ruff" check .
@@ -65,6 +70,9 @@ test-wheel: setup
 
 test-debian:
 	sh scripts/debian-root.sh make test
+
+test-conda:
+	sh scripts/conda.sh
 
 docker:
 	sh scripts/docker.sh

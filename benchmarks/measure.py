@@ -61,12 +61,33 @@ def megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
-def measure_row(name: str, **other: Any) -> dict[str, Any]:
-    """One row of the range of problems, in CPU time, perhaps at an `other` size."""
+def compile_forms(name: str) -> None:
+    """Run a row and its unit on a small mesh."""
     make, size = ROWS[name]
     small = make(**size | {"n": 3 if size.get("dim") == 3 else 8})
     small.build().solve(initial=small.initial)
     small.unit()
+
+
+def measure_large(name: str, forward: bool = False, **other: Any) -> dict[str, Any]:
+    """A row's wall time, and what all ranks add to their memory from making the mesh on.
+
+    The `forward` solve comes first, so that its own peak can be seen.
+    """
+    comm, (make, size) = MPI.COMM_WORLD, ROWS[name]
+    compile_forms(name)
+    idle, row = comm.allreduce(megabytes()), make(**size | other)
+    if forward:
+        row.unit()
+    before, started = comm.allreduce(megabytes()) - idle, time.perf_counter()
+    figures = cases.counts(row.build().solve()) | {"seconds": time.perf_counter() - started}
+    return figures | {"MB": comm.allreduce(megabytes()) - idle, "forward MB": before}
+
+
+def measure_row(name: str, **other: Any) -> dict[str, Any]:
+    """One row of the range of problems, in CPU time, perhaps at an `other` size."""
+    make, size = ROWS[name]
+    compile_forms(name)
     for account, owners in WORK.items():
         for owner, method in ((owner, m) for owner, methods in owners.items() for m in methods):
             setattr(owner, method, clocked(getattr(owner, method), account))
@@ -138,7 +159,7 @@ if __name__ == "__main__":
     case, arguments = sys.argv[1], json.loads(sys.argv[2])
     special = {"row": measure_row, "trajectories": measure_trajectories}
     special |= {"estimate": measure_estimate, "adapt": measure_adapt, "size": measure_size}
-    special["adjoint inverse"] = design.adjoint
+    special |= {"adjoint inverse": design.adjoint, "large": measure_large}
     if case == "names":
         result = {"names": list(ROWS)}
     else:

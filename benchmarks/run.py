@@ -63,15 +63,42 @@ def plot(runs: dict[str, list[Figures]], name: str) -> None:
 
 
 def scaling() -> None:
-    """Ten times the unknowns, and two ranks."""
+    """Ten times the unknowns."""
     sizes = {"P1, small alpha": (220, 696), "Stokes": (32, 101), "heat": (50, 160)}
     for name, (few, many) in sizes.items():
         small, large = (run("row", name=name, n=n) for n in (few, many))
         factor = max(15, ratio(large, small, "unit"))
         report(f"{name}, ten times the unknowns, time", ratio(large, small), "<=", factor)
         report(f"{name}, ten times the unknowns, memory", ratio(large, small, "added MB"), "<=", 12)
-        two = run("row", 2, name=name, n=many)
-        report(f"{name}, speed-up on 2 ranks", ratio(large, two, "wall"), ">=", 1.5)
+
+
+def ranks() -> None:
+    """The speed-up on two ranks, and the memory on one, for fine meshes."""
+    targets = {
+        ("P1, 3D", 56): (1.7, 1.6),
+        ("P1, small alpha", 768): (1.5, 1.4),
+        ("heat", 192): (1.2, None),
+    }
+    for (name, n), (speed_up, times_forward) in targets.items():
+        one, two = (run("large", count, name=name, n=n, forward=True) for count in (1, 2))
+        report(f"{name}, speed-up on 2 ranks", ratio(one, two), ">=", speed_up)
+        if times_forward is None:
+            report(f"{name}, MB", one["MB"], "<=", 300)
+        else:
+            memory = one["MB"] / one["forward MB"]
+            report(f"{name}, memory over the forward solve's", memory, "<=", times_forward)
+
+
+def large() -> None:
+    """Two million unknowns, and 2,000 steps. This needs 12 GB."""
+    run("large", 2, name="P1, 3D", n=126)
+    run("large", 2, name="heat", n=96, steps=2000)
+
+
+def budget() -> None:
+    """A nonlinear problem whose matrices fit into `matrix_megabytes`, and then far from it."""
+    runs = [run("large", name="cubic, in time", n=32, steps=steps) for steps in (200, 2000)]
+    report("ten times the steps, time", ratio(runs[1], runs[0]), "<=", 13)
 
 
 def orders() -> None:
@@ -169,7 +196,10 @@ def traffic() -> None:
 
 GROUPS = {
     group.__name__: group
-    for group in (speed, orders, memory, scaling, adaptive, traffic, peers, inverse, sizes)
+    for group in (
+        *(speed, orders, memory, scaling, ranks, large, budget),
+        *(adaptive, traffic, peers, inverse, sizes),
+    )
 }
 
 if __name__ == "__main__":

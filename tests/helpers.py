@@ -27,6 +27,10 @@ needs_gmsh = pytest.mark.skipif(gmsh is None, reason="gmsh does not load")
 
 def unit_mesh(dim, n, comm=WORLD, **options):
     create = [mesh.create_unit_interval, mesh.create_unit_square, mesh.create_unit_cube][dim - 1]
+    if n**dim < 4 * comm.size and dolfinx.has_ptscotch:  # ParMETIS fails on very few cells.
+        ghosts = options.get("ghost_mode", mesh.GhostMode.shared_facet)
+        scotch = mesh.create_cell_partitioner(dolfinx.graph.partitioner_scotch(), ghosts, 2)
+        options = {"partitioner": scotch} | options
     return create(comm, *[n] * dim, **options)
 
 

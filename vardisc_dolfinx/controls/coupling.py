@@ -22,7 +22,7 @@ from ..forms.assembly import Assembler
 from ..forms.blocks import ArgumentPart, substituted
 from ..linalg.block_matrices import block_matrix
 from ..linalg.columns import Columns
-from ..linalg.matrices import from_rows, multiply, transposed, zero_matrix
+from ..linalg.matrices import absolute, from_rows, multiply, transposed, zero_matrix
 from ..linalg.scope import Scope
 from ..parallel import largest, total
 from ..quadrature.density import Density
@@ -155,14 +155,11 @@ class CouplingForm:
                 volumes.append(np.tile(density.volumes, len(nodes)))
                 norms.append((size @ np.ones(size.shape[2])).max())
         del starts, indices, data
-        pattern, values = (np.concatenate(counts), np.concatenate(columns)), np.concatenate(entries)
+        csr = np.concatenate(counts), np.concatenate(columns), np.concatenate(entries)
         with Scope() as scope:
-            P, sizes = (
-                scope.own(from_rows(*pattern, each, layout.owned_size, layout.comm))
-                for each in (values, np.abs(values))
-            )
-            term_sizes = multiply(sizes, np.concatenate(volumes), transpose=True)
-            return MatrixCoupling(transposed(P), term_sizes, largest(layout.comm, np.array(norms)))
+            transpose = transposed(scope.own(from_rows(*csr, layout.owned_size, layout.comm)))
+            term_sizes = multiply(scope.own(absolute(transpose)), np.concatenate(volumes))
+        return MatrixCoupling(transpose, term_sizes, largest(layout.comm, np.array(norms)))
 
 
 def _on_one_side(integral: ufl.Integral, u: fem.Function) -> ufl.Integral:

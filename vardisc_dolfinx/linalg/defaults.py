@@ -22,6 +22,7 @@ _BOOMERAMG: Defaults = {
     "pc_hypre_boomeramg_P_max": 4,
 }
 _NATIVE: Defaults = {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
+_CHOLMOD: Defaults = {"pc_factor_mat_solver_type": "cholmod"}
 #: PETSc's own factors on each of a few ranks.
 SUBSTRUCTURING: Defaults = {
     "ksp_type": "preonly",
@@ -116,7 +117,7 @@ def solver_plan(traits: Traits, options: Options) -> SolverPlan:
 
 
 def _candidates(traits: Traits, options: Options) -> list[Defaults]:
-    """Return the solvers to try in turn: multigrid, PETSc's own factorization, and MUMPS."""
+    """Return the solvers to try in turn: multigrid, PETSc's own factorization, CHOLMOD, MUMPS."""
     pc_type = options.get("pc_type")
     if pc_type is not None and pc_type not in FACTORIZATIONS:
         return [_krylov(traits)]
@@ -136,6 +137,10 @@ def _candidates(traits: Traits, options: Options) -> list[Defaults]:
     native_replaces_mumps = traits.elliptic and traits.ranks == 1 and not has_package("mumps")
     if native_pays_at_once or native_replaces_mumps:
         candidates.append(_native(traits))
+    # CHOLMOD factors and solves about twice as fast as MUMPS, but is serial and does not pivot.
+    suits_cholmod = traits.symmetric and traits.ranks == 1 and _may_replace_mumps(traits, options)
+    if suits_cholmod and has_package("cholmod"):
+        candidates.append(_direct(traits) | _CHOLMOD)
     if has_package("mumps"):
         candidates += [_mumps(traits, room) for room in _MUMPS_EXTRA_ROOM]
     if not candidates:

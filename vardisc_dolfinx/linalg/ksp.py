@@ -28,6 +28,8 @@ _REASON_NAMES = {
 _MUMPS_MEMORY = (-5, -7, -8, -9, -11, -13, -14, -15, -17, -19, -20)
 # The packages whose factors are known to solve with the transpose too.
 _TRANSPOSING = ("mumps", "petsc", "superlu", "umfpack")
+# The packages whose factors hold no communicator.
+_SERIAL = ("petsc", "cholmod")
 # A solve is a correction to an iterate, so this relative accuracy is enough.
 _ENOUGH = 1e-3
 # Iterative refinement goes on as long as each correction shrinks by this factor.
@@ -128,7 +130,7 @@ class CheckedKSP:
         self._transposes_factors = not symmetric and factors_alone and package in _TRANSPOSING
 
         self._package = package if self.direct else None
-        pool = pool_for(comm, native=self._package == "petsc") if pooled else None
+        pool = pool_for(comm, native=self._package in _SERIAL) if pooled else None
         self._slot = Slot(pool)
         self._transpose_slot = None if symmetric or self._transposes_factors else Slot(pool)
         self._scope = Scope(self._slot, self._transpose_slot)
@@ -141,12 +143,12 @@ class CheckedKSP:
         """Return about the memory on each rank of the solvers for A and Aᵀ, without A itself."""
         with Scope() as scope:
             pc = scope.own(self.preconditioner())
-            if self._package not in ("petsc", "mumps"):
-                size = _TIMES_MATRIX * megabytes(scope.own(pc.getOperators()[0]))
+            if self._package in ("petsc", "mumps", "cholmod"):
+                info = scope.own(pc.getFactorMatrix()).getInfo()  # CHOLMOD tells its memory alone.
+                size = (12 * info["nz_used"] / pc.comm.size or info["memory"]) / 2**20
             else:
-                entries = scope.own(pc.getFactorMatrix()).getInfo()["nz_used"]
-                size = 12 * entries / pc.comm.size / 2**20
-        size += _NATIVE_MEGABYTES if self._package == "petsc" else _EXTERNAL_MEGABYTES
+                size = _TIMES_MATRIX * megabytes(scope.own(pc.getOperators()[0]))
+        size += _NATIVE_MEGABYTES if self._package in _SERIAL else _EXTERNAL_MEGABYTES
         return largest(self._comm, size) * (1 if self._transpose_slot is None else 2)
 
     def check_regularity(self, row_sums: Callable[[bool], Array]) -> None:

@@ -20,7 +20,7 @@ from .scope import Scope
 MAX_EXTERNAL = 256
 # What one group gets even if the others have taken all.
 _LEAST = 16
-# PETSc's own serial factorizations hold no communicator.
+# The serial factorizations of PETSc itself and of CHOLMOD hold no communicator.
 MAX_NATIVE = 8192
 
 
@@ -63,7 +63,7 @@ class Pool:
 
     Attributes:
         comm: The lasting communicator of the solvers.
-        native: Whether they are PETSc's own factorizations, which hold no communicator.
+        native: Whether they are serial factorizations, which hold no communicator.
     """
 
     def __init__(self, comm: MPI.Comm, native: bool) -> None:
@@ -105,7 +105,7 @@ _pools: list[Pool] = []
 
 
 def pool_for(comm: MPI.Comm, native: bool) -> Pool:
-    """Return the pool for PETSc's own factorizations, or the one for all other solvers.
+    """Return the pool for the `native` factorizations, or the one for all other solvers.
 
     Pools are found by the identity of `comm`, so it must come from `lasting_comm`.
     """

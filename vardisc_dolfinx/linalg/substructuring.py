@@ -95,8 +95,11 @@ class Substructuring:
             inverse[:, k] = self._z.array_r[size - share :]
         return np.linalg.inv(inverse)
 
-    def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Set x to A⁻¹b."""
+    def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Set x to A⁻¹b; or to infinity if the set-up has failed."""
+        if pc.getFailedReason():
+            x.set(np.inf)
+            return
         owned, entries = len(self._owned_rows), self._b.array
         b.array_r.take(self._owned_rows, out=entries[:owned], mode="clip")
         entries[owned:] = 0.0

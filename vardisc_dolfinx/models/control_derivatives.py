@@ -1,8 +1,9 @@
 """The derivatives of the Lagrangian by discretized controls, as DOLFINx assembles them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import ufl
@@ -14,10 +15,14 @@ from ..arrays import Array, Indices
 from ..forms.assembly import Assembler
 from ..forms.blocks import added, derivative
 from ..forms.compiled import CompiledForm
-from ..linalg.matrices import multiply, multiply_rows
+from ..linalg.budget import Budgeted
+from ..linalg.matrices import megabytes, multiply, multiply_rows
 from .objective import Objective
 from .system import System
 from .time.runs import runs
+
+#: A matrix of one stage, which may be assembled again when it is needed. `None` stands for zero.
+StageMatrix: TypeAlias = Budgeted[PETSc.Mat] | None
 
 
 class StageMatrices(NamedTuple):
@@ -31,11 +36,11 @@ class StageMatrices(NamedTuple):
         smoothing: J_uu, if it holds a derivative or a jump of a control.
     """
 
-    load: PETSc.Mat | None
-    cross: PETSc.Mat | None
-    rate_cross: PETSc.Mat | None
-    second: PETSc.Mat | None
-    smoothing: PETSc.Mat | None
+    load: StageMatrix
+    cross: StageMatrix
+    rate_cross: StageMatrix
+    second: StageMatrix
+    smoothing: StageMatrix
 
 
 class ControlForms:
@@ -64,7 +69,8 @@ class ControlForms:
             of_controls.compile(derivative(gradient, controls), "F"),
             of_controls.compile(of_cost if _smooths(of_cost) else ufl.Form([]), objective.name),
         )
-        self._last: list[PETSc.Mat | None] = [None] * len(self._forms)
+        self._system = system
+        self._last: list[StageMatrix] = [None] * len(self._forms)
 
     def gradient(self) -> Array:
         """Return L_u at the point that the forms are set to."""
@@ -72,9 +78,25 @@ class ControlForms:
 
     def matrices(self) -> StageMatrices:
         """Return the matrices there. One whose data has not changed is the last one again."""
+        return self._matrices(lambda form: Budgeted(form.matrix()))
+
+    def of_stages(self, state: Array, adjoint: Array) -> Iterator[tuple[Array, StageMatrices]]:
+        """Yield the weighted `gradient` and the `matrices` of each stage, within a budget."""
+        system, budget = self._system, self._system.new_budget()
+
+        def budgeted(stage: int, form: CompiledForm) -> Budgeted[PETSc.Mat]:
+            matrix, remake = form.matrix(), system.repeated(form.matrix, state, adjoint, stage)
+            return Budgeted.if_room(matrix, budget, megabytes(matrix) if stage else 0.0, remake)
+
+        if len(system.weights) > 1:  # To make a matrix again changes what `stale` refers to.
+            self._last = [None] * len(self._forms)
+        for stage, weight in enumerate(system.visit_stages(state, adjoint)):
+            yield weight * self.gradient(), self._matrices(partial(budgeted, stage))
+
+    def _matrices(self, new: Callable[[CompiledForm], StageMatrix]) -> StageMatrices:
         for k, form in enumerate(self._forms):
-            if not form.empty and form.stale():
-                self._last[k] = form.matrix()
+            if not form.empty and (self._last[k] is None or form.stale()):
+                self._last[k] = new(form)
         return StageMatrices(*self._last)
 
 
@@ -124,7 +146,7 @@ class ControlDerivatives:
                     of_rates.reshape(cross_by_interval.shape), transpose=True
                 )
             if self.final is not None and self.final.cross is not None:
-                at_end = multiply(self.final.cross, by_stage[-1])
+                at_end = multiply(self.final.cross.get(), by_stage[-1])
                 cross_by_interval[-1] += np.outer(grid.scheme.basis_at_end, at_end)
         return load.ravel(), cross
 
@@ -143,7 +165,7 @@ class ControlDerivatives:
                 result += _products([m.rate_cross for m in self.stages], jumps, size, True)
             if self.final is not None and self.final.cross is not None:
                 at_end = grid.scheme.at_end(by_interval[-1])
-                result[-1] += multiply(self.final.cross, at_end, transpose=True)
+                result[-1] += multiply(self.final.cross.get(), at_end, transpose=True)
         return self.gathered(result)
 
     def second(self, dx: Array) -> Array:
@@ -152,7 +174,7 @@ class ControlDerivatives:
         result = _products([m.second for m in self.stages], by_stage, self.places.shape[1])
         result *= self.system.weights[:, None]
         if self.final is not None and self.final.second is not None:
-            result[-1] += multiply(self.final.second, by_stage[-1])
+            result[-1] += multiply(self.final.second.get(), by_stage[-1])
         return self.gathered(result) + alpha * multiply(mass, dx)
 
     def gathered(self, by_stage: Array) -> Array:
@@ -162,14 +184,13 @@ class ControlDerivatives:
 
 
 def _products(
-    matrices: Sequence[PETSc.Mat | None], rows: Array, size: int, transpose: bool = False
+    matrices: Sequence[StageMatrix], rows: Array, size: int, transpose: bool = False
 ) -> Array:
     """Return each stage's matrix times its row, as rows of this size."""
     result = np.zeros((len(rows), size))
-    present = next((matrix for matrix in matrices if matrix is not None), None)
-    if present is None:
-        return result
-    for run, matrix in runs(matrices, max(present.size) / present.comm.size):
-        if matrix is not None:
-            result[run] = multiply_rows(matrix, rows[run], transpose)
+    first = matrices[0]  # A form is zero at all stages, or at none.
+    if first is not None:
+        for run, matrix in runs(matrices, max(first.get().size) / first.get().comm.size):
+            assert matrix is not None
+            result[run] = multiply_rows(matrix.get(), rows[run], transpose)
     return result

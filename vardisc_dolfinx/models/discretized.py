@@ -19,7 +19,7 @@ from ..controls.combined import GivenControls
 from ..controls.given import GivenControl
 from ..forms.assembly import Assembler
 from ..linalg.block_matrices import block_diagonal
-from ..linalg.matrices import from_rows, multiply, ptap, scaled, summed
+from ..linalg.matrices import from_rows, multiply, new_reference, ptap, scaled, summed
 from ..linalg.scope import Scope
 from ..modeling.controls import Amplitudes, Control
 from ..parallel import first_index, total
@@ -147,9 +147,9 @@ class DiscretizedControls:
         own_gradient = self.alpha * (multiply(self.mass, x - self.reference) + self._slope)
         result = ControlDerivatives(system, self._places, (self.mass, self.alpha), own_gradient)
         gradients = np.empty(self._places.shape)
-        for stage, weight in enumerate(system.visit_stages(state, adjoint)):
-            gradients[stage] = weight * self._running.gradient()
-            result.stages.append(self._running.matrices())
+        for stage, (gradient, matrices) in enumerate(self._running.of_stages(state, adjoint)):
+            gradients[stage] = gradient
+            result.stages.append(matrices)
         for final in self._final:
             system.visit_end(state)
             gradients[-1] += final.gradient()
@@ -160,14 +160,16 @@ class DiscretizedControls:
 
     def _smoothing(self, derivatives: ControlDerivatives) -> PETSc.Mat | None:
         """Return the sum of the stages' `smoothing`, as a matrix for x; `None` for zero."""
-        blocks = [matrices.smoothing for matrices in derivatives.stages]
+        blocks = [each.smoothing for each in derivatives.stages if each.smoothing is not None]
         if self._system.time_grid is None:
-            return blocks[0]
+            return blocks[0].get() if blocks else None
         terms = []
-        if blocks[0] is not None:
-            terms.append(self._on_x(blocks, self._system.weights, self._places))
+        if blocks:
+            with Scope() as scope:
+                matrices = [scope.own(new_reference(block.get())) for block in blocks]
+                terms.append(self._on_x(matrices, self._system.weights, self._places))
         if derivatives.final is not None and derivatives.final.smoothing is not None:
-            terms.append(self._on_x([derivatives.final.smoothing], [1.0], self._places[-1:]))
+            terms.append(self._on_x([derivatives.final.smoothing.get()], [1.0], self._places[-1:]))
         return summed(terms)
 
     def _on_x(

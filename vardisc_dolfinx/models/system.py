@@ -1,17 +1,22 @@
 """The discrete state equation and cost, with one interface for stationary problems and in time."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
+from typing import TypeVar
 
 import numpy as np
 
 from ..arrays import Array, ByStage
 from ..controls.combined import ControlMap
+from ..linalg.budget import Budget
 from ..linalg.operator import Operator
 from ..modeling.time_grid import TimeGrid
 from .discretization import Discretization
 from .hessian import CostHessian
 from .objective import Objective
+
+Made = TypeVar("Made")
 
 
 class System(ABC):
@@ -86,6 +91,19 @@ class System(ABC):
     def visit_end(self, state: Array) -> None:
         """Set the forms to the final time and the final state. A stationary state is its own."""
         self.equation.put(state)
+
+    def new_budget(self) -> Budget:
+        """Return a budget for one kind of matrix of all stages. A single stage needs no limit."""
+        return Budget(math.inf)
+
+    def repeated(
+        self, make: Callable[[], Made], state: Array, adjoint: Array | None, stage: int
+    ) -> Callable[[], Made]:
+        """Return a function that calls `make` with the forms set to a stage, as they are now.
+
+        It serves what `new_budget` has no room for, so a single stage never needs it.
+        """
+        return make
 
     @abstractmethod
     def put_controls(self, controls: Array) -> None:

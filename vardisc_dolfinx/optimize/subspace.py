@@ -99,7 +99,7 @@ class Subspace:
             return
         self.clear()
         entries = [Columns.worth_storing(marks, comm) for marks in (of_M != 0, acting)]
-        if np.array_equal(*entries):
+        if np.array_equal(entries[0], entries[1]):
             entries[1] = entries[0]
         stored = sum(map(len, entries))
         self.cost = max(float(total(comm, stored) / total(comm, 2 * len(of_M))), _LEAST_COST)

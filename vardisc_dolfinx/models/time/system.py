@@ -1,8 +1,6 @@
 """The state equation and the cost over all time intervals, with the exact discrete adjoint."""
 
 from collections.abc import Callable, Hashable, Iterator
-from functools import partial
-from typing import TypeVar
 
 import numpy as np
 from petsc4py import PETSc
@@ -20,14 +18,12 @@ from .. import snes
 from ..discretization import Discretization
 from ..hessian import Hessian
 from ..objective import Objective
-from ..system import System
+from ..system import Made, System
 from .hessian import TimeHessian
 from .interval_equation import IntervalEquation
 from .intervals import Intervals
 from .operator import SpaceTimeOperator
 from .stages import Stages
-
-Made = TypeVar("Made")
 
 #: The memory for the matrices of the intervals on each rank, unless the user says otherwise.
 MATRIX_MEGABYTES = 512
@@ -47,7 +43,7 @@ class TimeSystem(System):
         options: Options,
         matrix_megabytes: float = MATRIX_MEGABYTES,
     ) -> None:
-        """Factors, further operators and Hessians each get a third of `matrix_megabytes`."""
+        """Factors, further operators and second derivatives each get a third of the megabytes."""
         statement, equation = discretization.statement, discretization.equation
         super().__init__(discretization, Objective(running_cost, equation, time_grid), time_grid)
         self._final = None
@@ -215,43 +211,46 @@ class TimeSystem(System):
         self, state: Array, adjoint: Array | None, hessian_of: Callable[[Objective], Hessian]
     ) -> TimeHessian:
         """Return M with `hessian_of` each stage's cost. Stages with equal data share theirs."""
-        objective, budget = self._objective, Budget(self._budget)
+        objective, budget = self._objective, self.new_budget()
         mixed_form = self.equation.state_rate_hessian
         stages: list[Budgeted[Hessian]] = []
         mixed, verdicts = {}, []
         for n, i, _ in self._visit(state, adjoint):
-            again = partial(self._made_at, state, adjoint, self._stages.controls, n, i)
+            number = len(stages)
             if not stages or objective.stale():
                 hessian = hessian_of(objective)
                 verdicts.append((hessian.convex, hessian.proved))
                 size = hessian.megabytes() if stages else 0.0  # The first one is always kept.
-                remake = partial(again, objective.lagrangian_hessian)
+                remake = self.repeated(objective.lagrangian_hessian, state, adjoint, number)
                 stage = Budgeted.if_room(hessian, budget, size, remake)
             stages.append(stage)
             if (matrix := mixed_form.matrix()) is not None:
-                remake = partial(again, mixed_form.matrix)
-                mixed[n, i] = Budgeted.if_room(matrix, budget, megabytes(matrix), remake)
+                again = self.repeated(mixed_form.matrix, state, adjoint, number)
+                mixed[n, i] = Budgeted.if_room(matrix, budget, megabytes(matrix), again)
         final = Hessian(None, self.assembler)
         if self._final is not None:
             self.visit_end(state)
             final = hessian_of(self._final)
         return TimeHessian(self.time_grid, self.layout, stages, final, mixed, verdicts)
 
-    def _made_at(
-        self,
-        state: Array,
-        adjoint: Array | None,
-        controls: Array | None,
-        n: int,
-        i: int,
-        make: Callable[[], Made],
-    ) -> Made:
-        """Return what `make` gives once the forms are set to stage i of interval n."""
-        y = state.reshape(self.shape)
-        p = None if adjoint is None else adjoint.reshape(self.shape)[n]
-        with self._stages.with_controls(controls):
-            visits = self._stages.visit(n, y[n], self._before(y, n), p)
-            return next(make() for stage, _ in visits if stage == i)
+    def new_budget(self) -> Budget:
+        """Return a budget for the Hessians, or for the derivatives by discretized controls."""
+        return Budget(self._budget / 2 if self.discretization.discretized else self._budget)
+
+    def repeated(
+        self, make: Callable[[], Made], state: Array, adjoint: Array | None, stage: int
+    ) -> Callable[[], Made]:
+        """Return a function that calls `make` with the forms set to a stage, as they are now."""
+        controls, (n, i) = self._stages.controls, divmod(stage, self._scheme.count)
+
+        def again() -> Made:
+            y = state.reshape(self.shape)
+            p = None if adjoint is None else adjoint.reshape(self.shape)[n]
+            with self._stages.with_controls(controls):
+                visits = self._stages.visit(n, y[n], self._before(y, n), p)
+                return next(make() for visited, _ in visits if visited == i)
+
+        return again
 
     def _march(self, controls: Array, y: Array) -> Iterator[tuple[int, IntervalEquation]]:
         """Yield each interval's number and equation. The caller puts its solution into `y`."""

@@ -21,6 +21,8 @@ _EXACT: Defaults = {"ksp_type": "preonly", "pc_type": "lu", "ksp_rtol": 1e-12}
 _MUMPS: Defaults = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
 # LDLᵀ. MUMPS keeps each node's state and adjoint together, and so finds its pivots of size 2.
 _SYMMETRIC: Defaults = {"pc_type": "cholesky", "mat_mumps_icntl_15": -2}
+# A factorization gains from a further rank only if each has about so many entries of the matrix.
+_ENTRIES_PER_RANK = 500_000
 # CG needs a fixed linear operator, so a trial solve must reach this relative residual.
 _TRIAL_TOLERANCE = 1e-6
 
@@ -47,6 +49,8 @@ class CoarsePreconditioner:
         with Scope() as scope:
             coupled, self._state_unit = _coupled_matrix(level, derivative, self._symmetric)
             scope.own(coupled)
+            if not options.present():
+                defaults = _on_fewer_ranks(defaults, coupled)
             self._ksp = CheckedKSP(
                 self._comm,
                 options,
@@ -60,7 +64,8 @@ class CoarsePreconditioner:
             )
             scope.own(self._ksp)
             x = np.random.default_rng(self._comm.rank).uniform(1, 2, coupled.getLocalSize()[0])
-            self._ksp.check_residual(multiply(coupled, x), _TRIAL_TOLERANCE)
+            with options.defaults(defaults):  # A telescope factors only in its first solve.
+                self._ksp.check_residual(multiply(coupled, x), _TRIAL_TOLERANCE)
 
             R = derivative.rows
             self._row_responses = np.array([self._response(row) for row in R]).reshape(R.shape)
@@ -123,3 +128,13 @@ def _default_solver(options: Options, planar: bool) -> Defaults:
         return _EXACT
     mumps = _EXACT | _MUMPS | (MUMPS_AMF if planar else {})
     return mumps | _SYMMETRIC if options.get("pc_type") in (None, "cholesky") else mumps
+
+
+def _on_fewer_ranks(defaults: Defaults, matrix: PETSc.Mat) -> Defaults:
+    """Return the options of the same solver, on no more ranks than the matrix keeps busy."""
+    entries = matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
+    factor = matrix.comm.size // max(math.ceil(entries / _ENTRIES_PER_RANK), 1)
+    if factor < 2:
+        return defaults
+    inner = {f"telescope_{key}": value for key, value in defaults.items()}
+    return _EXACT | {"pc_type": "telescope", "pc_telescope_reduction_factor": factor} | inner
