@@ -19,7 +19,7 @@ from .state_operator import StateOperator
 from .unknowns import Unknowns
 
 # Factors are made anew unless each correction is at most this share of the one before.
-_CONTRACTION = 1e-2
+_CONTRACTION = 0.1
 # They are not even tried if an entry of the diagonal has changed by this share. Where it has fallen
 # by orders of magnitude, the corrections would be small although the error is not.
 _DIAGONAL_CHANGE = 0.1

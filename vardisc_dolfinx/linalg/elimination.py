@@ -59,7 +59,7 @@ class _BlockSolver:
             self._planned = scope.own(PlannedKSP(layout.comm, callbacks, options, plan))
             self._scope = scope.release()
 
-    def megabytes(self) -> float:
+    def solver_megabytes(self) -> float:
         """Return about the memory of the block and its factors, on each rank."""
         return megabytes(self._block, vectors=2) + self._planned.ksp.megabytes()
 
@@ -105,9 +105,10 @@ class Elimination(StateOperator):
             super().__init__(matrix, layout, free, Scaling(matrix, layout, free))
             self._scope.own(scope.release())
 
-    def megabytes(self) -> float:
-        """Return about the memory of all matrices and factors, on each rank."""
-        return super().megabytes() + sum(solver.megabytes() for solver in self._solvers)
+    def solver_megabytes(self) -> float:
+        """Return about the memory of the blocks and their factors, on each rank."""
+        of_solvers = sum(solver.solver_megabytes() for solver in self._solvers)
+        return self._interior.megabytes() + of_solvers
 
     def solve(self, load: Array, transpose: bool = False, checked: bool = True) -> Array:
         """Return K⁻¹ load by forward substitution, or K⁻ᵀ load by backward substitution.

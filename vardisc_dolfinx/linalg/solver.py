@@ -51,9 +51,9 @@ class Solver(StateOperator):
         """Whether K is solved by a factorization."""
         return self._planned.ksp.direct
 
-    def megabytes(self) -> float:
-        """Return about the memory of the matrix and the factors, on each rank."""
-        return super().megabytes() + self._planned.ksp.megabytes()
+    def solver_megabytes(self) -> float:
+        """Return about the memory of the factors, or of multigrid, on each rank."""
+        return self._planned.ksp.megabytes()
 
     def solve(self, load: Array, transpose: bool = False, checked: bool = True) -> Array:
         """Return K⁻¹ load, or K⁻ᵀ load. The load's fixed entries count as zero."""

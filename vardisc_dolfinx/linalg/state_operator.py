@@ -78,8 +78,12 @@ class StateOperator(ABC):
         return self.scaling.left, self.scaling.right
 
     def megabytes(self) -> float:
-        """Return about the memory of the matrices and the factors, on each rank."""
+        """Return about the memory of the matrix and its scaling, on each rank."""
         return megabytes(self._scaled, vectors=4)
+
+    def solver_megabytes(self) -> float:
+        """Return the same of all else that it keeps, such as factors."""
+        return 0.0
 
     def scaled(self) -> PETSc.Mat:
         """Return a new handle of the scaled matrix, which must stay as it is."""

@@ -32,6 +32,9 @@ _Key: TypeAlias = tuple[tuple[float, bytes, bytes], ...]
 _MANY_INTERVALS = MAX_EXTERNAL // 8
 # So many operators have their factors whatever the budget is, as for a few lengths of step.
 _ALWAYS_FACTORED = 4
+# To assemble a matrix again costs more than to borrow factors. So further factors leave room for
+# the matrices of all intervals to come, up to this share of the budget: those may yet be equal.
+_MOST_RESERVED = 7 / 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +69,8 @@ _Stage: TypeAlias = tuple[float, _Assembled, _Assembled]
 class Intervals:
     """Assembles the matrices of the intervals. Those with equal data share them, and their factors.
 
-    Once the budget for factors is spent, an interval keeps its matrices alone, and borrows factors.
-    Once that for matrices is spent too, it keeps the state from which they can be assembled again.
+    Where the budget has no room for its factors, an interval keeps its matrices alone, and borrows
+    factors. Without room for those either, it keeps the state from which they are assembled again.
 
     Attributes:
         unknowns: The entries of one interval.
@@ -75,7 +78,7 @@ class Intervals:
     """
 
     def __init__(self, stages: Stages, options: Options, budget: float) -> None:
-        """The factors and the further matrices each have a `budget` of so many megabytes."""
+        """The matrices and the factors have a `budget` of so many megabytes."""
         self.stages = stages
         self.options = options
         self.unknowns = stages.equation.assembler.unknowns.repeated(stages.time_grid.scheme.count)
@@ -85,9 +88,10 @@ class Intervals:
         self._distinct: dict[_Key, Budgeted[IntervalMatrices]] = {}
         self._uses: Counter[_Key] = Counter()
         self._last: dict[CompiledForm, _Assembled] = {}
-        self._for_factors, self._for_matrices = Budget(budget), Budget(budget)
+        self._budget, self._most_reserved = Budget(budget), _MOST_RESERVED * budget
         self._lender = Lender(self.unknowns, options)
-        self._factored_megabytes = 0.0  # Those of the last operator that has factors.
+        # The megabytes of the last interval that has factors: with them, and without.
+        self._with_factors = self._without_factors = 0.0
         self._capacity_megabytes = 0.0  # Those of the capacities that are not yet charged.
 
     def assemble(self, n: int, y: Array, before: Array | float) -> None:
@@ -129,16 +133,19 @@ class Intervals:
     ) -> Budgeted[IntervalMatrices]:
         """Return new matrices. They have factors if these are demanded, or if there is room."""
         of_capacities, self._capacity_megabytes = self._capacity_megabytes, 0.0
-        has_room = self._factored_megabytes <= self._for_factors.left
+        to_come = max(len(self.stages.time_grid.step_lengths) - len(self._distinct) - 1, 0)
+        reserved = min(to_come * self._without_factors, self._most_reserved)
+        has_room = self._with_factors + reserved <= self._budget.left
         if not (factored or has_room or len(self._distinct) < _ALWAYS_FACTORED):
             matrices = self._borrowing(stages)
             size = matrices.operator.megabytes() + of_capacities
-            return Budgeted.if_room(matrices, self._for_matrices, size, remake)
+            return Budgeted.if_room(matrices, self._budget, size, remake)
         one_of_many = len(self._distinct) >= _MANY_INTERVALS
         operator = state_operator(self.combined(stages), self.unknowns, self.options, one_of_many)
-        self._factored_megabytes = operator.megabytes() + of_capacities
+        self._without_factors = operator.megabytes() + of_capacities
+        self._with_factors = self._without_factors + operator.solver_megabytes()
         matrices = IntervalMatrices(operator, [C.matrix for _, C, _ in stages])
-        return Budgeted(matrices, self._for_factors, self._factored_megabytes)
+        return Budgeted(matrices, self._budget, self._with_factors)
 
     def _borrowing(self, stages: list[_Stage]) -> IntervalMatrices:
         """Return new matrices without factors."""

@@ -27,6 +27,8 @@ from .stages import Stages
 
 #: The memory for the matrices of the intervals on each rank, unless the user says otherwise.
 MATRIX_MEGABYTES = 512
+# The operators and their factors get this share of it, and the second derivatives the rest.
+_FOR_OPERATORS = 0.6
 
 
 class TimeSystem(System):
@@ -43,7 +45,6 @@ class TimeSystem(System):
         options: Options,
         matrix_megabytes: float = MATRIX_MEGABYTES,
     ) -> None:
-        """Factors, further operators and second derivatives each get a third of the megabytes."""
         statement, equation = discretization.statement, discretization.equation
         super().__init__(discretization, Objective(running_cost, equation, time_grid), time_grid)
         self._final = None
@@ -55,8 +56,8 @@ class TimeSystem(System):
         self._scheme = time_grid.scheme
         self._options = options
         self._stages = Stages(equation, self._evolution, statement.stationary, time_grid)
-        self._budget = matrix_megabytes / 3
-        self._intervals = Intervals(self._stages, options, self._budget)
+        self._budget = (1 - _FOR_OPERATORS) * matrix_megabytes
+        self._intervals = Intervals(self._stages, options, _FOR_OPERATORS * matrix_megabytes)
         self._operator = SpaceTimeOperator(self._intervals.matrices, self._scheme)
         self._initial_size = self.assembler.compile(
             self._evolution.initial_norm_squared(equation.given), "initial_state"
