@@ -193,3 +193,29 @@ def test_wrong_directions_cost_steps_but_never_spoil_a_bound(error):
 def test_a_bad_budget_is_named(megabytes):
     with pytest.raises(vd.InputError, match="subspace_megabytes"):
         distributed(2).solve(subspace_megabytes=megabytes)
+
+
+@pytest.mark.parametrize("alpha, is_used", [(1e-2, False), (1e-7, True)])
+def test_in_time_a_scarce_subspace_waits_until_cg_is_slow(alpha, is_used):
+    msh = unit_mesh(2, 8)
+    case = poisson(msh, wave(msh), alpha=alpha, lower=-30, upper=20)
+    problem = case.in_time(times=np.linspace(0, 1, 11))
+    entries = max(WORLD.allgather(problem._formulation.system.size))
+    found = problem.solve(subspace_megabytes=40 * 16 * entries / 2**20)
+    assert problem._formulation.subspace.needed == is_used
+    assert is_used or not len(problem._formulation.subspace)
+    expected = case.in_time(times=np.linspace(0, 1, 11)).solve()
+    assert found.objective == pytest.approx(expected.objective, rel=1e-11)
+
+
+def test_a_large_subspace_drops_what_cg_does_not_miss(monkeypatch):
+    msh = unit_mesh(2, 24)
+    case = poisson(msh, wave(msh), alpha=1e-6, lower=-10, upper=5)
+    directions, counts = [], []
+    for share in (1.0, 0.0):
+        monkeypatch.setattr(subspace_module, "_LARGE", share)
+        problem = case.problem()
+        counts.append(solves(problem.solve()))
+        directions.append(len(problem._formulation.subspace))
+    assert directions[1] <= 0.7 * directions[0]
+    assert counts[1] <= 1.15 * counts[0]

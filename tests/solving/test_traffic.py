@@ -16,6 +16,7 @@ from helpers import WORLD, poisson, unit_mesh
 from petsc4py import PETSc
 
 from vardisc_dolfinx.models.quadratic import LinearQuadratic
+from vardisc_dolfinx.optimize.precondition import coarse
 
 EVENTS = count()
 GAMG = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-8}
@@ -105,3 +106,26 @@ def test_a_sweep_has_as_many_checks_for_ten_times_the_steps():
         each = traffic(WORLD, sweeps, new_event())
         counts.append(each["our reductions"])
     assert counts == [2, 2]
+
+
+@pytest.mark.short
+@pytest.mark.skipif(WORLD.size < 2, reason="needs several ranks")
+def test_a_small_coarse_problem_is_factored_on_one_rank(monkeypatch, caplog):
+    factors, choose = [], coarse._on_fewer_ranks
+
+    def recorded(*arguments):
+        chosen = choose(*arguments)
+        factors.append(chosen.get("pc_telescope_reduction_factor", 1))
+        return chosen
+
+    monkeypatch.setattr(coarse, "_on_fewer_ranks", recorded)
+    case = tracking(unit_mesh(2, 16), 1e-8)
+    on_one = case.solve(subspace_megabytes=0)
+    assert set(factors) == {WORLD.size}
+    factors.clear()
+    monkeypatch.setattr(coarse, "_ENTRIES_PER_RANK", 1)
+    on_all = case.solve(subspace_megabytes=0)
+    assert set(factors) == {1}
+    assert "coupled solver failed" not in caplog.text
+    assert on_one.objective == pytest.approx(on_all.objective, rel=1e-12)
+    assert abs(on_one.iterations - on_all.iterations) <= 2

@@ -46,7 +46,7 @@ _MAX_EXPONENT = 1000
 _TIMES_MATRIX = 3
 # However small its matrix is, a solver counts so much. One that holds communicators counts enough
 # for a usual `Budget` to stay within the pool.
-_NATIVE_MEGABYTES, _EXTERNAL_MEGABYTES = 0.02, 1.0
+_NATIVE_MEGABYTES, _EXTERNAL_MEGABYTES = 0.02, 2.0
 
 
 class Cause(Enum):

@@ -87,6 +87,7 @@ class Substructuring:
             if pc.getFailedReason():
                 raise np.linalg.LinAlgError("The matrix is singular.")
             self._factors = self._scope.own(pc.getFactorMatrix())
+        self._factors.solveForward(self._b, self._z)  # This raises for a negative pivot.
         inverse = np.empty((share, share))
         for k in range(share):  # PETSc does not show its factors.
             self._b.zeroEntries()
