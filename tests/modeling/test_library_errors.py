@@ -20,7 +20,7 @@ from vardisc_dolfinx import jit
 @pytest.mark.parametrize("tag", ["everywhere", 3])
 def test_interior_facets_need_ghosts(place, tag):
     p = reaction(unit_mesh(2, 6, ghost_mode=mesh.GhostMode.none))
-    tags = tagged(p.u.msh, 1, {3: lambda x: (np.abs(x[:2] - 0.5) < 1e-9).any(axis=0)})
+    tags = tagged(p.u.msh, 1, {3: lambda x: x[0] > 0.1})  # Any partition runs along some.
     dS = ufl.Measure("dS", p.u.msh, subdomain_id=tag, subdomain_data=tags.subdomain_data())
     v, limits = p.F.arguments()[0], []
     if place == "F":

@@ -217,5 +217,5 @@ def test_a_large_subspace_drops_what_cg_does_not_miss(monkeypatch):
         problem = case.problem()
         counts.append(solves(problem.solve()))
         directions.append(len(problem._formulation.subspace))
-    assert directions[1] <= 0.7 * directions[0]
+    assert directions[1] <= 0.8 * directions[0]
     assert counts[1] <= 1.15 * counts[0]

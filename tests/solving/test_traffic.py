@@ -15,7 +15,6 @@ from dolfinx import mesh
 from helpers import WORLD, poisson, unit_mesh
 from petsc4py import PETSc
 
-from vardisc_dolfinx.models.quadratic import LinearQuadratic
 from vardisc_dolfinx.optimize.precondition import coarse
 
 EVENTS = count()
@@ -97,14 +96,14 @@ def test_a_sweep_has_as_many_checks_for_ten_times_the_steps():
     for steps in (4, 40):
         times = np.linspace(0, 1, steps + 1)
         problem = case.in_time(times=times, petsc_options={"pc_type": "cholesky"})
-        model = LinearQuadratic(problem._formulation.system)
-        model.update()
+        with problem._running() as formulation:
+            model = formulation.model
+            model.update()
 
-        def sweeps(model=model):
-            model.solve_adjoint(model.hessian(model.solve(np.ones(model.system.size))))
+            def sweeps(model=model):
+                model.solve_adjoint(model.hessian(model.solve(np.ones(model.system.size))))
 
-        each = traffic(WORLD, sweeps, new_event())
-        counts.append(each["our reductions"])
+            counts.append(traffic(WORLD, sweeps, new_event())["our reductions"])
     assert counts == [2, 2]
 
 
