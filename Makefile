@@ -51,7 +51,7 @@ test-ranks: setup
 test-all: test test-long test-ranks
 
 test-8-ranks: setup
-	$(PYTEST_8_RANKS) -m short
+	$(PYTEST_8_RANKS) -m "short and not long"
 
 lint: setup
 	"$(BIN)/ruff" check .

@@ -27,3 +27,16 @@ def test_rows_are_multiplied_as_by_a_dense_matrix(transpose):
             x = rng.normal(size=(count, dense.shape[1]))
             found = multiply_rows(matrix, x[:, owned(dense.shape[1])], transpose)
             np.testing.assert_allclose(found, (x @ dense.T)[:, owned(len(dense))], atol=1e-14)
+
+
+@pytest.mark.short
+@pytest.mark.parametrize("transpose", [False, True])
+def test_a_rank_may_own_entries_of_the_product_but_none_of_the_factor(transpose):
+    inputs = 3 * (WORLD.rank == 0)
+    height, width = (inputs, 2) if transpose else (2, inputs)
+    columns = WORLD.allreduce(width)
+    csr = np.full(height, columns), np.tile(np.arange(columns), height), np.ones(height * columns)
+    with Scope() as scope:
+        matrix = scope.own(from_rows(*csr, width, WORLD))
+        found = multiply_rows(matrix, np.ones((9, inputs)), transpose)
+    np.testing.assert_array_equal(found, np.full((9, 2), 3.0))

@@ -48,7 +48,8 @@ def multiply_rows(matrix: PETSc.Mat, x: Array, transpose: bool = False) -> Array
     """Return `multiply` of each row of x, as rows. The matrix is read once for several of them."""
     if len(x) == 1:
         return multiply(matrix, x[0], transpose)[None]
-    if transpose and 1 < len(x) < _WORTH_TRANSPOSING:
+    few = transpose and len(x) < _WORTH_TRANSPOSING
+    if len(x) and (few or _has_rank_without_input(matrix, transpose)):
         return np.array([multiply(matrix, np.ascontiguousarray(row), transpose) for row in x])
     with Scope() as scope:
         if transpose:  # PETSc's product with the transpose takes one vector at a time.
@@ -56,6 +57,17 @@ def multiply_rows(matrix: PETSc.Mat, x: Array, transpose: bool = False) -> Array
         sizes, columns = (matrix.getSizes()[1], (None, len(x))), np.ascontiguousarray(x).T
         dense = scope.own(PETSc.Mat().createDense(sizes, array=columns, comm=matrix.comm))
         return scope.own(matrix.matMult(dense)).getDenseArray().T.copy()
+
+
+def _has_rank_without_input(matrix: PETSc.Mat, transpose: bool) -> bool:
+    """Return whether a rank owns entries of a product but none of its factor x.
+
+    PETSc's product with a dense matrix crashes on such a rank.
+    """
+    if matrix.comm.size == 1:
+        return False
+    rows, columns = np.diff([matrix.getOwnershipRanges(), matrix.getOwnershipRangesColumn()]) > 0
+    return bool((columns & ~rows if transpose else rows & ~columns).any())
 
 
 def _apply(
