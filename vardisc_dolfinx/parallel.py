@@ -10,11 +10,15 @@ from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
+from petsc4py import PETSc
 
 from .arrays import Array
 
 # The duplicates that `lasting_comm` has made. They are never freed.
 _lasting: list[MPI.Comm] = []
+# An object on each. PETSc frees its own duplicate with the last object, which the ranks may lose at
+# different times if it is shared. Some would then wait for the others to make a new duplicate.
+_anchors: list[PETSc.Vec] = []
 
 
 def lasting_comm(comm: MPI.Comm) -> MPI.Comm:
@@ -27,6 +31,7 @@ def lasting_comm(comm: MPI.Comm) -> MPI.Comm:
         if known.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT):
             return known
     _lasting.append(comm.Dup())
+    _anchors.append(PETSc.Vec().create(_lasting[-1]))
     return _lasting[-1]
 
 

@@ -12,8 +12,8 @@ from vardisc_dolfinx.parallel import lasting_comm
 
 @pytest.mark.short
 @pytest.mark.skipif(WORLD.size < 2, reason="needs several ranks")
-def test_the_ranks_free_the_matrix_of_an_evicted_solver_together(monkeypatch):
-    """Otherwise PETSc frees its communicator on one rank alone, and the next solve hangs."""
+def test_an_eviction_that_frees_a_matrix_on_one_rank_alone_does_no_harm(monkeypatch):
+    """If PETSc freed its communicator with it, the next solve would hang."""
     comm = WORLD.Split(0, -WORLD.rank)  # In this order, the ranks have no other PETSc objects.
     case, lasting = reaction(unit_mesh(2, 4, comm)), lasting_comm(comm)
     gc.disable()

@@ -250,11 +250,11 @@ class CheckedKSP:
     def _run(self, ksp: PETSc.KSP, b: Array, transpose: bool) -> Array:
         """Return the owned entries of the solution with the KSP's matrix, or its transpose."""
         if not self._replicated:
-            return solve_with(ksp, b, self._size, transpose)
+            return solve_with(ksp, b, transpose)
         first_rows, rank = self._first_rows, self._comm.rank
         whole = np.empty(first_rows[-1])
         self._comm.Allgatherv(b, [whole, np.diff(first_rows)])
-        x = solve_with(ksp, whole, self._size, transpose)
+        x = solve_with(ksp, whole, transpose)
         return x[first_rows[rank] : first_rows[rank + 1]]
 
     def _ksp(self, transpose: bool) -> PETSc.KSP:
@@ -283,7 +283,6 @@ class CheckedKSP:
         """Give the KSP a new A or Aᵀ: all rows of it, if the solver is replicated."""
         with Scope() as scope:
             matrix = scope.own(self._new_matrix(transpose, not self.direct))
-            self._size = matrix.size[0]
             if self._replicated:
                 self._first_rows = matrix.getOwnershipRanges()
                 matrix = scope.own(matrix.getRedundantMatrix(self._comm.size, MPI.COMM_SELF))

@@ -20,6 +20,8 @@ from .scope import Scope
 Comm: TypeAlias = MPI.Comm | PETSc.Comm
 
 _ANY_PATTERN = PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
+# For a vector with more entries on a rank, memory counts for more than a collective call.
+_LONG = 1 << 19
 # What PETSc and Python need for a matrix without entries.
 _BYTES_OF_OBJECTS = 10_000
 # To transpose a matrix pays if so many vectors are to be multiplied.
@@ -31,15 +33,26 @@ def wrap(array: Array, size: int, comm: Comm) -> PETSc.Vec:
     return PETSc.Vec().createWithArray(array, size=(len(array), size), bsize=1, comm=comm)
 
 
+def _wrapped(
+    matrix: PETSc.Mat, x: Array, y: Array, transpose: bool = False
+) -> tuple[PETSc.Vec, PETSc.Vec]:
+    """Return new PETSc vectors in the memory of x and y, for y = matrix @ x or its transpose."""
+    comm, (height, width) = matrix.comm, matrix.size
+    if comm.size == 1 or max(height, width) > _LONG * comm.size:
+        sizes = (height, width) if transpose else (width, height)
+        return wrap(x, sizes[0], comm), wrap(y, sizes[1], comm)
+    # `wrap` would gather the ranks' sizes, in every interval of a sweep. The matrix knows them.
+    right, left = matrix.createVecs()
+    source, target = (left, right) if transpose else (right, left)
+    source.placeArray(x)
+    target.placeArray(y)
+    return source, target
+
+
 def multiply(matrix: PETSc.Mat, x: Array, transpose: bool = False) -> Array:
     """Return `matrix @ x`, or `matrix.T @ x`."""
-    rows, columns = matrix.getSizes()
-    owned_size, global_size = columns if transpose else rows
-    _, global_size_of_x = rows if transpose else columns
-    result = np.empty(owned_size)
-    comm = matrix.comm
-    source = wrap(x, global_size_of_x, comm)
-    target = wrap(result, global_size, comm)
+    result = np.empty(matrix.getLocalSize()[transpose])
+    source, target = _wrapped(matrix, x, result, transpose)
     _apply(matrix.multTranspose if transpose else matrix.mult, source, target)
     return result
 
@@ -81,10 +94,10 @@ def _apply(
         target.destroy()
 
 
-def solve_with(ksp: PETSc.KSP, b: Array, size: int, transpose: bool = False) -> Array:
-    """Return what one solve gives for A x = b or Aᵀx = b, of this global size, without a check."""
-    x, comm = np.zeros(len(b)), ksp.comm
-    source, target = wrap(b, size, comm), wrap(x, size, comm)
+def solve_with(ksp: PETSc.KSP, b: Array, transpose: bool = False) -> Array:
+    """Return what one solve gives for A x = b or Aᵀx = b, without a check."""
+    x, (matrix, _) = np.zeros(len(b)), ksp.getOperators()
+    source, target = _wrapped(matrix, b, x)
     _apply(ksp.solveTranspose if transpose else ksp.solve, source, target)
     return x
 

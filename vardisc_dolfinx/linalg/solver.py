@@ -40,9 +40,6 @@ class Solver(StateOperator):
         super().__init__(matrix, layout, free, scaling)
         self.elliptic = elliptic
         self._options = options
-        # The KSP shares the matrix. If the pool evicts it, a rank that has collected this solver
-        # would free both, and the others not. This holder is freed by all ranks together.
-        self._scope.own(PETSc.Mat().createTranspose(matrix))
         product = partial(multiply, matrix)
         scaled = ScaledMatrix(
             self._new_scaled_matrix, product, self._scaled_row_sums, scaling.symmetric

@@ -34,7 +34,7 @@ class Substructuring:
     def setUp(self, pc: PETSc.PC) -> None:
         """Factor this rank's part and the Schur complement."""
         self._comm = pc.comm.tompi4py()
-        with Scope() as scope:
+        with Scope(pc) as scope:  # An error's traceback would keep this handle on some ranks.
             matrix = scope.own(pc.getOperators()[1])
             try:
                 self._factor(matrix)
