@@ -24,8 +24,6 @@ _ANY_PATTERN = PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
 _LONG = 1 << 19
 # What PETSc and Python need for a matrix without entries.
 _BYTES_OF_OBJECTS = 10_000
-# To transpose a matrix pays if so many vectors are to be multiplied.
-_WORTH_TRANSPOSING = 8
 
 
 def wrap(array: Array, size: int, comm: Comm) -> PETSc.Vec:
@@ -61,8 +59,7 @@ def multiply_rows(matrix: PETSc.Mat, x: Array, transpose: bool = False) -> Array
     """Return `multiply` of each row of x, as rows. The matrix is read once for several of them."""
     if len(x) == 1:
         return multiply(matrix, x[0], transpose)[None]
-    few = transpose and len(x) < _WORTH_TRANSPOSING
-    if len(x) and (few or _has_rank_without_input(matrix, transpose)):
+    if len(x) and _has_rank_without_input(matrix, transpose):
         return np.array([multiply(matrix, np.ascontiguousarray(row), transpose) for row in x])
     with Scope() as scope:
         if transpose:  # PETSc's product with the transpose takes one vector at a time.

@@ -54,7 +54,7 @@ class PlannedKSP:
 
     def solve(self, b: Array, transpose: bool, checked: bool = True) -> Array:
         """Return what `CheckedKSP.solve` does. A failed iterative solver is replaced."""
-        self._change_solver_if_slow()
+        self._change_solver_if_slow(in_sweep=not checked)
         while True:
             try:
                 return self.ksp.solve(b, transpose, checked)
@@ -73,11 +73,13 @@ class PlannedKSP:
         """The present `defaults`, or the next ones if those pay only over very many solves."""
         return self._untried[0] if self.defaults is SUBSTRUCTURING else self.defaults
 
-    def _change_solver_if_slow(self) -> None:
+    def _change_solver_if_slow(self, in_sweep: bool) -> None:
         """Change a default solver once it has lost, or will lose, as much time as that costs."""
         lost_iterations = self.ksp.iterations - USUAL_ITERATIONS * self.ksp.solves
         # Whatever is expected, a long past suggests further runs.
         solves = max(self.expected_solves, self.ksp.solves / 2)
+        if self._faster is SUBSTRUCTURING and not in_sweep:
+            solves = 0  # Only on a coarse mesh would a stationary run have solves enough.
         if self._untried and lost_iterations > self._plan.multigrid_budget:
             self._log_fallback("Multigrid has cost as much as a factorization.")
             self._use_next_solver()
