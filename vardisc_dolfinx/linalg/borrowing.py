@@ -41,7 +41,8 @@ class Lender:
     def solver_of(self, operator: "Borrower") -> StateOperator:
         """Return the solver of this very operator. It lasts until that of another is asked for."""
         if self._version != operator.version:
-            self.destroy()
+            self._scope.destroy()
+            self._version = None  # The new operator may turn out to be singular.
             solver = state_operator(operator.unscaled(), self.unknowns, self._options, True)
             self._solver, self._diagonal = self._scope.own(solver), solver.diagonal()
             self._version = operator.version
@@ -75,11 +76,6 @@ class Lender:
             if change**2 / last <= (_ERROR_DIRECT if solver.direct else _ERROR_ITERATIVE):
                 return x
             last = change
-
-    def destroy(self) -> None:
-        """Free the solver. The lender can still be used."""
-        self._scope.destroy()
-        self._version = None
 
 
 class Borrower(StateOperator):

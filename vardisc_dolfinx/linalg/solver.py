@@ -12,7 +12,7 @@ from ..parallel import anywhere
 from ..spatial.layout import Layout
 from .defaults import AGGREGATION, SolverPlan, Traits, solver_plan
 from .ksp import new_pc
-from .matrices import diagonal, multiply, transposed
+from .matrices import combination, diagonal, multiply, transposed
 from .options import Options
 from .planned import PlannedKSP, ScaledMatrix
 from .rigid_motions import rigid_motions, set_near_null_space
@@ -76,8 +76,8 @@ class Solver(StateOperator):
 
         The addend gets the sign of K's diagonal.
         """
-        matrix = self.unscaled()
-        matrix.axpy(self.scaling.sign, addend, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        with Scope() as scope:
+            matrix = combination([(1.0, scope.own(self.unscaled())), (self.scaling.sign, addend)])
         plan = SolverPlan(candidates=(self._planned.general_defaults,))
         with Scope(matrix) as on_failure:
             result = Solver(
