@@ -15,6 +15,9 @@ COPY pyproject.toml README.md LICENSE ./
 COPY vardisc_dolfinx vardisc_dolfinx
 RUN pip install --no-cache-dir --no-deps --no-build-isolation . \
     && rm -rf build vardisc_dolfinx vardisc_dolfinx.egg-info
+# Numba reads only a cache that it could write to, so this one is open to any --user.
+ENV NUMBA_CACHE_DIR=/opt/numba-cache
+RUN python -m vardisc_dolfinx.precompile && chmod -R a+rwX /opt/numba-cache
 COPY demos demos
 
 RUN useradd --create-home --uid 1000 vardisc && install -d -o vardisc /output

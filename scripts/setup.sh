@@ -43,4 +43,4 @@ fi
 
 "$venv/bin/python" -m pip install -q -r requirements-dev.txt
 "$venv/bin/python" -m pip install -q --no-deps -e .
-"$venv/bin/python" -c 'import vardisc_dolfinx'
+"$venv/bin/python" -m vardisc_dolfinx.precompile

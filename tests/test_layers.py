@@ -19,7 +19,7 @@ LAYERS = [
     *["arrays", "memory", "errors", "parallel", "interrupts", "environment", "aliases", "jit"],
     *["quadrature", "spatial", "modeling", "linalg", "forms", "controls", "optimize", "models"],
     *["io", "plotting", "results", "formulation", "lavrentiev", "loading", "solving"],
-    *["adaptivity", "problem", "adaptation", "demo_tools", "__init__"],
+    *["analysis", "adaptivity", "problem", "adaptation", "precompile", "demo_tools", "__init__"],
 ]
 # `ConvergenceError.solution` names its type, for editors alone.
 FOR_TYPING_ALONE = {("errors", "results.solution")}

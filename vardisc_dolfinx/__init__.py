@@ -8,6 +8,9 @@ from .environment import check_dolfinx as _check_dolfinx
 _check_dolfinx()
 
 from .adaptation import Round, adapt
+from .analysis.evaluation import Evaluation
+from .analysis.path import Path
+from .analysis.taylor import TaylorTest
 from .errors import ConvergenceError, InputError, VardiscError
 from .lavrentiev.constraint import Lavrentiev
 from .modeling.constraint import Constraint
@@ -34,10 +37,12 @@ __all__ = [
     "ControlProblem",
     "ConvergenceError",
     "Estimate",
+    "Evaluation",
     "InputError",
     "Lavrentiev",
     "ParabolicControlProblem",
     "ParabolicSolution",
+    "Path",
     "ProgressBar",
     "Projection",
     "Round",
@@ -45,6 +50,7 @@ __all__ = [
     "SetSizes",
     "Solution",
     "Step",
+    "TaylorTest",
     "VardiscError",
     "adapt",
     "clip",

@@ -17,6 +17,14 @@ class InputError(VardiscError, ValueError):
     """An argument is invalid or not supported. The message names it and the cure."""
 
 
+class WrongAttribute(InputError, AttributeError):
+    """An object of ours is taken for a Function. `hasattr` still works as usual."""
+
+
+class WrongOperand(InputError, TypeError):
+    """An object of ours is taken for a UFL expression."""
+
+
 class ConvergenceError(VardiscError, RuntimeError):
     """The solver did not reach its tolerance.
 

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Generic, NoReturn
 
 import numpy.typing as npt
@@ -10,6 +11,14 @@ from dolfinx import fem
 
 from .adaptivity.estimator import check_elements, estimate
 from .aliases import EntityMaps, FieldData, State
+from .analysis.data_use import check_covered
+from .analysis.discrepancy import Discrepancy
+from .analysis.evaluation import Evaluation
+from .analysis.family import Family
+from .analysis.path import Path, checked_alphas, follow_path
+from .analysis.sensitivity import Sensitivity, check_solution
+from .analysis.taylor import TaylorTest, taylor_test
+from .arrays import Array
 from .errors import InputError
 from .forms.control_use import needs_coefficients
 from .forms.statement import Cost, Statement
@@ -36,7 +45,7 @@ from .models.discretization import Discretization
 from .models.stationary import StationarySystem
 from .models.system import System
 from .models.time.system import MATRIX_MEGABYTES, TimeSystem
-from .optimize.settings import SUBSPACE_MEGABYTES
+from .optimize.settings import SUBSPACE_MEGABYTES, Settings
 from .results.estimate import Estimate
 from .results.solution import ParabolicSolution, Solution
 from .solving.request import Callback, Request, checked_settings
@@ -48,7 +57,7 @@ _STEPS, _STEPS_IF_NONLINEAR = 200, 1000
 
 
 class BaseProblem(FixedArguments, ABC, Generic[Result]):
-    """The base of both problem classes. It compiles, solves and loads."""
+    """The base of both problem classes. It compiles, solves, evaluates and loads."""
 
     def __init__(self, statement: Statement, costs: list[Cost], options: Options, jit: Jit) -> None:
         """Compile the problem. `costs` are `J`, and the final cost if there is one."""
@@ -56,6 +65,9 @@ class BaseProblem(FixedArguments, ABC, Generic[Result]):
         self._costs = costs
         self._options = options
         self._jit = jit
+        self._is_running = False
+        # What `sensitivity` has compiled, by the `id` of its data.
+        self._sensitivities: dict[int, Sensitivity] = {}
         self._is_linear_quadratic = statement.is_linear_quadratic(*costs)
         self._formulation = self._formulate(self._discretization())
         statement.warn_unless_observed(*costs)
@@ -91,8 +103,24 @@ class BaseProblem(FixedArguments, ABC, Generic[Result]):
             discretized = needs_coefficients(self._statement, self._costs)
             if present.outdated or present.discretized != discretized:
                 self._formulation = self._formulate(self._discretization())
-        with deferred(self._formulation.comm), self._options.installed():
-            yield self._formulation
+                self._sensitivities.clear()
+        was_running, self._is_running = self._is_running, True
+        try:
+            with deferred(self._formulation.comm), self._options.installed():
+                yield self._formulation
+        finally:
+            self._is_running = was_running
+
+    @contextmanager
+    def _asking(self, name: str) -> Iterator[Formulation[Result]]:
+        """Do the same for the call `name`, which would spoil a solve that is under way."""
+        if self._is_running:
+            raise InputError(
+                f"`{name}` cannot run in a callback of the same problem: read `step.objective`, or "
+                "keep `step.controls` until the solve has ended."
+            )
+        with long_sums(), self._running() as formulation:
+            yield formulation
 
     def solve(
         self,
@@ -104,6 +132,7 @@ class BaseProblem(FixedArguments, ABC, Generic[Result]):
         callback: Callback | None = None,
         checkpoint: PathLike | None = None,
         subspace_megabytes: float = SUBSPACE_MEGABYTES,
+        misfit: float | None = None,
     ) -> Result:
         """Find the optimum for the present values of all Constants and Functions.
 
@@ -122,21 +151,109 @@ class BaseProblem(FixedArguments, ABC, Generic[Result]):
                 and not from `initial`, with the present data.
             subspace_megabytes: The memory that each rank may give to the results of PDE solves.
                 The problem keeps them for later steps, and for its next solve.
+            misfit: The `state_cost` to reach within 1 %, by the choice of alpha: the discrepancy
+                principle. That takes several solves, as in `path`, and the other arguments hold
+                for each. The result has the `alpha` that was found, and the controls keep theirs.
 
         Raises:
-            InputError: An argument or the data is invalid.
+            InputError: An argument or the data is invalid, or `misfit` is out of reach.
             ConvergenceError: The tolerance was not reached.
         """
+        settings = self._settings(tol, max_iterations, subspace_megabytes)
+        request = Request(method, initial, settings, callback, checkpoint)
+        if misfit is None:
+            return self._solve(request)
+        level = positive(misfit, "misfit")
+        solution = Discrepancy(Family(partial(self._asking, "solve"), request), level).solution()
+        self._statement.write_state(self._state_for_y(solution))
+        return solution
+
+    def _settings(
+        self, tol: float | None, max_iterations: int | None, megabytes: float
+    ) -> Settings:
         if max_iterations is None:
             max_iterations = _STEPS if self._is_linear_quadratic else _STEPS_IF_NONLINEAR
-        settings = checked_settings(tol, max_iterations, subspace_megabytes, self._options)
-        return self._solve(Request(method, initial, settings, callback, checkpoint))
+        return checked_settings(tol, max_iterations, megabytes, self._options)
 
     def _solve(self, request: Request) -> Result:
         with self._running() as formulation:
             solution = Run(formulation, request).solve()
         self._statement.write_state(self._state_for_y(solution))
         return solution
+
+    def path(
+        self,
+        alphas: npt.ArrayLike | None = None,
+        *,
+        initial: Initial = None,
+        tol: float | None = None,
+        max_iterations: int | None = None,
+        callback: Callback | None = None,
+        subspace_megabytes: float = SUBSPACE_MEGABYTES,
+    ) -> Path[Result]:
+        """Solve for each of some alphas, each time from the solution before.
+
+        The controls' own `alpha` and `y` stay as they are. The keywords are those of `solve`.
+
+        Args:
+            alphas: Falling values for the first control. Further controls keep the ratio of their
+                alpha to the first. The default is eight decades, from ten times the alpha at which
+                the controls go about half of their way.
+        """
+        checked = checked_alphas(alphas)
+        settings = self._settings(tol, max_iterations, subspace_megabytes)
+        request = Request("newton", initial, settings, callback)
+        return follow_path(Family(partial(self._asking, "path"), request), checked)
+
+    def evaluate(self, control: Initial) -> Evaluation:
+        """Return the state and the cost of a control, with the gradient on demand. `y` stays.
+
+        Args:
+            control: Anything that `initial` of `solve` takes, within the bounds or not. For a
+                control with a `space`, its interpolant is evaluated.
+
+        Raises:
+            InputError: The control or the data is invalid.
+            ConvergenceError: The state equation could not be solved.
+        """
+        with self._asking("evaluate") as formulation:
+            evaluation = Evaluation(formulation, control, self._asking)
+        return evaluation
+
+    def taylor_test(self, control: Initial, direction: Initial) -> TaylorTest:
+        """Return the orders at which j(u + t d) - j(u) - t j'(u) d falls with t. They should be 2.
+
+        Here j is the objective, u the `control` and d the `direction`, both as `evaluate` takes
+        them. The steps t are chosen to suit their units.
+        """
+        with self._asking("taylor_test") as formulation:
+            test = taylor_test(formulation, control, direction)
+        return test
+
+    def sensitivity(
+        self, solution: Result, data: fem.Constant | fem.Function
+    ) -> float | Array | fem.Function:
+        """Return the derivative of the optimal objective by some data. It takes no PDE solve.
+
+        Args:
+            solution: A solution of this problem, for the present data of `F` and `J`.
+            data: A Constant or a Function in the problem's forms, its `capacity` or its
+                `initial_state`, or a Constant in `bcs`. In time, it changes alike at all times.
+
+        Returns:
+            For a Constant, a number or an array of its shape. For a Function, the Function of its
+            space whose integral with a change, over the whole mesh, is the derivative.
+
+        Raises:
+            InputError: The data stands elsewhere too, or nowhere, or the solution is out of date.
+        """
+        with self._asking("sensitivity") as formulation:
+            checked = check_solution(formulation.system, solution)
+            check_covered(data, formulation, self._costs)
+            if id(data) not in self._sensitivities:
+                self._sensitivities[id(data)] = Sensitivity(formulation.system, data)
+            derivative = self._sensitivities[id(data)].at(checked)
+        return derivative
 
     def load(self, path: PathLike) -> Result:
         """Read a file of `Solution.save`, on any number of ranks, and test it afresh.
@@ -194,7 +311,10 @@ class ControlProblem(BaseProblem[Solution]):
     ) -> None:
         constraints = check_constraints(constraints, in_time=False)
         if not isinstance(state_constraint, Lavrentiev | None):
-            raise InputError("`state_constraint` must be a vd.Lavrentiev, or None.")
+            raise InputError(
+                "`state_constraint` must be a vd.Lavrentiev, or None: pass a vd.Constraint as "
+                "`constraints=[...]`."
+            )
         bcs = list(bcs) if isinstance(bcs, Iterable) else bcs  # An iterator is read only once.
         jit = Jit.checked(form_compiler_options, jit_options)
         controls = check_controls(u)
@@ -241,7 +361,9 @@ class ControlProblem(BaseProblem[Solution]):
         if [y.function_space for y in states] != spaces or len(solution.controls) != len(controls):
             raise InputError("`solution` is not one of this problem: pass what its solve() gave.")
         if solution._alpha != positive(controls[0].alpha, "alpha"):
-            raise InputError("`solution` belongs to another alpha: solve again first.")
+            raise InputError(
+                "`solution` belongs to another alpha: set u.alpha = solution.alpha, or solve again."
+            )
         with self._running() as formulation, long_sums():
             return estimate(self._forms, formulation.system.assembler, solution, self._options)
 
@@ -313,7 +435,8 @@ class ParabolicControlProblem(BaseProblem[ParabolicSolution]):
         self._matrix_megabytes = positive(matrix_megabytes, "matrix_megabytes", or_zero=True)
         if state_constraint is not None:
             raise InputError(
-                "`state_constraint` is not supported in time: use vd.Constraint in `constraints`."
+                "`state_constraint` is not supported in time: pass a vd.Constraint as "
+                "`constraints=[...]`."
             )
         constraints = check_constraints(constraints, in_time=True)
         controls = check_controls(u)

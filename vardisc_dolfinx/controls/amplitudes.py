@@ -68,7 +68,7 @@ class AmplitudeOperator(ControlOperator):
         return (self,)
 
     @property
-    def _own_share(self) -> float:
+    def own_share(self) -> float:
         """This rank's share of a sum over the amplitudes: rank 0 has all of it."""
         return 1.0 if self.comm.rank == 0 else 0.0
 
@@ -107,9 +107,9 @@ class AmplitudeOperator(ControlOperator):
         return Load(
             vector=u @ self.rows,
             coefficients=u.copy,
-            cost=self._own_share * cost,
-            norm_squared=self._own_share * float(u @ u),
-            set_sizes=self._own_share * counts,
+            cost=self.own_share * cost,
+            norm_squared=self.own_share * float(u @ u),
+            set_sizes=self.own_share * counts,
         )
 
     def load_term_sizes(self, coefficients: Array) -> Array:
@@ -125,7 +125,7 @@ class AmplitudeOperator(ControlOperator):
         """Return this rank's share of ‖ζ / alpha‖²."""
         lower, upper = self.bounds
         zeta = defect(self.value(adjoint), self.unclipped(produced)[None], lower, upper, 0.0)
-        return self._own_share * np.sum(zeta**2)
+        return self.own_share * np.sum(zeta**2)
 
     def coefficients_of(self, given: object, name: str, jit: Jit) -> Array:
         """Return the user's argument `name` as m amplitudes."""

@@ -17,12 +17,13 @@ from ..errors import InputError
 from ..forms.assembly import Assembler
 from ..forms.degree import degree
 from ..jit import Jit
-from ..linalg.matrices import diagonal, diagonal_matrix
+from ..linalg.mass import solve_mass
+from ..linalg.matrices import add_diagonal, diagonal, diagonal_matrix
 from ..linalg.scope import Scope
 from ..modeling.controls import Amplitudes, Control, ControlSymbol
 from ..modeling.data import UserField, is_callable, positive
 from ..modeling.symbolic import SymbolicArgument
-from ..parallel import collectively, total
+from ..parallel import collectively, largest, total
 from ..quadrature.law import Law
 from ..spatial.components import components
 from ..spatial.layout import Layout, new_function
@@ -39,6 +40,8 @@ from .reader import FieldReader
 
 # A callable `reference` or `cost_weight` is interpolated so many degrees above the control.
 _EXTRA_DEGREE = 2
+# A node is outside the region if its mass is this share of the largest: the square of a rounding.
+_OUTSIDE = 1e-26
 
 
 def coefficient_space(u: ControlSymbol) -> fem.FunctionSpace:
@@ -94,6 +97,10 @@ class Coefficients(ABC):
     def of(self, given: object, name: str) -> Array:
         """Return the owned coefficients of the user's argument `name`."""
 
+    @abstractmethod
+    def l2_gradients(self, derivatives: Array) -> Array | tuple[fem.Function, ...]:
+        """Return the gradient in L² for each row of derivatives by the owned coefficients."""
+
 
 class AmplitudeCoefficients(Coefficients):
     """Amplitudes. One rank owns them all."""
@@ -124,6 +131,12 @@ class AmplitudeCoefficients(Coefficients):
     def of(self, given: object, name: str) -> Array:
         """Return the owned ones of the amplitudes in the user's argument `name`."""
         return finite_numbers(given, name, self.u.ufl_shape[0])[: self.layout.owned_size]
+
+    def l2_gradients(self, derivatives: Array) -> Array:
+        """Return the same rows, on all ranks."""
+        everywhere = np.zeros((len(derivatives), *self.u.ufl_shape))
+        everywhere[:, : self.layout.owned_size] = derivatives
+        return total(self.layout.comm, everywhere)
 
 
 class FieldCoefficients(Coefficients):
@@ -254,6 +267,20 @@ class FieldCoefficients(Coefficients):
             if not np.isfinite(values).all():
                 raise InputError(f"`{name}` is NaN or infinite somewhere: give finite values.")
         return values
+
+    def l2_gradients(self, derivatives: Array) -> tuple[fem.Function, ...]:
+        """Return the gradients in L² of the region. A node outside it has its cells' mass."""
+        product = ufl.inner(ufl.TrialFunction(self._Q), ufl.TestFunction(self._Q))
+        with Scope() as scope:
+            mass, of_cells = (
+                scope.own(self._assembler.compile(form, "u").matrix())
+                for form in (self.integral(product), product * ufl.dx(self.u.msh))
+            )
+            entries = diagonal(mass)
+            outside = entries <= _OUTSIDE * largest(self.layout.comm, entries)
+            add_diagonal(mass, outside * diagonal(of_cells))
+            rows = solve_mass(mass, derivatives)
+        return tuple(self.layout.for_user(self.layout.to_local(row), "gradient") for row in rows)
 
 
 def _integrals_with(u: Control, forms: Sequence[ufl.Form]) -> list[ufl.Integral]:

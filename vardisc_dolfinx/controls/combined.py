@@ -197,14 +197,15 @@ class ControlValues:
         """The sum of the sizes of the inactive sets."""
         return float(self.set_sizes[:, _INACTIVE_COLUMN].sum())
 
-    def stated_cost(self) -> float:
-        """Return the controls' cost with the user's own alpha."""
-        factor = self.control_map.alpha_factor
-        if factor == 1:
-            return self.cost
+    def stated_costs(self) -> tuple[float, float]:
+        """Return the Tikhonov cost with the user's own alpha, and the cost of the sparsity."""
         own = sum(load.sparsity_cost for load in self.loads)
         sparsity_cost = float(total(self.control_map.comm, own))
-        return (self.cost - sparsity_cost) / factor + sparsity_cost
+        return float(self.cost - sparsity_cost) / self.control_map.alpha_factor, sparsity_cost
+
+    def stated_cost(self) -> float:
+        """Return the controls' whole cost with the user's own alpha."""
+        return float(self.cost) if self.control_map.alpha_factor == 1 else sum(self.stated_costs())
 
     def coefficients(self) -> Array:
         """Return the coefficients of all the controls' stand-ins, one after another."""

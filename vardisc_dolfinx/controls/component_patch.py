@@ -3,13 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from mpi4py import MPI
+
 import numpy as np
 
 from ..arrays import Array
 from ..modeling.data import UserField
 from ..parallel import collectively
+from ..quadrature.compiler import notice
 from ..quadrature.density import Density
 from ..quadrature.element import Element
+from ..quadrature.warm_up import warm_up
 from ..spatial.patch import Patch
 from .bounds import FieldBounds
 from .density import volume_element, weighted
@@ -86,6 +90,7 @@ def component_patches(
     `volumes` are the volume elements of the patches, if they are known.
     """
     parts, element = [], space.element
+    _let_rank_0_tell_of_compiling(space.msh.comm, element)
     with collectively(space.msh.comm):
         for patch, volume in zip(
             space.patches, volumes or map(volume_element, space.patches), strict=True
@@ -97,3 +102,10 @@ def component_patches(
                     ComponentPatch(k, patch, element, volume, density, references[k], pair)
                 )
     return parts
+
+
+def _let_rank_0_tell_of_compiling(comm: MPI.Comm, element: Element) -> None:
+    """Silence the other ranks. Rank 0 runs the kernels here, since it may have no cell to cut."""
+    notice.silent = comm.rank > 0
+    if comm.rank == 0 and comm.size > 1:
+        warm_up(element)

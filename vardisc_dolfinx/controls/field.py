@@ -39,6 +39,14 @@ class FieldValue(NamedTuple):
     operator: "FieldOperator"
     adjoint: Array
 
+    def coefficients(self) -> Array:
+        """Return those of its stand-in."""
+        return self.operator.coefficients(self.adjoint)
+
+    def projection(self, space: MomentSpace) -> Array:
+        """Return those of its L² projection, without a weight, onto a space on its entities."""
+        return self.operator.projection((u for _, u in self.operator.clipped(self.adjoint)), space)
+
 
 @dataclass(frozen=True)
 class FieldOperator(ControlOperator):
@@ -128,10 +136,14 @@ class FieldOperator(ControlOperator):
 
     def proximal(self, centre: Array, damping: float) -> Self:
         """Return the operator whose q is drawn to the one with the coefficients `centre`."""
-        space = self.space
-        by_node, nodes = centre.reshape(-1, space.size), space.nodes
-        on_parts = [by_node[nodes[k // space.size], p.component] for k, p in enumerate(self.parts)]
+        on_parts = self.nodal_values(centre)
         return replace(self, alpha=(1 + damping) * self.alpha, damping=damping, centre=on_parts)
+
+    def nodal_values(self, coefficients: Array) -> list[Array]:
+        """Return the nodal values on each part, given the coefficients in the moment space."""
+        space = self.space
+        by_node, nodes = coefficients.reshape(-1, space.size), space.nodes
+        return [by_node[nodes[k // space.size], p.component] for k, p in enumerate(self.parts)]
 
     def clipped(self, adjoint: Array) -> Iterator[tuple[ComponentPatch, Clipped]]:
         """Return each part with the control on it. The call is collective; the iteration is not."""
@@ -178,7 +190,7 @@ class FieldOperator(ControlOperator):
         # The moments take the memory of many states. With straight kinks, they are cheap to redo.
         coefficients = partial(self.coefficients, adjoint)
         if self.curved:
-            coefficients = partial(self._coefficients_of_moments, self._on_parts(moments))
+            coefficients = partial(self.coefficients_of_moments, self._on_parts(moments))
         alpha = self.alpha / (1 + self.damping)
         sparsity_cost = alpha * self.law.gamma * sum(each.absolute for each in integrals)
         return Load(
@@ -226,9 +238,10 @@ class FieldOperator(ControlOperator):
     def coefficients(self, adjoint: Array) -> Array:
         """Return G⁻¹b, the coefficients of the Function in Q that has the moments of u."""
         moments = (u.integrals().moments for _, u in self.clipped(adjoint))
-        return self._coefficients_of_moments(moments)
+        return self.coefficients_of_moments(moments)
 
-    def _coefficients_of_moments(self, moments: Iterable[Array]) -> Array:
+    def coefficients_of_moments(self, moments: Iterable[Array]) -> Array:
+        """Return G⁻¹b, given the moments b on each part."""
         pairs = zip(self.parts, moments, strict=True)
         return self.in_space(p.density.solve(p.element, b[..., None])[..., 0] for p, b in pairs)
 
@@ -242,10 +255,10 @@ class FieldOperator(ControlOperator):
             ]
         return self.in_space(nodal)
 
-    def projection(self, adjoint: Array, space: MomentSpace) -> Array:
-        """Return the control's L² projection, without its weight, onto a space on its entities."""
+    def projection(self, function: Iterable[Clipped], space: MomentSpace) -> Array:
+        """Return the L² projection of a function on each part onto a space on the same entities."""
         nodal = []
-        for part, u in self.clipped(adjoint):
+        for part, u in zip(self.parts, function, strict=True):
             moments = moments_against(replace(u, density=part.volume), space.element)
             nodal.append(part.volume.solve(space.element, moments[..., None])[..., 0])
         return replace(self, space=space).in_space(nodal)

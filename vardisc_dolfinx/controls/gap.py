@@ -6,9 +6,10 @@ onto a space that holds g, and the bounds of the constraint are moved by it.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from itertools import repeat
+from typing import Protocol
 
 import ufl
 from dolfinx import fem
@@ -21,12 +22,21 @@ from ..forms.compiled import CompiledForm
 from ..forms.degree import degree_in_space, polynomial_degree
 from ..spatial.layout import new_function
 from .action import MAX_DEGREE
-from .combined import AnyOperator
 from .discretize import DiscreteField
 from .moment_space import MomentSpace, moment_space
 
 # A factor g that is no polynomial gets so many degrees more than its polynomial part.
 _EXTRA_DEGREE = 4
+
+
+class Projectable(Protocol):
+    """A control field at one time."""
+
+    def coefficients(self) -> Array:
+        """Return those of its stand-in."""
+
+    def projection(self, space: MomentSpace) -> Array:
+        """Return those of its L² projection, without a weight, onto a space on its entities."""
 
 
 class Gap:
@@ -51,13 +61,12 @@ class Gap:
             return True  # A Function that has values at its own points alone defines its own rule.
         return self._control.u.cost_weight is None and self._degree == space.degree
 
-    def values(self, operator: AnyOperator, adjoint: Array) -> Iterator[float]:
+    def values(self, fields: Iterable[Projectable], stationary: bool) -> Iterator[float]:
         """Yield the gap of one stage after another. The caller sets the forms to each."""
         pairs: Iterator[tuple[Array, Array]] = (
-            (field.projection(p, self._richer_space), field.coefficients(p))
-            for field, p in operator.field_values(adjoint)
+            (field.projection(self._richer_space), field.coefficients()) for field in fields
         )
-        if not operator.varies_in_time:
+        if stationary:
             pairs = repeat(next(pairs))
         for richer, stand_in in pairs:
             yield _value(*self._richer_integral, richer) - _value(*self._own_integral, stand_in)

@@ -106,11 +106,11 @@ class MomentSpace:
         )
         return fem.functionspace(self.msh, element)
 
-    def function(self, coefficients: Array) -> fem.Function:
+    def function(self, coefficients: Array, name: str = "control") -> fem.Function:
         """Return a new Function of Q with these flat coefficients, and its ghosts updated."""
         if not self.on_cells:  # The user may have moved the mesh.
             self.Q.mesh.geometry.x[:] = self.msh.geometry.x[self._submesh.geometry_nodes]
-        function = new_function(self.Q, "control")
+        function = new_function(self.Q, name)
         function.x.array[:] = coefficients
         function.x.scatter_forward()
         return function

@@ -26,6 +26,7 @@ class Assembler:
     """Compiles forms on the spaces of a state, and knows its Dirichlet conditions.
 
     Attributes:
+        entity_maps: Those that every form gets.
         fixed: The owned entries that a boundary condition sets.
         free: 0 at those entries, and 1 at the other owned ones.
         trace: 1 at the free entries that a Dirichlet control sets; `None` without one.
@@ -44,7 +45,7 @@ class Assembler:
         self.layout = layout
         self.comm = layout.comm
         self.jit = jit or Jit()
-        self._entity_maps = list(entity_maps)
+        self.entity_maps = list(entity_maps)
 
         self._bcs = [(k, bc) for bc in bcs for k in self._blocks_of(bc)]
         # A local vector that is 1 at the entries that this rank's conditions name.
@@ -110,7 +111,10 @@ class Assembler:
 
     @cached_property
     def _mass(self) -> PETSc.Mat:
-        """The mass matrix of the state, over all blocks."""
+        return self.new_mass()
+
+    def new_mass(self) -> PETSc.Mat:
+        """Return the mass matrix over all blocks, for the mesh as it is now."""
         forms = [
             ufl.inner(ArgumentPart(k).argument(V, 1), ArgumentPart(k).argument(V)) * ufl.dx(V.mesh)
             for k, V in enumerate(self.layout.spaces)
@@ -129,7 +133,7 @@ class Assembler:
         The `entity_maps` are added to those of the problem. `columns` is the layout of the trial
         function, if that is not the state's.
         """
-        maps = [*self._entity_maps, *entity_maps]
+        maps = [*self.entity_maps, *entity_maps]
         pieces = [
             Piece(self.jit.form(piece, name, maps), parts)
             for parts, block in split_blocks(form)

@@ -39,6 +39,7 @@ class Equation:
         given: The stand-in of each discretized control.
         actions: The form <B u, v> of each control, in terms of its stand-in.
         bilinear: Whether a control multiplies the state.
+        residual: The form F.
         uncontrolled: F₀.
         action: The sum of the actions.
         state_terms: The terms of F that may hold the state. With discretized controls, all do.
@@ -79,6 +80,7 @@ class Equation:
         self.bilinear = bool(bilinear_terms)
         # This has the same derivatives by the state and the rates as F.
         self.state_terms = added([uncontrolled, *bilinear_terms])
+        self.residual = added([uncontrolled, *(-action for action in self.actions)])
 
         tests = arguments_of(statement.residual)
         self._adjoints = {v: new_function(v.ufl_function_space(), "adjoint") for v in tests}

@@ -25,6 +25,8 @@ class Evolution:
     Attributes:
         initial_jump_weight: The coefficient of the initial state y₀ in the dG jump term. At stage
             i it is φᵢ(0)/(τ wᵢ) on the first interval, and 0 afterwards.
+        copies: Our copy of each Function and Constant in y₀, which stays while the data goes on
+            in time.
         controls: The controls that occur in the initial state.
         capacity: The argument `capacity`. Whoever changes the time must `read` it again.
     """
@@ -42,8 +44,7 @@ class Evolution:
         spaces = [state.function_space for state in y]
         self.capacity = SymbolicArgument(capacity, "capacity", spaces, blocked)
         self._initial = SymbolicArgument(initial, "initial_state", spaces, blocked)
-        # Our copy of each Function and Constant in y₀, which stays while the data goes on in time.
-        self._copies: dict[Expr, fem.Function | fem.Constant] = {}
+        self.copies: dict[Expr, fem.Function | fem.Constant] = {}
         # The entries of a Function's vector that its copy takes. A view has only some of them.
         self._copied_entries: dict[fem.Function, Indices | slice] = {}
         # Each block of y₀, in terms of the copies.
@@ -63,17 +64,17 @@ class Evolution:
     def _on_copies(self, expr: Expr, msh: mesh.Mesh) -> Expr:
         """Return `expr` in terms of copies of its Functions and Constants, which `read` fills."""
         for f in traverse_unique_terminals(expr):
-            if isinstance(f, fem.Function) and f not in self._copies:
+            if isinstance(f, fem.Function) and f not in self.copies:
                 V = f.function_space
                 if V.component():
                     V, dof_maps = V.collapse()
                     self._copied_entries[f] = dof_maps[0]
                 else:
                     self._copied_entries[f] = slice(None)
-                self._copies[f] = new_function(V, f.name)
-            elif isinstance(f, fem.Constant) and f not in self._copies:
-                self._copies[f] = fem.Constant(msh, f.value.astype(np.float64))
-        return ufl.replace(expr, self._copies)
+                self.copies[f] = new_function(V, f.name)
+            elif isinstance(f, fem.Constant) and f not in self.copies:
+                self.copies[f] = fem.Constant(msh, f.value.astype(np.float64))
+        return ufl.replace(expr, self.copies)
 
     def forms(self, rates: Sequence[fem.Function]) -> list[ufl.Form]:
         """Return the form of each block, given the Functions that hold the blocks' rates."""
@@ -102,7 +103,7 @@ class Evolution:
         """Read `capacity` and `initial_state`. The copies then keep y₀ until the next call."""
         self.capacity.read()
         self._initial.read()
-        for f, copy in self._copies.items():
+        for f, copy in self.copies.items():
             if isinstance(f, fem.Function):
                 copy.x.array[:] = f.x.array[self._copied_entries[f]]
             else:

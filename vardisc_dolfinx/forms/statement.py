@@ -124,7 +124,9 @@ class Statement:
             bcs = []
         listed = list(bcs) if isinstance(bcs, Iterable) else [bcs]
         controlled = [bc for bc in listed if isinstance(bc, ControlledBoundary)]
-        self.bcs = [bc for bc in listed if not isinstance(bc, ControlledBoundary)]
+        self.bcs: list[fem.DirichletBC] = [
+            bc for bc in listed if not isinstance(bc, ControlledBoundary)
+        ]
         for bc in self.bcs:
             if isinstance(bc, fem.DirichletBC):  # The Assembler refuses any other entry.
                 self._check_boundary_value(bc)

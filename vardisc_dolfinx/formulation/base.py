@@ -1,9 +1,10 @@
 """What `solve` and `load` need of a problem, whichever algorithm solves it."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
-from typing import ClassVar, Generic, NamedTuple
+from typing import Any, ClassVar, Generic, NamedTuple, TypeAlias
 
 import numpy as np
 import ufl
@@ -14,8 +15,9 @@ from ..errors import InputError, VardiscError
 from ..io.record import ProblemDescription, Record
 from ..models.quadratic import LinearQuadratic
 from ..models.system import System
+from ..optimize.cross_term import padded
 from ..optimize.iterate import Iterate
-from ..optimize.report import Observer
+from ..optimize.report import Observer, Report
 from ..optimize.restart import RestartState
 from ..optimize.settings import Settings
 from ..optimize.subspace import Subspace
@@ -25,6 +27,7 @@ from ..results.history import Step
 from ..results.solution import BaseSolution
 from ..spatial.layout import Layout
 from .initial import Initial
+from .prescribed import Prescribed, PrescribedProjections
 from .solutions import Result, SolutionType
 
 #: Numbers that come from the same data on other ranks agree to this share.
@@ -42,6 +45,14 @@ class Feasibility(NamedTuple):
 
     violation: float = 0.0
     unmet: int | None = None
+
+
+class StepNumbers(NamedTuple):
+    """The attributes of these names in a `Step`."""
+
+    norm: float
+    objective: float
+    violation: float = 0.0
 
 
 class Formulation(ABC, Generic[Result]):
@@ -86,9 +97,18 @@ class Formulation(ABC, Generic[Result]):
         """Return the controls of the iterate that was reported last, as the user gets them."""
         return self.solutions.controls(iterate.controls)
 
-    def norm(self, iterate: Iterate) -> float:
-        """Return the norm of those controls."""
-        return iterate.controls.norm
+    def numbers(self, report: Report) -> StepNumbers:
+        """Return what the user is told of the last report, beside its bound. It takes no solve."""
+        values = report.iterate.controls
+        objective = self._state_cost(report.iterate.produced_state) + values.stated_cost()
+        return StepNumbers(values.norm, objective)
+
+    def _state_cost(self, change: Array) -> float:
+        """Return `J` after this change of the model's state; NaN if it is not finite there."""
+        try:
+            return self.model.cost(change[: self.system.size])
+        except InputError:
+            return math.nan
 
     def solution(self, iterate: Iterate, history: tuple[Step, ...]) -> Result:
         """Return the solution with those controls, and with the state that they produce."""
@@ -108,13 +128,41 @@ class Formulation(ABC, Generic[Result]):
             control_cost=values.cost,
             saved_values=[u.saved_values(values.adjoint) for u in values.control_map.operators],
         )
-        objective = self.model.cost(change) + values.stated_cost()
-        return self.solutions.solution(values, record, objective, history)
+        return self.solutions.solution(values, record, self.model.cost(change), history)
 
     def _adjoint_of(self, initial: BaseSolution, control_map: ControlMap) -> Array:
         """Return the adjoint that gives an earlier solution's controls, whatever its alpha was."""
         factor = control_map.operators[0].alpha / initial._alpha if initial._alpha else 1.0
         return factor * self.solutions.nearest_adjoint(initial)
+
+    # Controls that the user prescribes. The system must have read its data.
+
+    def prescribed(self, value: object, name: str, guess: Array | None) -> Prescribed:
+        """Return the controls of the user's argument `name`, or for `None` the default start.
+
+        `guess` is one of their state, if there is a better one than the user's.
+        """
+        system = self.system
+        if guess is None:
+            guess = system.default_guess() if system.equation.bilinear else np.zeros(system.size)
+        no_adjoint = np.zeros(system.size)
+        control_map = system.read_controls(guess, no_adjoint)
+        if value is None:
+            values = control_map.at(padded(no_adjoint) if system.equation.bilinear else no_adjoint)
+            each = self.solutions.controls(values)
+            value = list(each) if len(each) > 1 else each[0]
+        return PrescribedProjections(system, control_map, value, name)
+
+    def read_cost_of_controls(self) -> None:
+        """Bring up to date what a `Prescribed` shares with other calls, if anything."""
+
+    def violation_of(self, controls: Prescribed, state: Array) -> float:
+        """Return the largest excess of a constrained quantity, for controls and their state."""
+        return 0.0
+
+    def further_data(self) -> Iterator[tuple[str, object]]:
+        """Yield the user's data, by its name, that this formulation reads beside the system's."""
+        yield from ()
 
     # From a record back to a solution or an iterate.
 
@@ -217,6 +265,10 @@ class Formulation(ABC, Generic[Result]):
     @abstractmethod
     def can_resume(self, record: Record) -> bool:
         """Return whether the restart state of a record, just `restored`, suits the present data."""
+
+
+#: A formulation of either class of problem.
+AnyFormulation: TypeAlias = Formulation[Any]
 
 
 def require_newton(method: str, problem: str) -> None:

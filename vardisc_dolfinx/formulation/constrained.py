@@ -14,13 +14,14 @@ from ..optimize.iterate import Iterate
 from ..optimize.model import NonlinearModel
 from ..optimize.penalty import Penalized, Penalty
 from ..optimize.penalty_weights import Rounds
-from ..optimize.report import Observer
+from ..optimize.report import Observer, Report
 from ..optimize.settings import Settings
 from ..parallel import total
 from ..results.history import Step
 from ..results.solution import BaseSolution
-from .base import SAME_DATA, Feasibility, Formulation
+from .base import SAME_DATA, Feasibility, Formulation, StepNumbers
 from .constraints import Constraints
+from .prescribed import Prescribed
 from .solutions import Result, SolutionType
 
 
@@ -45,6 +46,20 @@ class ConstrainedFormulation(Formulation[Result]):
         self._multipliers_of = method.multipliers
         return method(settings, observe)
 
+    def numbers(self, report: Report) -> StepNumbers:
+        """Return the numbers of the last report, with the violation of the state it produces."""
+        iterate = report.iterate
+        violation = self._violation(iterate, iterate.produced_state)
+        return super().numbers(report)._replace(violation=violation)
+
+    def _violation(self, iterate: Iterate, change: Array) -> float:
+        """Return the violation after a change of the model's state, with the iterate's gaps."""
+        constraints = self._constraints
+        if not constraints.bounds:
+            return 0.0
+        state = self.model.linearization_point + change[: self.system.size]
+        return constraints.violation(state, constraints.gaps(iterate))
+
     def solution(self, iterate: Iterate, history: tuple[Step, ...]) -> Result:
         """Return the iterate's solution, with the multipliers and the violation."""
         solution, constraints = super().solution(iterate, history), self._constraints
@@ -52,8 +67,15 @@ class ConstrainedFormulation(Formulation[Result]):
             return solution
         pairs = zip(constraints.bounds, self._multipliers_of(iterate), strict=True)
         vectors = [bounds.scatter(multipliers, self.system.size) for bounds, multipliers in pairs]
-        violation = constraints.violation(iterate, constraints.true_bounds(iterate))
+        violation = self._violation(iterate, iterate.produced_state)
         return replace(self._with_multipliers(solution, vectors), violation=violation)
+
+    def violation_of(self, controls: Prescribed, state: Array) -> float:
+        """Return the largest excess of a constrained quantity, for controls and their state."""
+        constraints = self._constraints
+        if not constraints.read():
+            return 0.0
+        return constraints.violation(state, constraints.gaps_of(state, controls.fields))
 
     def restored(self, record: Record, history: tuple[Step, ...]) -> Result:
         """Return the solution that the present data gives for a record, with its multipliers."""

@@ -5,11 +5,12 @@ by a *gap*: see controls/gap.py.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
 from ..arrays import UNBOUNDED, Array
+from ..controls.gap import Projectable
 from ..models.constraints import DiscreteConstraint, Multiplier
 from ..models.quadratic import LinearQuadratic
 from ..optimize.augmented_lagrangian import constraint_tolerance
@@ -49,32 +50,38 @@ class Constraints:
 
     def gaps(self, iterate: Iterate) -> list[Array]:
         """Return for each constraint what its true quantity has on top of the one in the state."""
+        values = iterate.controls
+        operators = values.control_map.operators
+        return self.gaps_of(
+            self._state_of(iterate), lambda k: operators[k].field_values(values.adjoint)
+        )
+
+    def gaps_of(self, state: Array, fields: Callable[[int], Iterable[Projectable]]) -> list[Array]:
+        """Return the same for a whole state, where `fields(k)` gives the stages of control k."""
         system = self._model.system
-        visits = system.visit_stages(self._state_of(iterate))
-        rows = system.discretization.gaps(iterate.controls, visits, len(system.weights))
+        rows = system.discretization.gaps(fields, system.visit_stages(state), len(system.weights))
         return [constraint.gaps(row) for constraint, row in zip(self._each, rows, strict=True)]
 
-    def true_bounds(self, iterate: Iterate) -> list[NodalBounds]:
-        """Return the bounds that an iterate's state obeys if its true quantities obey theirs."""
-        pairs = zip(self.bounds, self.gaps(iterate), strict=True)
-        return [bounds.lowered_by(gaps) for bounds, gaps in pairs]
+    def _true_bounds(self, gaps: Sequence[Array]) -> list[NodalBounds]:
+        """Return the bounds that a state obeys if its true quantities obey theirs."""
+        return [bounds.lowered_by(own) for bounds, own in zip(self.bounds, gaps, strict=True)]
 
-    def violation(self, iterate: Iterate, true_bounds: Sequence[NodalBounds]) -> float:
-        """Return the largest excess of an iterate over its `true_bounds`."""
-        state = self._state_of(iterate)
-        return max(largest(self._model.comm, bounds.violations(state)) for bounds in true_bounds)
+    def violation(self, state: Array, gaps: Sequence[Array]) -> float:
+        """Return the largest excess of a true quantity, for a whole state with these gaps."""
+        comm = self._model.comm
+        return max(largest(comm, bounds.violations(state)) for bounds in self._true_bounds(gaps))
 
     def feasibility(self, iterate: Iterate, solution: BaseSolution) -> Feasibility:
         """Return whether the iterate of a stored solution meets the constraints as that did."""
         if not self._each:
             return Feasibility()
-        state, true_bounds = self._state_of(iterate), self.true_bounds(iterate)
+        state, gaps = self._state_of(iterate), self.gaps(iterate)
         control_cost = iterate.controls.cost
         scale = abs(solution.objective - control_cost) + control_cost
-        pairs = zip(true_bounds, solution._record.multipliers, strict=True)
+        pairs = zip(self._true_bounds(gaps), solution._record.multipliers, strict=True)
         met = [self._is_met(*pair, state, solution.violation, scale) for pair in pairs]
         unmet = None if all(met) else met.index(False)
-        return Feasibility(self.violation(iterate, true_bounds), unmet)
+        return Feasibility(self.violation(state, gaps), unmet)
 
     def _is_met(
         self, bounds: NodalBounds, vector: Array, state: Array, violation: float, scale: float

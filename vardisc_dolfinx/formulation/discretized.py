@@ -19,15 +19,14 @@ from ..optimize.trust_region.method import stationarity
 from ..optimize.trust_region.reduced_cost import ReducedCost
 from ..optimize.trust_region.rounds import TrustRegionRounds
 from ..parallel import anywhere
-from ..results.discretized import DiscretizedField
 from ..results.history import Step
-from ..results.projection import Projection
 from ..results.solution import BaseSolution
 from ..spatial.layout import Layout
-from ..spatial.transfer import transferred
 from .base import DataChanged, require_newton
 from .constrained import ConstrainedFormulation
-from .initial import Initial, initial_values
+from .initial import Initial
+from .prescribed import Prescribed
+from .prescribed_coefficients import PrescribedCoefficients, coefficients_of
 from .solutions import Result, SolutionType
 
 
@@ -68,21 +67,25 @@ class DiscretizedFormulation(ConstrainedFormulation[Result]):
         controls = self._controls
         x = controls.reference
         if initial is not None:
-            values = initial_values(initial, self.system)
-            x = np.concatenate([self._coefficients_of(k, value) for k, _, value in values])
+            x = coefficients_of(initial, "initial", controls, self.system)
         for bound in (controls.lower, controls.upper):  # Interpolation may round a bound.
             x = np.where(abs(x - bound) <= 8 * EPS * abs(bound), bound, x)
         return np.clip(x, controls.lower, controls.upper)
 
-    def _coefficients_of(self, k: int, value: object) -> Array:
-        """Return the coefficients of control k at the present time, for an entry of `initial`."""
-        control = self._controls.each[k]
-        (space,) = control.layout.spaces
-        if isinstance(value, Projection) and not space.ufl_element().is_real:
-            function = value.function if isinstance(value, DiscretizedField) else None
-            local = transferred(function or value.interpolate(space), space, "initial")
-            return control.layout.owned_part([local])
-        return control.of(value, "initial")
+    def prescribed(self, value: object, name: str, guess: Array | None) -> Prescribed:
+        """Return the controls of the user's argument `name`, or for `None` the default start."""
+        controls = self._controls
+        controls.read()
+        if value is None:
+            x = self._first_coefficients(None)
+        else:
+            x = coefficients_of(value, name, controls, self.system)
+        self.system.equation.put_controls(controls.stand_ins(x, slice(1)))  # For the first guess.
+        return PrescribedCoefficients(self.system, controls, x)
+
+    def read_cost_of_controls(self) -> None:
+        """Read the controls' data anew."""
+        self._controls.read()
 
     def _solution(self, values: ControlValues, change: Array, history: tuple[Step, ...]) -> Result:
         self.system.put_controls(values.coefficients())  # `J` may hold them.

@@ -1,4 +1,4 @@
-"""Read the controls that the user gives as `initial`."""
+"""Read the controls that the user gives as `initial`, or as an argument of the same types."""
 
 from collections.abc import Iterator, Sequence
 from typing import TypeAlias
@@ -55,10 +55,13 @@ def _with_operators(
         yield u.stages[stage], value
 
 
-def initial_values(initial: object, system: System) -> Iterator[tuple[int, int, object]]:
+def initial_values(
+    initial: object, system: System, name: str = "initial"
+) -> Iterator[tuple[int, int, object]]:
     """Yield the number of each control and of each of its stages, with the value for it.
 
-    The user's data is then set to that stage, since a single value may depend on the time.
+    The user's data is then set to that stage, since a single value may depend on the time. Errors
+    call the argument `name`.
     """
     statement, grid = system.discretization.statement, system.time_grid
     controls = statement.controls
@@ -69,13 +72,13 @@ def initial_values(initial: object, system: System) -> Iterator[tuple[int, int, 
     elif isinstance(initial, list | tuple) and _lists_controls(initial, controls, varying[0]):
         values = list(initial)
     if len(values) != len(controls):
-        raise InputError(f"`initial` has {len(values)} entries: give one for each control.")
+        raise InputError(f"`{name}` has {len(values)} entries: give one for each control.")
     for k, value in enumerate(values):
         if grid is None or not varying[k]:
             yield k, 0, value
             continue
         earlier = initial._trajectory if isinstance(initial, ParabolicSolution) else None
-        entries = [] if earlier else _for_each_stage(value, controls[k], grid)
+        entries = [] if earlier else _for_each_stage(value, controls[k], grid, name)
         for stage, _ in enumerate(grid.visit_stages()):
             if earlier:
                 yield k, stage, earlier.controls.one_at(k, earlier.instant(grid.now))
@@ -113,13 +116,15 @@ def _intervals_in(value: object, u: ControlSymbol) -> list[object] | None:
     return list(value) if whole else None
 
 
-def _for_each_stage(value: object, u: ControlSymbol, time_grid: TimeGrid) -> list[object]:
+def _for_each_stage(
+    value: object, u: ControlSymbol, time_grid: TimeGrid, name: str
+) -> list[object]:
     """Return the entry of each stage, given one value for all times or one for each interval."""
     entries = _intervals_in(value, u)
     entries, intervals = [value] if entries is None else entries, len(time_grid.step_lengths)
     if len(entries) not in (1, intervals):
         raise InputError(
-            f"`initial` has {len(entries)} entries in time, but `times` has {intervals} intervals: "
+            f"`{name}` has {len(entries)} entries in time, but `times` has {intervals} intervals: "
             "give one for each, or pass the whole solution, which may have other times."
         )
     return [entry for entry in entries for _ in range(time_grid.weights.size // len(entries))]

@@ -15,14 +15,14 @@ from ..models.system import System
 from ..models.translated import Translated
 from ..optimize.cross_term import padded, with_cross_term
 from ..optimize.iterate import Iterate
-from ..optimize.report import Observer
+from ..optimize.report import Observer, Report
 from ..optimize.restart import RestartState
 from ..optimize.settings import Settings
 from ..optimize.sqp.point import Point
 from ..optimize.sqp.rounds import SQPRounds, resumed_point
 from ..results.solution import BaseSolution
 from ..spatial.layout import Layout
-from .base import require_newton
+from .base import StepNumbers, require_newton
 from .constrained import ConstrainedFormulation
 from .initial import Initial, initial_coefficients, initial_unclipped
 from .solutions import Result, SolutionType
@@ -52,6 +52,17 @@ class NonlinearFormulation(ConstrainedFormulation[Result]):
         rounds = SQPRounds(read_controls, start, fingerprint, convex)
         return self._solve_rounds(problem, rounds, settings, observe)
 
+    def numbers(self, report: Report) -> StepNumbers:
+        """Return the numbers of the last report. Only at SQP's point is a nonlinear state known."""
+        if self._linear:
+            return super().numbers(report)
+        iterate, point, no_change = report.iterate, report.restart.sqp, self.model.zeros()
+        assert point is not None
+        objective = math.nan
+        if point.unclipped is not None:  # Between two projections, the cost is merely bounded.
+            objective = self._state_cost(no_change) + float(point.control_cost)
+        return StepNumbers(iterate.controls.norm, objective, self._violation(iterate, no_change))
+
     def _read_problem(self, guess: Array | None) -> Relinearized:
         """Return the model for the present data, at a guess of the state."""
         if self._linear and (translated := Translated.if_convex(self.model, guess)) is not None:
@@ -63,8 +74,9 @@ class NonlinearFormulation(ConstrainedFormulation[Result]):
         """Return the state from which the first solve starts; `None` for the user's own guess."""
         if settings.restart.sqp is not None:
             return settings.restart.sqp.linearization_point
-        if isinstance(initial, BaseSolution) and self._relinearized.bilinear:
-            return self.solutions.nearest_state(initial)  # Its control depends on its state.
+        # If a control multiplies the state, that of a solution depends on its state.
+        if isinstance(initial, BaseSolution) and (self._relinearized.bilinear or settings.on_path):
+            return self.solutions.nearest_state(initial)
         return None
 
     def _start(

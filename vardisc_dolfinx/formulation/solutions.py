@@ -1,13 +1,15 @@
 """Make the user's solution of vectors, and vectors of the user's earlier solution."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Generic, TypeVar
+from typing import Generic, TypedDict, TypeVar
 
 import numpy as np
 
+from ..aliases import State
 from ..arrays import Array
-from ..controls.combined import ControlValues
+from ..controls.combined import ControlMap, ControlValues
 from ..errors import InputError
 from ..io.record import Record
 from ..models.stationary import StationarySystem
@@ -21,6 +23,38 @@ from ..results.trajectory import ControlTrajectory, FunctionSeries, Trajectory
 Result = TypeVar("Result", bound=Solution | ParabolicSolution)
 
 
+class _CommonFields(TypedDict):
+    objective: float
+    state_cost: float
+    control_cost: float
+    alpha: float
+    history: tuple[Step, ...]
+    certified: bool
+    _alpha: float
+    _tikhonov_cost: float
+    _control_map: ControlMap
+    _record: Record
+
+
+def _common_fields(
+    values: ControlValues, record: Record, state_cost: float, history: tuple[Step, ...]
+) -> _CommonFields:
+    """Return the fields that both classes of solution have."""
+    control_map, control_cost = values.control_map, values.stated_cost()
+    return _CommonFields(
+        objective=state_cost + control_cost,
+        state_cost=state_cost,
+        control_cost=control_cost,
+        alpha=control_map.operators[0].alpha / control_map.alpha_factor,
+        history=history,
+        certified=False,
+        _alpha=control_map.operators[0].alpha,
+        _tikhonov_cost=values.stated_costs()[0],
+        _control_map=control_map,
+        _record=record,
+    )
+
+
 class SolutionType(ABC, Generic[Result]):
     """Converts between the vectors of a `System` and one of the two classes of solution."""
 
@@ -30,9 +64,13 @@ class SolutionType(ABC, Generic[Result]):
 
     @abstractmethod
     def solution(
-        self, values: ControlValues, record: Record, objective: float, history: tuple[Step, ...]
+        self, values: ControlValues, record: Record, state_cost: float, history: tuple[Step, ...]
     ) -> Result:
         """Return the solution with these controls and the record's state. It is not `certified`."""
+
+    @abstractmethod
+    def functions(self, vector: Array, name: str) -> State | Sequence[State]:
+        """Return a whole state or an adjoint as the user gets it."""
 
     def with_estimate(self, solution: Result, estimate: Estimate | None) -> Result:
         """Return the solution with the estimate from its file. In time there is none."""
@@ -60,20 +98,19 @@ class StationarySolutions(SolutionType[Solution]):
         return tuple(control_result(u.value(values.adjoint), self._layout) for u in operators)
 
     def solution(
-        self, values: ControlValues, record: Record, objective: float, history: tuple[Step, ...]
+        self, values: ControlValues, record: Record, state_cost: float, history: tuple[Step, ...]
     ) -> Solution:
         """Return the solution with these controls and the record's state."""
-        layout = self._layout
         return Solution(
-            state=layout.for_user(layout.to_local(record.state), "state"),
-            adjoint=layout.for_user(layout.to_local(record.adjoint), "adjoint"),
+            state=self.functions(record.state, "state"),
+            adjoint=self.functions(record.adjoint, "adjoint"),
             controls=self.controls(values),
-            objective=objective,
-            history=history,
-            certified=False,
-            _alpha=values.control_map.operators[0].alpha,
-            _record=record,
+            **_common_fields(values, record, state_cost, history),
         )
+
+    def functions(self, vector: Array, name: str) -> State:
+        """Return the Function of a vector, or one for each block."""
+        return self._layout.for_user(self._layout.to_local(vector), name)
 
     def with_estimate(self, solution: Solution, estimate: Estimate | None) -> Solution:
         """Return the solution with the estimate from its file."""
@@ -107,13 +144,13 @@ class ParabolicSolutions(SolutionType[ParabolicSolution]):
         return self._control_trajectory(values).series()
 
     def solution(
-        self, values: ControlValues, record: Record, objective: float, history: tuple[Step, ...]
+        self, values: ControlValues, record: Record, state_cost: float, history: tuple[Step, ...]
     ) -> ParabolicSolution:
         """Return the solution with these controls and the record's states."""
         trajectory = Trajectory(
             self._time_grid.times.copy(),
-            self._function_series(record.state, "state"),
-            self._function_series(record.adjoint[: len(record.state)], "adjoint"),
+            self.functions(record.state, "state"),
+            self.functions(record.adjoint[: len(record.state)], "adjoint"),
             self._control_trajectory(values),
         )
         return ParabolicSolution(
@@ -121,12 +158,8 @@ class ParabolicSolutions(SolutionType[ParabolicSolution]):
             state=trajectory.state,
             adjoint=trajectory.adjoint,
             controls=trajectory.controls.series(),
-            objective=objective,
-            history=history,
-            certified=False,
-            _alpha=values.control_map.operators[0].alpha,
-            _record=record,
             _trajectory=trajectory,
+            **_common_fields(values, record, state_cost, history),
         )
 
     def _control_trajectory(self, values: ControlValues) -> ControlTrajectory:
@@ -135,7 +168,8 @@ class ParabolicSolutions(SolutionType[ParabolicSolution]):
             self._layout, grid.scheme, len(grid.step_lengths), operators, values.adjoint
         )
 
-    def _function_series(self, vector: Array, name: str) -> FunctionSeries:
+    def functions(self, vector: Array, name: str) -> FunctionSeries:
+        """Return the Functions of a vector, by interval."""
         owned = vector.reshape(self._system.shape)
         local = np.empty((*owned.shape[:2], len(self._layout.zeros())))
         for stage in np.ndindex(owned.shape[:2]):

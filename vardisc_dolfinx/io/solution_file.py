@@ -17,6 +17,8 @@ from .record import ProblemDescription, Record
 
 # The keys of the header's "numbers" that are no `Record.parameters`.
 _FIXED_NUMBERS = "marks", "amplitudes", "notes", "data"
+# The numbers of a step that stand beside "history", since release 0.2.0 allows no others in there.
+_FURTHER_NUMBERS = "objective", "violation", "round"
 
 
 class SavedEstimate(NamedTuple):
@@ -62,10 +64,13 @@ def write(path: PathLike, contents: SolutionFile) -> None:
         cells = Layout([estimate.cells.function_space])
         values = cells.owned_part([estimate.cells.x.array])
         groups["estimate"] = archive.Group(cells, {"values": values[None]})
+    history = [dict(step) for step in contents.history]
+    further = [{key: step.pop(key) for key in _FURTHER_NUMBERS} for step in history]
     header = {
         "problem": asdict(record.problem),
         "numbers": numbers,
-        "history": contents.history,
+        "history": history,
+        "progress": further,
         "alpha": contents.alpha,
         "estimate": None if estimate is None else estimate.error,
         "objective": contents.objective,
@@ -102,9 +107,11 @@ def read(
             function = as_list(cells.for_user(values, "indicators"))[0]
             estimate = SavedEstimate(header["estimate"], function)
     record = _decode(header["numbers"], vectors, stored_problem, layout, free)
+    progress = header.get("progress", [{}] * len(header["history"]))
+    steps = zip(header["history"], progress, strict=True)
     return SolutionFile(
         record=replace(record, coefficients=coefficients),
-        history=header["history"],
+        history=[{**step, **further} for step, further in steps],
         alpha=header["alpha"],
         objective=header["objective"],
         certified=header["certified"],

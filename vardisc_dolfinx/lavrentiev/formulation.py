@@ -1,5 +1,6 @@
 """Newton's method for w = epsilon u + y, along a falling sequence of epsilons."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -10,8 +11,9 @@ from ..controls.combined import ControlMap, ControlValues
 from ..controls.discretize import DiscreteField
 from ..controls.reader import FieldReader
 from ..errors import InputError
-from ..formulation.base import DataChanged, Formulation, require_newton
+from ..formulation.base import DataChanged, Formulation, StepNumbers, require_newton
 from ..formulation.initial import Initial, initial_coefficients
+from ..formulation.prescribed import Prescribed
 from ..formulation.solutions import StationarySolutions
 from ..io.record import ProblemDescription, Record
 from ..modeling.data import positive
@@ -23,6 +25,7 @@ from ..optimize.line_search import dual_search
 from ..optimize.newton import Iteration
 from ..optimize.report import Observer, Report
 from ..optimize.settings import Settings
+from ..parallel import largest
 from ..results.controls import ControlSeries
 from ..results.history import Step
 from ..results.projection import Projection
@@ -130,9 +133,11 @@ class LavrentievFormulation(Formulation[Solution]):
         """Return u, for the iterate that was reported last."""
         return self.solutions.controls(self._values_of_u(iterate))
 
-    def norm(self, iterate: Iterate) -> float:
-        """Return ‖u‖. The iterate itself knows only ‖w‖."""
-        return self._values_of_u(iterate).norm
+    def numbers(self, report: Report) -> StepNumbers:
+        """Return ‖u‖ and its objective. The iterate itself knows only w."""
+        values = self._values_of_u(report.iterate)
+        state_cost = self._state_cost(report.iterate.produced_state)
+        return StepNumbers(values.norm, state_cost + values.stated_cost())
 
     def solution(self, iterate: Iterate, history: tuple[Step, ...]) -> Solution:
         """Return the iterate's solution, with the constraint's multiplier."""
@@ -151,6 +156,21 @@ class LavrentievFormulation(Formulation[Solution]):
             multiplier=Projection(of_multiplier, self.system.layout, adjoint),
             _record=replace(solution._record, parameters={"epsilon": epsilon}),
         )
+
+    def violation_of(self, controls: Prescribed, state: Array) -> float:
+        """Return by how much epsilon u + y passes its bounds."""
+        epsilon, (u,) = self._final_epsilon, controls.fields(0)
+        self.model.set_point(state, 0 * state)
+        self._read_substitution()
+        bounded = self._substitution.operator_of_u(epsilon, 0 * state)
+        return epsilon * largest(self.comm, u.excess(bounded))
+
+    def further_data(self) -> Iterator[tuple[str, object]]:
+        """Yield the data of the constraint, and the boundary values, which it bounds as well."""
+        constraint = self._constraint
+        yield "`state_constraint`", [constraint.epsilon, constraint.lower, constraint.upper]
+        bcs = self.system.discretization.statement.bcs
+        yield "`bcs` of a problem with a `state_constraint`", [bc.g for bc in bcs]
 
     def description(self) -> ProblemDescription:
         """Return what a file's problem must share with this one."""

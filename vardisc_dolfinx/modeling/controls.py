@@ -1,14 +1,14 @@
 """The controls as the user declares them: UFL symbols that hold no values."""
 
 import math
-from typing import ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import basix.ufl
 import ufl
 from dolfinx import fem, mesh
 
 from ..aliases import FieldData, NumberData, ScalarData
-from ..errors import InputError
+from ..errors import InputError, WrongAttribute
 from ..spatial.components import components
 from .attributes import Settable
 from .data import is_count, positive
@@ -72,6 +72,19 @@ class ControlSymbol(Settable, ufl.Coefficient):
     def stationary(self) -> bool:
         """Whether it was declared to have one value for all times."""
         return self._stationary
+
+    if not TYPE_CHECKING:  # The type checker would take every misspelt name for an attribute.
+
+        def __getattr__(self, name: str) -> object:
+            """Explain an attribute that only a Function has. `fem.form` asks for the first."""
+            if name in ("_cpp_object", "x", "function_space", "interpolate", "eval"):
+                raise WrongAttribute(
+                    f"This {type(self).__name__} is a symbol without values, so DOLFINx cannot use "
+                    "it: for the state and the cost of a given control, call "
+                    "problem.evaluate(control). For a form of your own, put a Function in its "
+                    "place, as by ufl.replace(form, {u: solution.control.function})."
+                )
+            return object.__getattribute__(self, name)
 
 
 class Control(ControlSymbol):

@@ -76,6 +76,11 @@ class TimeGrid:
         self.weights = np.outer(self.step_lengths, self.scheme.weights)
 
     @property
+    def arguments(self) -> tuple[object, object]:
+        """The user's `times` and `time`."""
+        return self._given_times, self._time
+
+    @property
     def autonomous(self) -> bool:
         """Whether no data depends on time."""
         return self._time is None and self._update is None

@@ -1,6 +1,6 @@
 """From a checked statement to compiled forms and discrete controls, for every kind of problem."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from functools import cached_property
 
 import numpy as np
@@ -11,9 +11,9 @@ from petsc4py import PETSc
 from ..arrays import Array
 from ..controls.action import check_constraint_region, moment_degree, space_of_action
 from ..controls.coefficients import coefficient_space
-from ..controls.combined import ControlMap, ControlValues
+from ..controls.combined import ControlMap
 from ..controls.discretize import DiscreteAmplitudes, DiscreteField
-from ..controls.gap import Gap
+from ..controls.gap import Gap, Projectable
 from ..forms.assembly import Assembler
 from ..forms.blocks import INTERIOR, ArgumentPart, isolated
 from ..forms.equation import Equation, action_of
@@ -109,14 +109,17 @@ class Discretization:
         signs[:size] -= 2 * rows_of_F[:size]
         return signs * adjoint
 
-    def gaps(self, values: ControlValues, visits: Iterable[object], stages: int) -> Array:
+    def gaps(
+        self, fields: Callable[[int], Iterable[Projectable]], visits: Iterable[object], stages: int
+    ) -> Array:
         """Return what each constraint's integral misses, with a column for each of the `stages`.
 
-        Iterating over `visits` sets the forms to one stage after another.
+        `fields(k)` gives control k at each stage, or once if it is stationary. Iterating over
+        `visits` sets the forms to one stage after another.
         """
         result = np.zeros((len(self.statement.constraints), stages))
         each = [
-            (number, gap.values(values.control_map.operators[k], values.adjoint))
+            (number, gap.values(fields(k), self.statement.stationary[k]))
             for (number, k), gap in self._gaps.items()
             if not gap.vanishes
         ]

@@ -140,11 +140,25 @@ class DiscretizedControls:
         """Return the controls' own cost."""
         return float(total(self.comm, sum(self._own_costs(x))))
 
+    def own_gradient(self, x: Array) -> Array:
+        """Return the derivative of the own cost by x."""
+        return self.alpha * (multiply(self.mass, x - self.reference) + self._slope)
+
+    def state_gradient(self, state: Array, adjoint: Array) -> Array:
+        """Return that of `J`, as `derivatives` would, but without any matrix."""
+        system, gradient = self._system, np.zeros(len(self.lower))
+        for places, weight in zip(self._places, system.visit_stages(state, adjoint), strict=True):
+            gradient[places] += weight * self._running.gradient()
+        for final in self._final:
+            system.visit_end(state)
+            gradient[self._places[-1]] += final.gradient()
+        return gradient
+
     def derivatives(self, x: Array, state: Array, adjoint: Array) -> ControlDerivatives:
         """Return the derivatives at a whole state and its adjoint. The controls x must be put."""
         PETSc.garbage_cleanup(self.comm)  # The matrices of earlier points.
         system = self._system
-        own_gradient = self.alpha * (multiply(self.mass, x - self.reference) + self._slope)
+        own_gradient = self.own_gradient(x)
         result = ControlDerivatives(system, self._places, (self.mass, self.alpha), own_gradient)
         gradients = np.empty(self._places.shape)
         for stage, (gradient, matrices) in enumerate(self._running.of_stages(state, adjoint)):

@@ -72,7 +72,7 @@ class _Strategy:
 
 
 def first_state(
-    equation: StateEquation, load: Array, guess: Array, values: Array, origin: str = "y"
+    equation: StateEquation, load: Array, guess: Array, values: Array, origin: str, name: str
 ) -> Array:
     """Return the solution of F(y) = load from a guess that may be poor, by several strategies.
 
@@ -82,6 +82,7 @@ def first_state(
         guess: The first iterate.
         values: The boundary values, with zeros at the free entries.
         origin: The user's argument that the guess comes from, for the messages.
+        name: The one that the controls come from.
 
     Raises:
         InputError: No strategy could start, or PETSc rejects the options.
@@ -105,11 +106,11 @@ def first_state(
     if len(errors) == len(attempts):
         raise InputError(
             f"{errors[0]} The first guess, from `{origin}`, may be the cause, or the first "
-            "control: see `initial`."
+            f"control: see `{name}`."
         )
     raise ConvergenceError(
         "Newton's method did not solve the state equation for the first control: check the guess "
-        f"in `{origin}`, give another `initial`, or change the `snes_` keys of `petsc_options`."
+        f"in `{origin}`, give another `{name}`, or change the `snes_` keys of `petsc_options`."
     )
 
 

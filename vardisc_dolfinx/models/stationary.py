@@ -67,16 +67,16 @@ class StationarySystem(System):
         """Give the forms these controls."""
         self.equation.put_controls(controls)
 
-    def assembled_residuals(
+    def whole_residuals(
         self, state: Array, adjoint: Array, controls: ByStage
     ) -> tuple[Array, Array]:
-        """Return -F(y, u) and J_y - F_yᵀp without any matrix, and zero at the Dirichlet entries."""
-        equation, free = self.equation, self.assembler.free
+        """Return -F(y, u) and J_y - F_yᵀp without any matrix, and without boundary conditions."""
+        equation = self.equation
         equation.put(state)
         equation.put_controls(controls(0))
         of_adjoint = self._objective.gradient() - equation.operator_times(adjoint, transpose=True)
         of_state = equation.action.vector() - equation.uncontrolled.vector()
-        return free * of_state, free * of_adjoint
+        return of_state, of_adjoint
 
     @property
     def operator(self) -> StateOperator:
@@ -115,9 +115,11 @@ class StationarySystem(System):
         self._operator_scope.destroy()
         self._hessian_scope.destroy()
 
-    def first_state(self, controls: Array, guess: Array, values: Array, default: bool) -> Array:
+    def first_state(
+        self, controls: Array, guess: Array, values: Array, default: bool, name: str = "initial"
+    ) -> Array:
         """Return the state with the boundary `values`, from a guess that may be far off."""
-        return snes.first_state(self, self._constant_load(controls), guess, values)
+        return snes.first_state(self, self._constant_load(controls), guess, values, "y", name)
 
     def next_state(self, controls: Array, guess: Array, values: Array) -> Array | None:
         """Return the same from a good guess; `None` if Newton's method fails."""

@@ -124,11 +124,28 @@ class System(ABC):
         weights = self.visit_stages(state, adjoint)
         return np.concatenate([weight * self.equation.cross.vector() for weight in weights])
 
-    @abstractmethod
+    def state_residual(self, state: Array) -> Array:
+        """Return -F(y, u) for the controls that are put, and zero at the Dirichlet entries."""
+        action, uncontrolled = self.equation.action, self.equation.uncontrolled
+        weights = self.visit_stages(state)
+        return self.free * np.concatenate(
+            [w * (action.vector() - uncontrolled.vector()) for w in weights]
+        )
+
     def assembled_residuals(
         self, state: Array, adjoint: Array, controls: ByStage
     ) -> tuple[Array, Array]:
-        """Return -F(y, u) and J_y - F_yᵀp without any matrix, and zero at the Dirichlet entries."""
+        """Return the `whole_residuals` with zero at the Dirichlet entries."""
+        residuals, free = self.whole_residuals(state, adjoint, controls), self.assembler.free
+        for residual in residuals:
+            residual.reshape(len(self.weights), len(free))[:] *= free
+        return residuals
+
+    @abstractmethod
+    def whole_residuals(
+        self, state: Array, adjoint: Array, controls: ByStage
+    ) -> tuple[Array, Array]:
+        """Return -F(y, u) and J_y - F_yᵀp without any matrix, and without boundary conditions."""
 
     def l2_norm_squared(self, x: Array) -> float:
         """Return ‖x‖² in L², over space and time."""
@@ -166,10 +183,13 @@ class System(ABC):
     # The nonlinear state equation. Both methods put the controls, and change `operator`.
 
     @abstractmethod
-    def first_state(self, controls: Array, guess: Array, values: Array, default: bool) -> Array:
+    def first_state(
+        self, controls: Array, guess: Array, values: Array, default: bool, name: str = "initial"
+    ) -> Array:
         """Return the state with the boundary `values`, from a guess that may be far off.
 
-        `default` says whether the guess is the `default_guess`. A failure raises.
+        `default` says whether the guess is the `default_guess`. A failure raises, and blames the
+        user's argument `name` for the controls.
         """
 
     @abstractmethod

@@ -5,6 +5,7 @@ weights. A constraint's *residual* is its violation, or the distance from a boun
 multiplier.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -26,7 +27,7 @@ from .penalty_weights import (
     first_weight,
     raised_weight,
 )
-from .report import Observer, Report
+from .report import DIGITS, Observer, Report
 from .restart import AugmentedLagrangianState
 from .settings import Settings
 from .weighing import Weighing
@@ -86,7 +87,7 @@ class AugmentedLagrangian:
         self._gaps_of = gaps_of
         self._comm = model.quadratic.comm
         self._size = len(model.linearization_point)
-        self._reports = 0
+        self._reports = self._round = 0
         self._weighing: Weighing | None = None
         # For each constraint, as in `AugmentedLagrangianState`:
         self._penalties = [Penalty(each, 0 * each.lower, 0.0) for each in bounds]
@@ -104,6 +105,7 @@ class AugmentedLagrangian:
             self._weighing = Weighing(self._model, self._rounds, settled=resumed is not None)
         stalled_rounds = 0
         for _ in range(_ROUNDS):
+            self._round += 1
             may_end = bool(self._last_residuals.max() <= _NEARLY_MET)
             iterate = self._solve_round(settings, may_end, observe)
             settings = settings.for_new_run()
@@ -196,7 +198,7 @@ class AugmentedLagrangian:
             self._reports += is_step
             if is_step or may_end:  # The start of an early round is no step.
                 restart = replace(report.restart, augmented_lagrangian=self._restart_state())
-                report = replace(report, restart=restart)
+                report = replace(report, restart=restart, round=self._round, digits=self._digits())
                 observe(report if may_end else report.without_bound())
             if self._weighing is not None:
                 state = self._model.linearization_point
@@ -211,6 +213,11 @@ class AugmentedLagrangian:
         iterate = self._rounds.solve(penalized, settings, relay)
         self._reported = penalized.quadratic
         return iterate
+
+    def _digits(self) -> float:
+        """Return the digits that the rounds so far have gained. The last one may gain all."""
+        worst = self._last_residuals.max()
+        return DIGITS if worst <= _NEARLY_MET else max(DIGITS - math.log10(worst), 1.0)
 
     def _is_broken(self, bounds: NodalBounds, state: Array) -> bool:
         tolerance = constraint_tolerance(self._comm, bounds.values(state))

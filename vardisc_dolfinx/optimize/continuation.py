@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from .iterate import Iterate
 from .newton import Iteration
-from .report import Observer, Report
+from .report import DIGITS, Observer, Report
 from .restart import ContinuationState
 from .settings import Settings
 
@@ -41,8 +41,11 @@ def continuation(
             return  # The start of a problem on the way is no step.
         reports += 1
         restart = replace(report.restart, continuation=ContinuationState(parameter))
-        report = replace(report, restart=restart)
-        observe(report if is_last else report.without_bound())
+        number = parameters.index(parameter) + 1
+        report = replace(report, restart=restart, round=number)
+        if not is_last:
+            report = replace(report.without_bound(), digits=DIGITS / 2 * number / len(parameters))
+        observe(report)
 
     resumed = settings.restart.continuation
     if resumed is not None and resumed.parameter in parameters:

@@ -34,6 +34,7 @@ class Settings:
         max_iterations: The largest number of steps.
         options: The user's PETSc options.
         far_start: Whether the start may be far from the solution.
+        on_path: Whether the start is the solution for another alpha, whose state is not in `y`.
         sets_only: Whether only the active sets are wanted, as the start of another run.
         provisional: Whether another run will judge the result, so that its bound needs no noise.
         solve_limit: The count of the model's PDE solves at which CG gives up.
@@ -49,6 +50,7 @@ class Settings:
     relative_tol: float = 1e-10
     absolute_tol: float = 0.0
     far_start: bool = True
+    on_path: bool = False
     sets_only: bool = False
     provisional: bool = False
     solve_limit: float = math.inf
@@ -60,6 +62,10 @@ class Settings:
     def for_new_run(self) -> "Settings":
         """Return the same settings without a restart state."""
         return replace(self, restart=RestartState())
+
+    def for_new_solve(self) -> "Settings":
+        """Return the same settings without what the runs of one solve share."""
+        return replace(self, preconditioner_state=PreconditionerState())
 
     def after(self, steps: int) -> "Settings":
         """Return the settings that are left once so many steps have been taken."""

@@ -67,6 +67,27 @@ def picture(
     return _drawn_on_root(comm, path, draw)
 
 
+def plot_l_curve(
+    comm: MPI.Comm,
+    alphas: Array,
+    state_costs: Array,
+    distances: Array,
+    path: PathLike | None,
+    ax: "Axes | None",
+) -> "Figure | None":
+    """Draw the L-curve of `Path.plot`, and return its figure on rank 0."""
+
+    def draw() -> "Figure":
+        from .canvas import Canvas
+        from .graphs import draw_l_curve
+
+        canvas = Canvas(ax, [1], aspect=0.86)
+        draw_l_curve(canvas, alphas, state_costs, distances)
+        return canvas.figure
+
+    return _drawn_on_root(comm, path, draw)
+
+
 def plot_convergence(
     h: npt.ArrayLike | Mapping[str, npt.ArrayLike],
     errors: npt.ArrayLike | Mapping[str, npt.ArrayLike],

@@ -21,6 +21,9 @@ _SET_COLOURS = {LOWER: "tab:blue", INACTIVE: "tab:green", UPPER: "tab:red", ZERO
 # matplotlib's colours repeat after this many curves, so a longer legend would be ambiguous.
 _MOST_LEGEND_ENTRIES = 10
 
+# The width and the height of a number's label, as shares of the axes.
+_LABEL_SIZE = 0.16, 0.05
+
 
 def draw_graphs(canvas: Canvas, view: View, style: Style) -> list[Axes]:
     """Draw the graphs of all frames on one scale, and return their axes.
@@ -142,3 +145,23 @@ def draw_convergence(
         axes.set_xticks([], minor=True)
     axes.grid(alpha=0.3)
     axes.legend(fontsize="small")
+
+
+def draw_l_curve(canvas: Canvas, alphas: Array, state_costs: Array, distances: Array) -> None:
+    """Draw the controls' distances from their reference against the state costs."""
+    xscale, yscale = ("log" if (x > 0).all() else "linear" for x in (state_costs, distances))
+    axes = canvas.axes(xscale=xscale, yscale=yscale, xlabel="state cost", ylabel="‖u − reference‖")
+    axes.plot(state_costs, distances, "o-")
+    axes.margins(0.15)
+    axes.set_title("L-curve, with alpha at its points", fontsize="medium")
+    axes.grid(alpha=0.3)
+    axes.autoscale_view()
+    # Where the curve comes to rest, the points crowd. Only the first of a crowd gets its label.
+    points = np.column_stack([state_costs, distances])
+    places = (axes.transScale + axes.transLimits).transform(points)
+    labelled: list[Array] = []
+    for alpha, point, place in zip(alphas, points, places, strict=True):
+        if all((abs(place - other) > _LABEL_SIZE).any() for other in labelled):
+            labelled.append(place)
+            text = f"{alpha:.1e}"
+            axes.annotate(text, point, xytext=(5, 3), textcoords="offset points", fontsize="small")

@@ -1,6 +1,7 @@
 """Numba, with a cache on disk. Nothing is compiled before its first call."""
 
 import hashlib
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import TypeVar
 
 import numba
+from numba.core import event
 from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., object])
@@ -34,6 +36,34 @@ class _OptionalCache(FunctionCache):
     def save_overload(self, sig: object, data: object) -> None:
         with suppress(Exception):
             super().save_overload(sig, data)
+
+
+class _Notice(event.Listener):
+    """Says once on standard error that kernels are compiled. Loading one is no such event.
+
+    Attributes:
+        silent: Whether another process says it for this one.
+    """
+
+    silent = False
+    _given = False
+
+    def on_start(self, compiling: event.Event) -> None:
+        module = compiling.data["dispatcher"].py_func.__module__ or ""
+        if module.startswith(__package__) and not (self.silent or self._given):
+            self._given = True
+            print(
+                "vardisc_dolfinx: compiling the cuts for this machine, which takes up to a minute.",
+                file=sys.stderr,
+                flush=True,
+            )
+
+    def on_end(self, compiling: event.Event) -> None:
+        pass
+
+
+notice = _Notice()
+event.register("numba:compile", notice)
 
 
 def _compiled(function: Function, **options: object) -> Function:

@@ -1,18 +1,20 @@
 """Quadrature points on the cells of a clipped function, for integrands that the kernels lack."""
 
-from collections.abc import Iterator
-from itertools import chain
+from collections.abc import Callable, Iterable, Iterator
 from typing import TypeAlias
 
 import numpy as np
 
 from ..arrays import Array, Indices
 from .clipped import Clipped
+from .density import Density
 from .element import Element, gauss_rule
 
 # Cells, which may repeat, with points of shape (P, n, tdim) and weights of shape (P, n). Where all
 # cells have the same points and weights, n is 1.
 Batch: TypeAlias = tuple[Indices, Array, Array]
+# Returns the values at the points of a batch, given its cells and those points.
+Integrand: TypeAlias = Callable[[Indices, Array], Array]
 
 # The points of one batch of whole cells.
 _BATCH_POINTS = 1 << 17
@@ -43,15 +45,28 @@ def on_pieces(
         yield cells[rule.parent], points, rule.weights.reshape(shape).T
 
 
+def along_kinks(degree: int, *functions: Clipped) -> Iterator[Batch]:
+    """Yield batches for all cells, cut along the first of the functions that has a kink there."""
+    whole = np.ones(len(functions[0].whole), dtype=bool)
+    for u in functions:
+        yield from on_pieces(u, degree, np.flatnonzero(whole & ~u.whole))
+        whole &= u.whole
+    yield from on_cells(np.flatnonzero(whole), *gauss_rule(functions[0].element.cell, degree))
+
+
 def moments_against(u: Clipped, element: Element) -> Array:
     """Return ∫ u φ_i for the basis φ of an element of any degree, with shape `(nodes, n)`."""
     if element is u.element:
         return u.integrals().moments
     degree = element.degree + u.element.degree + u.density.element.degree
-    whole = on_cells(np.flatnonzero(u.whole), *gauss_rule(element.cell, degree))
-    moments = np.zeros((len(u.whole), element.size))
-    for cells, points, weights in chain(whole, on_pieces(u, degree)):
-        values = u.at(cells, points) * weights * u.density.at(cells, points)
+    return moments_of(u.at, along_kinks(degree, u), u.density, element)
+
+
+def moments_of(f: Integrand, batches: Iterable[Batch], density: Density, element: Element) -> Array:
+    """Return ∫ f φ_i with a density, by the rules in some batches, with shape `(nodes, n)`."""
+    moments = np.zeros((len(density.volumes), element.size))
+    for cells, points, weights in batches:
+        values = f(cells, points) * weights * density.at(cells, points)
         if points.shape[1] == 1:
             np.add.at(moments, cells, values.T @ element.tabulate(points[:, 0]))
             continue
@@ -61,3 +76,9 @@ def moments_against(u: Clipped, element: Element) -> Array:
             basis = element.tabulate(points[:, some])
             np.add.at(moments, cells[some], np.einsum("pn,pni->ni", values[:, some], basis))
     return moments.T
+
+
+def integral_of(f: Integrand, batches: Iterable[Batch], density: Density) -> float:
+    """Return ∫ f with a density, by the rules in some batches."""
+    terms = (f(cells, x) * weights * density.at(cells, x) for cells, x, weights in batches)
+    return float(sum(each.sum() for each in terms))

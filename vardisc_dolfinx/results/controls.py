@@ -10,13 +10,13 @@ from ..controls.given import NodalValue
 from ..quadrature.cuts import Accuracy
 from ..spatial.layout import Layout
 from .discretized import DiscretizedField
-from .projection import Projection
+from .projection import Projection, Projections
 
 #: A control at one time: a `Projection` for a `Control`, and an array for `Amplitudes`.
 ControlResult: TypeAlias = Projection | Array
 #: A control of any problem. In time, it is a tuple of `Projection`s or an array with a row for each
 #: interval, unless it is stationary.
-ControlSeries: TypeAlias = ControlResult | tuple[Projection, ...]
+ControlSeries: TypeAlias = ControlResult | Projections
 
 
 def control_result(value: FieldValue | NodalValue | Array, layout: Layout) -> ControlResult:

@@ -1,4 +1,4 @@
-"""The distance between a control and a function that the user gave. Nothing here communicates."""
+"""A control's extremes, and its distance from a function of the user's. Nothing communicates."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -14,7 +14,7 @@ from ..modeling.data import UserField
 from ..quadrature.clipped import Clipped
 from ..quadrature.cuts import Accuracy
 from ..quadrature.element import gauss_rule
-from ..quadrature.points import Batch, on_cells, on_pieces
+from ..quadrature.points import Batch, Integrand, integral_of, on_cells, on_pieces
 
 # The number of samples from which the search for a maximum climbs.
 _SEARCHES = 200
@@ -72,18 +72,15 @@ def squared_error(part: ComponentPatch, u: Clipped, other: UserField) -> float:
     """
     degree = u.degree + (8 if u.element.linear else 4)
 
-    def integral(entities: Indices, points: Array, weights: Array) -> float:
-        squares = _difference(part, u, other, entities, points) ** 2
-        return float((squares * weights * u.density.at(entities, points)).sum())
-
     whole = on_cells(np.flatnonzero(u.whole), *gauss_rule(u.element.cell, degree))
-    return sum(integral(*batch) for batch in chain(whole, _on_pieces(u, degree)))
+    batches = chain(whole, _on_pieces(u, degree))
+    return integral_of(lambda *at: _difference(part, u, other, *at) ** 2, batches, u.density)
 
 
 class _Samples(NamedTuple):
-    """Some values of |u - other|, each with its entity and its point in reference coordinates."""
+    """Some values of a function, each with its entity and its point in reference coordinates."""
 
-    errors: Array
+    values: Array
     entities: Indices
     points: Array
 
@@ -91,21 +88,31 @@ class _Samples(NamedTuple):
     def joined(parts: Sequence["_Samples"]) -> "_Samples":
         """Return the samples of all parts."""
         return _Samples(
-            np.concatenate([part.errors for part in parts]),
+            np.concatenate([part.values for part in parts]),
             np.concatenate([part.entities for part in parts]),
             np.concatenate([part.points for part in parts]),
         )
 
     def largest(self, count: int) -> "_Samples":
-        """Return the `count` samples with the largest errors."""
-        order = np.argsort(-self.errors)[:count]
-        return _Samples(self.errors[order], self.entities[order], self.points[order])
+        """Return the `count` samples with the largest values."""
+        order = np.argsort(-self.values)[:count]
+        return _Samples(self.values[order], self.entities[order], self.points[order])
 
 
 def largest_error(part: ComponentPatch, u: Clipped, other: UserField) -> float:
-    """Return max |u - other| over one part, by sampling and climbing from the largest samples.
+    """Return max |u - other| over one part."""
+    return _maximum(u, lambda entities, x: np.abs(_difference(part, u, other, entities, x)))
 
-    The maximum tends to lie on a kink of one of the two functions, which no fixed rule hits.
+
+def largest_value(u: Clipped, sign: float) -> float:
+    """Return the maximum of `sign` times u."""
+    return _maximum(u, lambda entities, x: sign * u.at(entities, x))
+
+
+def _maximum(u: Clipped, function: Integrand) -> float:
+    """Return the maximum of a function of entities and points, by climbing from the best samples.
+
+    It tends to lie on a kink of u or of the function, which no fixed rule hits.
     """
     element = u.element
     lattice = element.nodes
@@ -115,14 +122,14 @@ def largest_error(part: ComponentPatch, u: Clipped, other: UserField) -> float:
         )
 
     def largest_on_each(entities: Indices, points: Array) -> _Samples:
-        """Return the largest error on each entity, among its points."""
-        errors = np.abs(_difference(part, u, other, entities, points))
-        rows = errors.argmax(axis=0)
+        """Return the largest value on each entity, among its points."""
+        values = function(entities, points)
+        rows = values.argmax(axis=0)
         columns = np.arange(len(entities))
         own_points = np.broadcast_to(points, (len(points), len(entities), element.tdim))
-        return _Samples(errors[rows, columns], entities, own_points[rows, columns])
+        return _Samples(values[rows, columns], entities, own_points[rows, columns])
 
-    on_lattice = on_cells(np.arange(len(part.patch)), lattice, np.ones(len(lattice)))
+    on_lattice = on_cells(np.arange(len(u.whole)), lattice, np.ones(len(lattice)))
     near_kinks = _on_pieces(u, 6 if element.linear else 2)
     starts = []
     for batches in (on_lattice, near_kinks):
@@ -135,4 +142,4 @@ def largest_error(part: ComponentPatch, u: Clipped, other: UserField) -> float:
     grid = np.array(list(product(np.linspace(-1, 1, _GRID_POINTS), repeat=element.tdim)))[:, None]
     for radius in _RADII:
         best = largest_on_each(best.entities, element.confine(best.points + radius * grid))
-    return float(best.errors.max())
+    return float(best.values.max())

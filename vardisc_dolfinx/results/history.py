@@ -1,12 +1,13 @@
 """The steps of a solve, and how they print."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import astuple, dataclass, field
-from html import escape
 
 from ..io.container import JsonObject
 from ..quadrature.law import SetSizes
 from .controls import ControlSeries
+from .tables import html_table
 
 
 @dataclass(frozen=True)
@@ -15,13 +16,20 @@ class Step:
 
     Attributes:
         iteration: The number of steps so far.
-        error_bound: The bound of ‖u - ū_h‖.
+        error_bound: The bound of ‖u - ū_h‖. It is infinite in a round that cannot be the last.
         step_length: The length of the step that led here.
         cg_iterations: The iterations of CG in that step.
         pde_solves: The state and adjoint solves since the previous iterate.
         sets: For each control, the sizes of its active and inactive sets.
         controls: The controls. Only a callback gets them; `history` does not keep them.
         norm: ‖u‖, over all controls.
+        objective: That of the controls. In a nonlinear problem, it is that of the last controls
+            for which the state equation was solved. It is NaN where it would cost a further solve.
+        violation: The largest excess of a constrained quantity over its bounds.
+        round: From 1 on, the round of the augmented Lagrangian method or of a continuation;
+            0 without either.
+        progress: A guess of how far the call has come, from 0 to 1, which never falls. Only a
+            callback gets it.
     """
 
     iteration: int
@@ -32,18 +40,34 @@ class Step:
     sets: tuple[SetSizes, ...]
     controls: tuple[ControlSeries, ...] = field(default=(), repr=False, compare=False)
     norm: float = 0.0
+    objective: float = field(default=math.nan, compare=False)  # NaN equals nothing.
+    violation: float = 0.0
+    round: int = 0
+    progress: float = field(default=0.0, repr=False, compare=False)
+
+    def _entries(self, with_rounds: bool) -> dict[str, str]:
+        """Return each number as text, by its name. One that is not known is a dash."""
+
+        def shown(value: float, digits: int) -> str:
+            return f"{value:.{digits}e}" if math.isfinite(value) else "-".rjust(digits + 6)
+
+        entries = {
+            "step": f"{self.iteration:3d}",
+            "round": f"{self.round:2d}",
+            "objective": shown(self.objective, 8),
+            "violation": shown(self.violation, 1),
+            "bound": shown(self.error_bound, 2),
+            "length": f"{self.step_length:<7.3g}",
+            "CG": f"{self.cg_iterations:3d}",
+            "PDE solves": f"{self.pde_solves:3d}",
+            "sets": "; ".join(map(shares, self.sets)),
+        }
+        if not with_rounds:
+            del entries["round"], entries["violation"]
+        return entries
 
     def __str__(self) -> str:
-        sets = " | ".join(
-            f"{s.lower:.4g} {s.inactive:.4g} {s.upper:.4g}"
-            + (f" zero {s.zero:.4g}" if s.zero else "")
-            for s in self.sets
-        )
-        return (
-            f"step {self.iteration:3d}  bound {self.error_bound:8.2e}  "
-            f"length {self.step_length:<8.3g}  CG {self.cg_iterations:3d}  "
-            f"PDE solves {self.pde_solves:3d}  lower/inactive/upper {sets}"
-        )
+        return "  ".join(f"{name} {text}" for name, text in self._entries(self.round > 0).items())
 
 
 class History(tuple[Step, ...]):
@@ -53,19 +77,17 @@ class History(tuple[Step, ...]):
         return "\n".join(map(str, self))
 
     def _repr_html_(self) -> str:
-        rows: list[Sequence[object]] = [("step", "bound", "length", "CG", "PDE solves", "sets")]
-        for step in self:
-            bound, length = f"{step.error_bound:.2e}", f"{step.step_length:.3g}"
-            sets = "; ".join(map(shares, step.sets))
-            rows.append((step.iteration, bound, length, step.cg_iterations, step.pde_solves, sets))
-        return html_table(rows)
+        with_rounds = any(step.round for step in self)
+        entries = [step._entries(with_rounds) for step in self]
+        return html_table([list(entries[0]), *(list(each.values()) for each in entries)])
 
 
 def encode_history(history: Sequence[Step]) -> list[JsonObject]:
     """Return the numbers of each step, as a file holds them."""
     encoded: list[JsonObject] = []
     for step in history:
-        numbers = {name: value for name, value in vars(step).items() if name != "controls"}
+        numbers = dict(vars(step))
+        del numbers["controls"], numbers["progress"]
         encoded.append(numbers | {"sets": [astuple(sizes) for sizes in step.sets]})
     return encoded
 
@@ -82,18 +104,3 @@ def shares(sets: SetSizes) -> str:
     """Return the sizes of a control's sets in per cent, as text."""
     sizes = vars(sets)
     return ", ".join(f"{100 * x / sum(sizes.values()):.1f} % {k}" for k, x in sizes.items() if x)
-
-
-def text_table(title: str, rows: Sequence[tuple[str, str]]) -> str:
-    """Return a title, and a line for each name and value."""
-    return "\n".join([title, *(f"  {name:<12} {value}" for name, value in rows)])
-
-
-def html_table(rows: Sequence[Sequence[object]]) -> str:
-    """Return a table whose first row is its head."""
-    lines = []
-    for number, row in enumerate(rows):
-        tag = "td" if number else "th"
-        cells = "".join(f"<{tag}>{escape(str(entry))}</{tag}>" for entry in row)
-        lines.append(f"<tr>{cells}</tr>")
-    return "<table>" + "".join(lines) + "</table>"

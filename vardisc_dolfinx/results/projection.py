@@ -33,8 +33,9 @@ from ..quadrature.cuts import Accuracy
 from ..quadrature.law import SetSizes
 from ..quadrature.pointwise import LABELS
 from ..spatial.layout import Layout
-from .distance import largest_error, squared_error
+from .distance import largest_error, largest_value, squared_error
 from .expression import expression
+from .misuse import NoFunction, NoSingleControl
 from .nodal import interpolant
 from .pointwise import values_at
 
@@ -43,7 +44,7 @@ if TYPE_CHECKING:
     import pyvista
 
 
-class Projection:
+class Projection(NoFunction):
     """The function clip(q, lower, upper), with its kinks inside the cells.
 
     Get one from `clip` or as `Solution.control`. It keeps its own copy of the data. Integrals
@@ -104,6 +105,22 @@ class Projection:
         for part, u in self._field.clipped(self._adjoint):
             local[part.component] += replace(u, density=part.volume).integrals().moments.sum()
         result = total(self._comm, local)
+        return result.reshape(self.shape) if self.shape else float(result[0])
+
+    def min(self) -> float | Array:
+        """Return the least value where it is defined: a float, or an array by component."""
+        return -self._largest(-1.0)
+
+    def max(self) -> float | Array:
+        """Return the largest value, likewise. Both are found by a search in each cell."""
+        return self._largest(1.0)
+
+    def _largest(self, sign: float) -> float | Array:
+        """Return the largest value of `sign` times each component."""
+        local = np.full(int(np.prod(self.shape)), -np.inf)
+        for part, u in self._field.clipped(self._adjoint):
+            local[part.component] = max(local[part.component], largest_value(u, sign))
+        result = total(self._comm, local, MPI.MAX)
         return result.reshape(self.shape) if self.shape else float(result[0])
 
     def norm(self) -> float:
@@ -229,6 +246,22 @@ class Projection:
     def _coupled(self) -> tuple[FieldOperator, Array]:
         """Return the field, with its coupling P, and the adjoint that gives this function."""
         return self._field, self._adjoint
+
+
+class Projections(NoSingleControl, tuple[Projection, ...]):
+    """A control field in time: a tuple with the `Projection` of each interval."""
+
+    def min(self) -> float | Array:
+        """Return the least `Projection.min` of its entries."""
+        return -self._largest(-1.0)
+
+    def max(self) -> float | Array:
+        """Return the largest `Projection.max` of its entries."""
+        return self._largest(1.0)
+
+    def _largest(self, sign: float) -> float | Array:
+        result: float | Array = np.array([u._largest(sign) for u in self], float).max(axis=0)
+        return result
 
 
 def write_series(path: PathLike, series: Sequence[tuple[float, Projection]]) -> None:

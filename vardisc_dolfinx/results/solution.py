@@ -12,6 +12,7 @@ import numpy.typing as npt
 
 from ..aliases import State
 from ..arrays import Array
+from ..controls.combined import ControlMap
 from ..io import solution_file
 from ..io.paths import PathLike
 from ..io.record import Record
@@ -21,9 +22,10 @@ from ..plotting.style import Style, StyleOptions
 from .controls import ControlResult, ControlSeries
 from .estimate import Estimate
 from .folder import write_folder
-from .history import Step, encode_history, html_table, shares, text_table
+from .history import Step, encode_history, shares
 from .pictures import Quantity, subjects, subjects_in_time
 from .projection import Projection
+from .tables import cost_rows, html_table, text_table
 from .trajectory import Snapshot, Trajectory
 
 if TYPE_CHECKING:
@@ -36,13 +38,20 @@ class BaseSolution:
 
     controls: tuple[ControlSeries, ...]
     objective: float
+    state_cost: float
+    control_cost: float
+    alpha: float
     history: tuple[Step, ...]
     certified: bool
     multipliers: tuple[Multiplier, ...] = ()
     violation: float = 0.0
     converged: bool = True
-    # The first control's alpha, with which the adjoint defines the controls.
+    # The alpha with which the adjoint defines the first control. A continuation raises it.
     _alpha: float
+    # The controls' cost without that of their sparsity.
+    _tikhonov_cost: float
+    # What makes the controls of the record's adjoint.
+    _control_map: ControlMap
     _record: Record
     # Only a problem with this signature may use the record's restart state. `None` suits none.
     _restart_signature: tuple[Hashable, ...] | None = None
@@ -99,7 +108,8 @@ class BaseSolution:
             bound += f", or {self.error_bound / last.norm:.1e} of ‖u‖"
         if not self.certified:
             bound += " (not certified)"
-        rows = [("objective", f"{self.objective:.10g}"), ("error bound", bound)]
+        rows = cost_rows(self.objective, self.state_cost, self.control_cost)
+        rows += [("alpha", f"{self.alpha:.6g}"), ("error bound", bound)]
         if (estimate := self._saved_estimate) is not None:
             rows.append(("estimate", f"{estimate.error:.2e} from the continuous optimum"))
         if self.multipliers:
@@ -127,7 +137,10 @@ class Solution(BaseSolution):
 
     Attributes:
         controls: One for each control of the problem. `control` is the first.
-        objective: The value of `J` plus the controls' cost.
+        objective: The sum of the next two.
+        state_cost: The value of `J`.
+        control_cost: The controls' own cost, with that of their `sparsity`.
+        alpha: That of the first control.
         history: A `Step` for the start, and one for each step.
         certified: Whether the problem is known to be convex. If not, `error_bound` measures
             stationarity at a local solution.
@@ -210,7 +223,10 @@ class ParabolicSolution(BaseSolution):
 
     Attributes:
         controls: One for each control of the problem. `control` is the first.
-        objective: The value of `J` plus the controls' cost.
+        objective: The sum of the next two.
+        state_cost: The integral of `J` over time, plus `final_cost`.
+        control_cost: The controls' own cost, with that of their `sparsity`.
+        alpha: That of the first control.
         history: A `Step` for the start, and one for each step.
         certified: Whether the problem is known to be convex. If not, `error_bound` measures
             stationarity at a local solution.

@@ -15,6 +15,7 @@ from ..modeling.data import real_array
 from ..modeling.time_scheme import TimeScheme
 from ..spatial.layout import Layout
 from .controls import ControlResult, ControlSeries, control_result
+from .projection import Projections
 
 # Amplitudes that are linear in time are sampled at about so many times, to show their kinks.
 _SAMPLES = 400
@@ -95,7 +96,7 @@ class ControlTrajectory:
             return self.one_at(k, ANY_TIME)
         middle = self.scheme.basis(0.5)
         values = [self.one_at(k, Instant(n, middle)) for n in range(self.intervals)]
-        fields = tuple(u for u in values if not isinstance(u, np.ndarray))
+        fields = Projections(u for u in values if not isinstance(u, np.ndarray))
         return fields or np.array(values)
 
 

@@ -19,6 +19,7 @@ from ..parallel import collectively
 from ..quadrature.law import SetSizes
 from ..results.history import History, Step
 from .messages import breakdown_message, out_of_steps_message
+from .progress import Progress
 from .request import Request
 
 _log = logging.getLogger("vardisc_dolfinx")
@@ -39,6 +40,7 @@ class Run(Generic[Result]):
         self._history: list[Step] = []
         self._last: Report | None = None
         self._first_norm = 0.0
+        self._progress = Progress(request.settings)
 
     def solve(self) -> Result:
         """Return the solution.
@@ -66,6 +68,9 @@ class Run(Generic[Result]):
             raise self._failure(str(error)) from None
         self._warn_about(last)
         solution = formulation.solution(last, History(self._history))
+        *earlier, step = self._history  # The last check may have refined the state.
+        step = replace(step, objective=solution.objective, violation=solution.violation)
+        solution = replace(solution, history=History([*earlier, step]))
         if checkpoint is not None:
             solution.save(checkpoint)
         return solution
@@ -86,7 +91,8 @@ class Run(Generic[Result]):
             cg_iterations=report.cg_iterations,
             pde_solves=iterate.model.solves - sum(step.pde_solves for step in self._history),
             sets=tuple(SetSizes(*sizes) for sizes in iterate.controls.set_sizes.tolist()),
-            norm=self._formulation.norm(iterate),
+            round=report.round,
+            **self._formulation.numbers(report)._asdict(),
         )
         self._history.append(step)
         if request.checkpoint is not None:
@@ -94,7 +100,8 @@ class Run(Generic[Result]):
         if self._comm.rank == 0:
             _log.info("%s", step)
         if request.callback is not None:
-            step = replace(step, controls=self._formulation.controls(iterate))
+            controls = self._formulation.controls(iterate)
+            step = replace(step, controls=controls, progress=self._progress.after(report))
             with collectively(self._comm):
                 request.callback(step)
 

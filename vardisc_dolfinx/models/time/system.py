@@ -158,10 +158,10 @@ class TimeSystem(System):
                 self._scheme.basis_at_end, self._final.gradient()
             )
 
-    def assembled_residuals(
+    def whole_residuals(
         self, state: Array, adjoint: Array, controls: ByStage
     ) -> tuple[Array, Array]:
-        """Return -F(y, u) and J_y - F_yᵀp without any matrix, and zero at the Dirichlet entries."""
+        """Return -F(y, u) and J_y - F_yᵀp without any matrix, and without boundary conditions."""
         equation, scheme, p = self.equation, self._scheme, adjoint.reshape(self.shape)
         of_state, of_adjoint = np.zeros(self.shape), np.zeros(self.shape)
         for n, i, weight in self._visit(state):
@@ -179,8 +179,6 @@ class TimeSystem(System):
                     scheme.basis_at_start[i] * scheme.basis_at_end, stored
                 )
         self._add_final_gradient(state, of_adjoint)
-        of_state *= self.assembler.free
-        of_adjoint *= self.assembler.free
         return of_state.ravel(), of_adjoint.ravel()
 
     @property
@@ -260,7 +258,9 @@ class TimeSystem(System):
         for n in range(len(y)):
             yield n, IntervalEquation(self._intervals, n, self._before(y, n))
 
-    def first_state(self, controls: Array, guess: Array, values: Array, default: bool) -> Array:
+    def first_state(
+        self, controls: Array, guess: Array, values: Array, default: bool, name: str = "initial"
+    ) -> Array:
         """Return the state with the boundary `values`, one interval after another.
 
         The state at which an interval starts is a better guess than the `default` one.
@@ -272,7 +272,7 @@ class TimeSystem(System):
                 y[n] = self._before(y, n)
             try:
                 y[n].flat = snes.first_state(
-                    equation, no_load, y[n].ravel(), values[n].ravel(), "initial_state"
+                    equation, no_load, y[n].ravel(), values[n].ravel(), "initial_state", name
                 )
             except ConvergenceError as error:
                 start = self.time_grid.times[n]

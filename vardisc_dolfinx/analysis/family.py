@@ -1,0 +1,95 @@
+"""Solve one problem for one alpha after another, and leave the user's own alphas as they were."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import replace
+from typing import Generic
+
+from ..errors import ConvergenceError, InputError
+from ..formulation.base import Formulation
+from ..formulation.solutions import Result
+from ..modeling.data import positive
+from ..results.history import Step
+from ..results.solution import BaseSolution
+from ..solving.request import Request
+from ..solving.run import Run
+from .alpha_scale import alpha_scale
+
+
+class Family(Generic[Result]):
+    """The problems that differ in the first control's alpha. The others keep their ratio to it."""
+
+    def __init__(
+        self, running: Callable[[], AbstractContextManager[Formulation[Result]]], request: Request
+    ) -> None:
+        """`running` gives the formulation for the present alphas. Each solve has this `request`."""
+        self._running = running
+        self._request = request
+        with running() as formulation:
+            self._controls = formulation.system.discretization.statement.controls
+            grid = formulation.system.time_grid
+            visits = [None] if grid is None else grid.visit_stages()
+            of_all_times = {self._alphas() for _ in visits}
+        if len(of_all_times) > 1:
+            raise InputError("A path or a `misfit` needs one `alpha` for all times: give a number.")
+        first, *others = of_all_times.pop()
+        if not first and any(others):
+            raise InputError(
+                "The first control's `alpha` is 0, so the others have no ratio to it: make it "
+                "positive, or list another control first in `u`."
+            )
+        self._first = first or 1.0
+        self._ratios = [1.0, *(alpha / self._first for alpha in others)]
+
+    def _alphas(self) -> tuple[float, ...]:
+        return tuple(positive(u.alpha, "alpha", or_zero=True) for u in self._controls)
+
+    @contextmanager
+    def _at(self, alpha: float) -> Iterator[Formulation[Result]]:
+        """Yield the formulation for an alpha. A Constant of the user's keeps its value."""
+        given = [u.alpha for u in self._controls]
+        try:
+            for u, ratio in zip(self._controls, self._ratios, strict=True):
+                u.alpha = ratio * alpha
+            with self._running() as formulation:
+                yield formulation
+        finally:
+            for u, own in zip(self._controls, given, strict=True):
+                u.alpha = own
+
+    def scale(self) -> float:
+        """Return the alpha at which the controls go about half of their way."""
+        with self._at(self._first) as formulation:
+            factor = alpha_scale(formulation, self._request.initial)
+        return factor * self._first
+
+    @property
+    def alpha_of_initial(self) -> float:
+        """That of the solution which the user gave as `initial`; otherwise 0."""
+        initial = self._request.initial
+        return initial.alpha if isinstance(initial, BaseSolution) else 0.0
+
+    def solve(self, alpha: float, near: Result | None, progress: tuple[float, float]) -> Result:
+        """Return the solution for an alpha, from a `near` one or else from the user's `initial`.
+
+        The `progress` of its steps runs between these two numbers.
+        """
+        request, callback, (begin, end) = self._request, self._request.callback, progress
+
+        def show(step: Step) -> None:
+            assert callback is not None
+            callback(replace(step, progress=min(begin + (end - begin) * step.progress, end)))
+
+        if callback is not None:
+            request = replace(request, callback=show)
+        if near is not None:
+            settings = replace(request.settings, on_path=True)
+            request = replace(request, initial=near, settings=settings)
+        # No preconditioner that an earlier alpha has needed is forced on this one.
+        request = replace(request, settings=request.settings.for_new_solve())
+        try:
+            with self._at(alpha) as formulation:
+                solution = Run(formulation, request).solve()
+        except ConvergenceError as error:
+            raise ConvergenceError(f"At alpha = {alpha:.3g}: {error}", error.solution) from None
+        return solution
