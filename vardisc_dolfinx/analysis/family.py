@@ -83,7 +83,7 @@ class Family(Generic[Result]):
         if callback is not None:
             request = replace(request, callback=show)
         if near is not None:
-            settings = replace(request.settings, on_path=True)
+            settings = replace(request.settings, on_path=True, far_start=False)
             request = replace(request, initial=near, settings=settings)
         # No preconditioner that an earlier alpha has needed is forced on this one.
         request = replace(request, settings=request.settings.for_new_solve())
