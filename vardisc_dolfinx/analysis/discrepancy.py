@@ -51,7 +51,6 @@ class Discrepancy(Generic[Result]):
         self._level = level
         self._scale = family.scale()
         self._points: list[_Point] = []
-        self._last: Result | None = None
 
     def solution(self) -> Result:
         """Return the solution whose `state_cost` is the level.
@@ -62,8 +61,8 @@ class Discrepancy(Generic[Result]):
         """
         with suppress(_Found):
             self._search()
-        assert self._last is not None
-        return self._last
+        assert self._family.last is not None
+        return self._family.last
 
     def _search(self) -> None:
         first = self._solve(self._family.alpha_of_initial or self._scale)
@@ -75,7 +74,7 @@ class Discrepancy(Generic[Result]):
             raise ConvergenceError(f"{error} {self._range()}", error.solution) from None
         if bracket is not None:
             self._close_in(*sorted(bracket))
-        self._last = None
+        self._family.start_anew()
         limit = self._scale * (_LARGEST if downwards else _SMALLEST_FOR_RANGE)
         with suppress(ConvergenceError):  # The other end of the range is only for the message.
             bracket = self._walk(first, limit, not downwards, towards_level=False)
@@ -87,7 +86,7 @@ class Discrepancy(Generic[Result]):
         """Return the point for an alpha, or raise `_Found`."""
         left = (1 - _PROGRESS) ** len(self._points)
         progress = 1 - left, 1 - left * (1 - _PROGRESS)
-        self._last = last = self._family.solve(alpha, self._last, progress)
+        last = self._family.solve(alpha, progress)
         if abs(last.state_cost - self._level) <= _TOLERANCE * self._level:
             raise _Found
         self._points.append(_Point(alpha, last.state_cost, last._tikhonov_cost / alpha))
@@ -144,7 +143,7 @@ class Discrepancy(Generic[Result]):
             f"No alpha gives this `misfit`: at alpha = {low.alpha:.4g}, `state_cost` jumps from "
             f"{low.state_cost:.4g} to {high.state_cost:.4g}. Lower `tol` if you gave one. If not, "
             "there are several local minima: choose one of those levels, or another `initial`.",
-            self._last,
+            self._family.last,
         )
 
     def _range(self) -> str:

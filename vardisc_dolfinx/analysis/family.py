@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from typing import Generic
 
+from ..arrays import Array
 from ..errors import ConvergenceError, InputError
 from ..formulation.base import Formulation
 from ..formulation.solutions import Result
@@ -17,7 +18,11 @@ from .alpha_scale import alpha_scale
 
 
 class Family(Generic[Result]):
-    """The problems that differ in the first control's alpha. The others keep their ratio to it."""
+    """The problems that differ in the first control's alpha. The others keep their ratio to it.
+
+    Attributes:
+        last: The solution that was found last.
+    """
 
     def __init__(
         self, running: Callable[[], AbstractContextManager[Formulation[Result]]], request: Request
@@ -25,6 +30,8 @@ class Family(Generic[Result]):
         """`running` gives the formulation for the present alphas. Each solve has this `request`."""
         self._running = running
         self._request = request
+        self.last: Result | None = None
+        self._produced: tuple[Array, Array] | None = None
         with running() as formulation:
             self._controls = formulation.system.discretization.statement.controls
             grid = formulation.system.time_grid
@@ -69,8 +76,12 @@ class Family(Generic[Result]):
         initial = self._request.initial
         return initial.alpha if isinstance(initial, BaseSolution) else 0.0
 
-    def solve(self, alpha: float, near: Result | None, progress: tuple[float, float]) -> Result:
-        """Return the solution for an alpha, from a `near` one or else from the user's `initial`.
+    def start_anew(self) -> None:
+        """Let the next solve start from the user's `initial`."""
+        self.last = self._produced = None
+
+    def solve(self, alpha: float, progress: tuple[float, float]) -> Result:
+        """Return the solution for an alpha, from the `last` one if there is any.
 
         The `progress` of its steps runs between these two numbers.
         """
@@ -82,14 +93,16 @@ class Family(Generic[Result]):
 
         if callback is not None:
             request = replace(request, callback=show)
-        if near is not None:
-            settings = replace(request.settings, on_path=True, far_start=False)
-            request = replace(request, initial=near, settings=settings)
         # No preconditioner that an earlier alpha has needed is forced on this one.
-        request = replace(request, settings=request.settings.for_new_solve())
+        settings = request.settings.for_new_solve()
+        if self.last is not None:
+            settings = replace(settings, previous=self._produced, far_start=False)
+            request = replace(request, initial=self.last)
         try:
             with self._at(alpha) as formulation:
-                solution = Run(formulation, request).solve()
+                run = Run(formulation, replace(request, settings=settings))
+                self.last = solution = run.solve()
+                self._produced = run.answer.produced_state, run.answer.produced_adjoint
         except ConvergenceError as error:
             raise ConvergenceError(f"At alpha = {alpha:.3g}: {error}", error.solution) from None
         return solution

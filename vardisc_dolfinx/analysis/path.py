@@ -1,5 +1,6 @@
 """The regularization path: the solutions for falling alphas, and their L-curve."""
 
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -83,8 +84,5 @@ def follow_path(family: Family[Result], alphas: Array | None) -> Path[Result]:
     """Return the solutions for these alphas; by default for the decades around the scale."""
     if alphas is None:
         alphas = family.scale() * _DEFAULT
-    solutions: list[Result] = []
-    for k, alpha in enumerate(alphas.tolist()):
-        near = solutions[-1] if solutions else None
-        solutions.append(family.solve(alpha, near, (k / len(alphas), (k + 1) / len(alphas))))
-    return Path(solutions)
+    shares = pairwise(np.linspace(0, 1, len(alphas) + 1).tolist())
+    return Path(family.solve(*each) for each in zip(alphas.tolist(), shares, strict=True))

@@ -1,6 +1,5 @@
 """A linear-quadratic problem without constraints, which one run of Newton's method solves."""
 
-import math
 from functools import partial
 
 import numpy as np
@@ -12,7 +11,6 @@ from ..optimize.iterate import Iterate
 from ..optimize.methods import METHODS
 from ..optimize.prediction import predicted
 from ..optimize.report import Observer
-from ..optimize.restart import NewtonState
 from ..optimize.settings import Settings
 from ..parallel import dot
 from ..results.solution import BaseSolution
@@ -45,21 +43,15 @@ class LinearFormulation(Formulation[Result]):
         model = self.model
         if settings.restart.newton is not None:
             return Iterate.resumed(model, control_map, settings.restart.newton)
+        if settings.previous is not None and len(self.subspace):
+            return predicted(Iterate(model, control_map, *settings.previous), self.subspace)
         if isinstance(initial, BaseSolution):
-            if settings.on_path and len(self.subspace):
-                return self._predicted(initial._record, control_map)
             return Iterate.of_adjoint(model, control_map, self._adjoint_of(initial, control_map))
         if initial is None:
             load = control_map.at(model.zeros()).load
         else:
             load = model.load_of(initial_coefficients(initial, control_map, self.system))
         return Iterate.of_load(model, control_map, load)
-
-    def _predicted(self, record: Record, control_map: ControlMap) -> Iterate:
-        """Return the start that the subspace gives, from the solution for another alpha alone."""
-        change = self.system.free * (record.state - self.model.linearization_point)
-        last = NewtonState(change, record.adjoint, paired=True, change=math.inf)
-        return predicted(Iterate.resumed(self.model, control_map, last), self.subspace)
 
     def _state_cost(self, change: Array) -> float:
         """Return `J` by its expansion, which costs less than to assemble it."""

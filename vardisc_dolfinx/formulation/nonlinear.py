@@ -74,8 +74,9 @@ class NonlinearFormulation(ConstrainedFormulation[Result]):
         """Return the state from which the first solve starts; `None` for the user's own guess."""
         if settings.restart.sqp is not None:
             return settings.restart.sqp.linearization_point
-        # If a control multiplies the state, that of a solution depends on its state.
-        if isinstance(initial, BaseSolution) and (self._relinearized.bilinear or settings.on_path):
+        # A control that multiplies the state depends on it. And a path does not write into `y`.
+        needs_state = self._relinearized.bilinear or settings.previous is not None
+        if isinstance(initial, BaseSolution) and needs_state:
             return self.solutions.nearest_state(initial)
         return None
 

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field, replace
 
+from ..arrays import Array
 from ..linalg.options import Options
 from .restart import RestartState
 from .subspace import Subspace
@@ -34,7 +35,8 @@ class Settings:
         max_iterations: The largest number of steps.
         options: The user's PETSc options.
         far_start: Whether the start may be far from the solution.
-        on_path: Whether the start is the solution for another alpha, whose state is not in `y`.
+        previous: On a path, the state and the adjoint that the solution for the last alpha has
+            produced. That solution is then the start, and no other data has changed.
         sets_only: Whether only the active sets are wanted, as the start of another run.
         provisional: Whether another run will judge the result, so that its bound needs no noise.
         solve_limit: The count of the model's PDE solves at which CG gives up.
@@ -50,7 +52,7 @@ class Settings:
     relative_tol: float = 1e-10
     absolute_tol: float = 0.0
     far_start: bool = True
-    on_path: bool = False
+    previous: tuple[Array, Array] | None = None
     sets_only: bool = False
     provisional: bool = False
     solve_limit: float = math.inf

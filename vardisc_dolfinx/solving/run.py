@@ -31,7 +31,13 @@ _POOR_BOUND = 1e-2
 
 
 class Run(Generic[Result]):
-    """One call of `solve`."""
+    """One call of `solve`.
+
+    Attributes:
+        answer: The iterate of the solution, once there is one.
+    """
+
+    answer: Iterate
 
     def __init__(self, formulation: Formulation[Result], request: Request) -> None:
         self._formulation = formulation
@@ -67,6 +73,7 @@ class Run(Generic[Result]):
         except ConvergenceError as error:
             raise self._failure(str(error)) from None
         self._warn_about(last)
+        self.answer = last
         solution = formulation.solution(last, History(self._history))
         *earlier, step = self._history  # The last check may have refined the state.
         step = replace(step, objective=solution.objective, violation=solution.violation)
