@@ -49,8 +49,8 @@ def test_ten_alphas_cost_at_most_four_times_the_smallest(kind):
         msh = unit_mesh(2, 32 if kind in ("cells", "boundary", "sensors") else 12)
         p = poisson(msh, wave(msh), alpha=alpha, lower=-10.0, upper=5.0)
         if kind == "boundary":
-            p.F = p.F + p.u * p.F.arguments()[0] * (dx - ds) + p.y * p.F.arguments()[0] * dx
-            p.F, p.bcs = ufl.replace(p.F, {p.u: ufl.zero()}) - p.u * p.F.arguments()[0] * ds, []
+            v = p.F.arguments()[0]
+            p.F, p.bcs = (inner(grad(p.y), grad(v)) + p.y * v) * dx - p.u * v * ds, []
         if kind == "sensors":
             points = np.random.default_rng(0).uniform(0.1, 0.9, (30, 2))
             p.J = vd.Sensors(p.y, points, np.sin(6 * points[:, 0]) / 6, weights=1 / 30)
@@ -62,7 +62,6 @@ def test_ten_alphas_cost_at_most_four_times_the_smallest(kind):
     alphas = np.geomspace(1e-2, 1e-6, 10)
     path, alone = problem(1.0).path(alphas), problem(alphas[-1]).solve()
     assert path[-1].objective == pytest.approx(alone.objective, rel=1e-10)
-    print(kind, sum(map(solves, path)), solves(alone), [solves(s) for s in path])
     assert sum(map(solves, path)) <= 4 * solves(alone)
 
 

@@ -243,7 +243,7 @@ def test_bad_arguments_are_named():
     p = reaction()
     problem, elsewhere = p.problem(), function(unit_mesh(2, 3), lambda x: x[0])
     for bad in (None, np.nan, "high", [1.0, 2.0], elsewhere, p.u, 1e200):
-        with pytest.raises(vd.InputError, match="`control`|`J`"):
+        with pytest.raises(vd.InputError, match="`control`"):
             problem.evaluate(bad)
     for bad in (None, [1.0, 2.0], 0.0):
         with pytest.raises(vd.InputError, match="`direction`"):

@@ -12,7 +12,7 @@ import vardisc_dolfinx as vd
 
 
 def difference(problem, data, change, h=1e-4):
-    """The derivative of the optimal objective along a change of a Constant's or Function's values."""
+    """The derivative of the optimal objective along a change of the values of some data."""
     values = data.x.array if isinstance(data, fem.Function) else data.value
     given, objectives = values.copy(), []
     for step in (h, -h):

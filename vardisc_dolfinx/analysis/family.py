@@ -96,8 +96,9 @@ class Family(Generic[Result]):
         # No preconditioner that an earlier alpha has needed is forced on this one.
         settings = request.settings.for_new_solve()
         if self.last is not None:
-            settings = replace(settings, previous=self._produced, far_start=False)
             request = replace(request, initial=self.last)
+            if request.method == "newton":  # No other keeps the subspace up to date.
+                settings = replace(settings, previous=self._produced, far_start=False)
         try:
             with self._at(alpha) as formulation:
                 run = Run(formulation, replace(request, settings=settings))

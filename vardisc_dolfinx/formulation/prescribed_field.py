@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_coefficients
 
-from ..arrays import Array
+from ..arrays import UNBOUNDED, Array
 from ..controls.field import FieldOperator
 from ..controls.moment_space import MomentSpace
 from ..controls.prescribed import PrescribedField
@@ -20,7 +20,7 @@ from ..controls.reader import FieldReader
 from ..errors import InputError
 from ..forms.degree import degree_in_space
 from ..modeling.data import is_callable, is_uniform
-from ..parallel import anywhere, collectively
+from ..parallel import anywhere, collectively, largest, own_largest
 from ..quadrature.element import gauss_rule, lagrange
 from ..results.projection import Projection
 from ..spatial.components import components
@@ -33,6 +33,16 @@ def prescribed_field(
     operator: FieldOperator, value: object, name: str, reader: FieldReader
 ) -> PrescribedField:
     """Return the field of the user's argument `name`, with the data of an operator."""
+    field = _read(operator, value, name, reader)
+    sizes = [own_largest(u.arguments[0]) for u in field.function]
+    if not largest(operator.space.msh.comm, np.array(sizes)) < UNBOUNDED:
+        raise InputError(f"`{name}` is NaN or over {UNBOUNDED:g} somewhere: give smaller values.")
+    return field
+
+
+def _read(
+    operator: FieldOperator, value: object, name: str, reader: FieldReader
+) -> PrescribedField:
     space = operator.space
     if isinstance(value, Projection):
         if value.mesh is not space.msh:
@@ -42,8 +52,6 @@ def prescribed_field(
             return PrescribedField.of_clipped(operator, function, value._field.space.degree)
         value = value.expr
     if isinstance(value, fem.Function) and value.function_space is space.Q:  # Perhaps on a submesh.
-        if anywhere(space.msh.comm, not np.isfinite(value.x.array).all()):
-            raise InputError(f"`{name}` is NaN or infinite somewhere: give finite values.")
         nodal = operator.nodal_values(value.x.array)
         return PrescribedField.of_nodal(operator, space.element, nodal, space.degree)
 
