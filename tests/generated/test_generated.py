@@ -192,3 +192,39 @@ def test_what_users_do_next_with_discretized_controls(number, shared_path):
     paths = (shared_path / f"{k}.h5" for k in count())
     kinds = Draw, Units, Sequel, Nodal
     for_draws(number, kinds, lambda *drawn: check_sequel(next(paths), *drawn))
+
+
+def check_questions(draw, units, nodal=None):
+    """An evaluation, the Taylor test, a sensitivity and a path all agree with whole solves."""
+    units = replace(units, solver="mumps" if units.solver == "mumps" else "default")
+    if draw.constraint == "state":
+        draw = replace(draw, variant="gll_warped")
+    limits = None
+    if draw.constraint != "none":
+        limits = binding_limits(Case(draw, Units(), MPI.COMM_SELF, nodal=nodal))
+    case = Case(draw, units, WORLD, nodal=nodal)
+    problem = case.problem(case.constraints(limits) if limits else [])
+    solution = problem.solve()
+    assert problem.evaluate(solution).objective == pytest.approx(solution.objective, 1e-7, 0)
+    if not case.sparsity:  # That has no second derivative.
+        orders = problem.taylor_test(solution, units.control)
+        assert np.allclose(orders, 2, atol=0.1), orders
+
+    target, objectives = case.data["target"], []
+    derivative = problem.sensitivity(solution, target)
+    for target.value in (1 + 1e-4, 1 - 1e-4):
+        objectives.append(problem.solve(initial=solution).objective)
+    target.value = 1.0
+    expected = (objectives[0] - objectives[1]) / 2e-4
+    assert derivative == pytest.approx(expected, 1e-4, 1e-5 * solution.objective)
+    if case.alpha:
+        last = problem.path([10 * case.alpha, case.alpha])[-1]
+        assert last.objective == pytest.approx(solution.objective, 1e-7, 0)
+
+
+@pytest.mark.timeout(1200)
+@pytest.mark.parametrize("number", seeds(0, ALL // 2))
+def test_the_questions_around_a_solve(number):
+    if WORLD.size > 1 and number >= ALL // 5:
+        pytest.skip("as above")
+    for_draws(number, (Draw, Units, Nodal) if number % 2 else (Draw, Units), check_questions)
