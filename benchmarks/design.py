@@ -1,4 +1,4 @@
-"""The inverse problem and the topology optimization of the demos, and a peer for the former."""
+"""Discretized controls in the settings of two demos, and a peer for the inverse problem."""
 
 import sys
 import time
@@ -13,9 +13,14 @@ from dolfinx.fem import petsc
 from example import CHOLESKY
 from problems import Row, seconds
 
+import vardisc_dolfinx as vd
+
 sys.path.append(str(Path(__file__).parents[1] / "demos"))
 import conductivity
 import topology
+
+# The weight of the cost on the gradient of the log-conductivity.
+BETA = 50.0
 
 
 def _forward(F: ufl.Form, bcs: list[fem.DirichletBC]) -> float:
@@ -24,13 +29,25 @@ def _forward(F: ufl.Form, bcs: list[fem.DirichletBC]) -> float:
     return seconds(petsc.LinearProblem(*ufl.system(F), bcs=bcs, **options).solve)
 
 
+def _nodal_conductivity(n: int, readings: np.ndarray) -> vd.ControlProblem:
+    """The experiments of demos/conductivity.py, with the log-conductivity as a nodal control."""
+    c = conductivity
+    V, edges = c.plate(n)
+    u, spaces = vd.Control(V.mesh, alpha=0.0, space=V), [V.clone() for _ in c.HEATERS]
+    T, v = [fem.Function(W) for W in spaces], [ufl.TestFunction(W) for W in spaces]
+    F = [c.experiment(u, *each) for each in zip(T, v, c.HEATERS, strict=True)]
+    J = [vd.Sensors(y, c.POINTS, z, weights=c.SIGMA**-2) for y, z in zip(T, readings, strict=True)]
+    J.append(BETA / 2 * ufl.inner(ufl.grad(u), ufl.grad(u)) * ufl.dx)
+    return vd.ControlProblem(J, F, T, u, bcs=[fem.dirichletbc(300.0, edges, W) for W in spaces])
+
+
 def inverse(n: int, alpha: float) -> Row:
-    """demos/conductivity.py. The unit is one solve for each of its experiments."""
+    """The nodal conductivity. The unit is one solve for each of its experiments."""
     readings, (V, edges) = conductivity.measure(), conductivity.plate(n)
     arguments = fem.Function(V), ufl.TrialFunction(V), ufl.TestFunction(V)
     forms = [conductivity.experiment(*arguments, heater) for heater in conductivity.HEATERS]
     return Row(
-        lambda: conductivity.inverse_problem(n, readings),
+        lambda: _nodal_conductivity(n, readings),
         lambda: sum(_forward(F, [fem.dirichletbc(300.0, edges, V)]) for F in forms),
         len(forms) * V.dofmap.index_map.size_global,
     )
@@ -75,7 +92,7 @@ def adjoint(n: int, levels: list[float], limit: float) -> dict[str, Any]:
     S = fem.functionspace(grid, ("DG", 0))
     order = np.abs(S.tabulate_dof_coordinates()[:, None] - c.POINTS).sum(axis=2).argmin(axis=1)
 
-    cost = da.assemble_scalar(c.BETA / 2 * ufl.inner(ufl.grad(u), ufl.grad(u)) * ufl.dx)
+    cost = da.assemble_scalar(BETA / 2 * ufl.inner(ufl.grad(u), ufl.grad(u)) * ufl.dx)
     problems = []
     for k, heater in enumerate(c.HEATERS):
         T, z = da.Function(V), fem.Function(S)

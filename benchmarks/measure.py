@@ -21,6 +21,7 @@ from mpi4py import MPI
 
 import cases
 import design
+import numpy as np
 import peers
 import problems
 import sizes
@@ -111,6 +112,16 @@ def measure_estimate(name: str) -> dict[str, Any]:
     return {"seconds": solved - started, "estimate": time.process_time() - solved}
 
 
+def measure_path(name: str, n: int, decades: int) -> dict[str, Any]:
+    """The PDE solves of ten alphas over some decades, and of the smallest alone."""
+    make, size = ROWS[name]
+    row = make(**size | {"n": n})
+    path = row.build().path(size["alpha"] * np.logspace(decades, 0, 10))
+    solutions = row.build().solve(), *path
+    alone, *each = (sum(step.pde_solves for step in s.history) for s in solutions)
+    return {"alone": alone, "solves": sum(each)}
+
+
 def measure_adapt(tol: float) -> dict[str, Any]:
     """The CPU time of `adapt` without its estimates, and of one solve on its last mesh."""
     sys.path.append(str(Path(__file__).parents[1] / "demos"))
@@ -159,7 +170,7 @@ if __name__ == "__main__":
     case, arguments = sys.argv[1], json.loads(sys.argv[2])
     special = {"row": measure_row, "trajectories": measure_trajectories}
     special |= {"estimate": measure_estimate, "adapt": measure_adapt, "size": measure_size}
-    special |= {"adjoint inverse": design.adjoint, "large": measure_large}
+    special |= {"adjoint inverse": design.adjoint, "large": measure_large, "path": measure_path}
     if case == "names":
         result = {"names": list(ROWS)}
     else:

@@ -124,6 +124,16 @@ def adaptive() -> None:
     report("a corner, the loop over its last solve", r["loop"] / r["seconds"], "<=", 5)
 
 
+def paths() -> None:
+    """The PDE solves of ten alphas over those of the smallest alone, as a table for the docs."""
+    sizes = {"P1, small alpha": 48, "P2": 16, "P1, 3D": 10, "boundary control": 48, "Stokes": 12}
+    sizes |= {"sensors": 48, "convection": 48, "heat, final cost": 16, "heated wall": 16}
+    for name, n in (sizes | {"budget": 24, "cubic": 24, "Lavrentiev": 24}).items():
+        runs = [run("path", name=name, n=n, decades=decades) for decades in (7, 4, 2)]
+        ratios = " | ".join(f"{r['solves'] / r['alone']:.1f}" for r in runs)
+        print(f"| {name} | {n} | {runs[0]['alone']} | {ratios} |", flush=True)
+
+
 def sizes() -> None:
     """Many steps, sensors and amplitudes. The time is to grow like the number of steps."""
     for ranks in (1, 2):
@@ -198,7 +208,7 @@ GROUPS = {
     group.__name__: group
     for group in (
         *(speed, orders, memory, scaling, ranks, large, budget),
-        *(adaptive, traffic, peers, inverse, sizes),
+        *(adaptive, paths, traffic, peers, inverse, sizes),
     )
 }
 

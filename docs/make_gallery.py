@@ -14,7 +14,7 @@ DOCS = Path(__file__).parent
 SIZES = {
     "dirichlet": "16 32 64", "neumann": "16 32 64", "small_alpha": "8 16 32",
     "post_processing": "8 16 32", "high_order": "8 16 32", "cube": "8 16", "corner": "4 8 16 32",
-    "inflow": "8 16", "conductivity": "30 60", "topology": "20 40",
+    "inflow": "8 16", "conductivity": "40 60", "topology": "20 40",
 }  # fmt: skip
 
 

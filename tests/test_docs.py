@@ -5,6 +5,7 @@ import re
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import vardisc_dolfinx as vd
@@ -35,12 +36,14 @@ def test_the_examples_of_a_page_run(page, monkeypatch, shared_path):
 def test_the_tutorial_says_what_its_code_gives(monkeypatch, shared_path):
     monkeypatch.chdir(shared_path)
     names = run(blocks("tutorial.md"))
-    rms, solution, problem, u = (names[k] for k in ("rms", "solution", "problem", "u"))
-    assert rms(names["mine"] - solution.state) < 1e-8
+    miss, solution, problem, path = (names[k] for k in ("miss", "solution", "problem", "path"))
+    assert np.allclose(names["mine"].x.array, solution.state.x.array, rtol=0, atol=1e-7)
     assert names["error"] > 1e3 * solution.error_bound / solution.control.norm()
-    assert rms(solution.state - 350) == pytest.approx(names["misfit"], rel=0.02)
-    for u.alpha, misfit in ((1e-3, 50), (names["scale"], 25)):
-        assert rms(problem.solve().state - 350) == pytest.approx(misfit, rel=0.1)
+    assert miss(solution) < miss(names["even"]) / 2
+    assert len(path) == 8 and miss(path[5]) == pytest.approx(miss(path[-1]), rel=0.03)
+    assert solution.control.max() == 2e6
+    names["u"].alpha = 1e-3
+    assert miss(problem.solve()) == pytest.approx(50, rel=0.01)
 
 
 @pytest.mark.long
@@ -56,13 +59,13 @@ def test_the_notebook_is_the_tutorial_and_shows_its_pictures(monkeypatch, tmp_pa
     shown = [
         kind for c in notebook.cells for o in c.get("outputs", ()) for kind in o.get("data", ())
     ]
-    assert (shown.count("image/png"), shown.count("text/html")) == (2, 1)
+    assert (shown.count("image/png"), shown.count("text/html")) == (3, 1)
 
 
 @pytest.mark.serial
 @pytest.mark.parametrize(
-    "kind", [vd.Solution, vd.ParabolicSolution, vd.Step, vd.Round, vd.Estimate]
+    "kind", [vd.Solution, vd.ParabolicSolution, vd.Step, vd.Round, vd.Estimate, vd.Evaluation]
 )
 def test_help_explains_every_attribute(kind):
-    for name in kind.__dataclass_fields__:
+    for name in getattr(kind, "__dataclass_fields__", kind.__annotations__):
         assert name.startswith("_") or f"{name}: " in kind.__doc__, name

@@ -43,8 +43,14 @@ def test_a_path_has_the_solutions_of_single_solves(kind):
     assert problem.solve(misfit=level).state_cost == pytest.approx(level, rel=0.01)
 
 
-@pytest.mark.parametrize("kind", ["cells", "boundary", "sensors", "final", "heat"])
-def test_ten_alphas_cost_at_most_four_times_the_smallest(kind):
+@pytest.mark.parametrize(
+    "kind, smallest",
+    [(kind, 1e-6) for kind in ("cells", "boundary", "sensors", "heat")]
+    + [(kind, 1e-9) for kind in ("cells", "boundary", "sensors", "final")],
+)
+def test_ten_alphas_cost_at_most_four_times_the_smallest(kind, smallest):
+    """Closer alphas may cost more: see "Paths" in docs/benchmarks.md."""
+
     def problem(alpha):
         msh = unit_mesh(2, 32 if kind in ("cells", "boundary", "sensors") else 12)
         p = poisson(msh, wave(msh), alpha=alpha, lower=-10.0, upper=5.0)
@@ -59,7 +65,7 @@ def test_ten_alphas_cost_at_most_four_times_the_smallest(kind):
             return p.in_time(times=np.linspace(0, 0.2, 9), final_cost=final)
         return p.in_time(times=np.linspace(0, 1, 9)) if kind == "heat" else p.problem()
 
-    alphas = np.geomspace(1e-2, 1e-6, 10)
+    alphas = np.geomspace(1e-2, smallest, 10)
     path, alone = problem(1.0).path(alphas), problem(alphas[-1]).solve()
     assert path[-1].objective == pytest.approx(alone.objective, rel=1e-10)
     assert sum(map(solves, path)) <= 4 * solves(alone)
@@ -123,7 +129,7 @@ def test_further_controls_keep_their_ratio_and_all_keep_their_alpha(shared_path)
 @pytest.mark.parametrize("level", [0.6, 0.1])
 def test_a_level_out_of_reach_is_told_the_range(level):
     p = uniform(upper=0.5)
-    with pytest.raises(vd.InputError, match="`misfit`.* out of reach") as error:
+    with pytest.raises(vd.InputError, match=r"`misfit`.* out of reach") as error:
         p.problem().solve(misfit=level)
     least, most = re.findall(r"(?:from|to) (\S+) at alpha", str(error.value))
     assert np.allclose([float(least), float(most)], [0.125, 0.5], rtol=2e-3)

@@ -11,7 +11,7 @@ from ufl import dS, ds, dx, grad, inner
 import vardisc_dolfinx as vd
 
 
-def difference(problem, data, change, h=1e-4):
+def difference(problem, data, change, h=1e-5):
     """The derivative of the optimal objective along a change of the values of some data."""
     values = data.x.array if isinstance(data, fem.Function) else data.value
     given, objectives = values.copy(), []
@@ -65,7 +65,7 @@ class Wall:
         self.F = F + y**3 * v * dx if kind == "cubic" else F
         self.J = self.gain * (y - self.target) ** 2 * dx
         if kind == "constraints":
-            limits = [vd.Constraint(self.gain * u * (1 + x[0]) * dx, upper=0.2)]
+            limits = [vd.Constraint(self.gain * u * (1 + x[0]) * dx, upper=-0.3)]
             self.options["constraints"] = [*limits, vd.Constraint(y, upper=0.38)]
         if kind == "lavrentiev":
             self.options["state_constraint"] = vd.Lavrentiev(epsilon=0.05, upper=0.5)

@@ -64,3 +64,48 @@ def test_it_works_on_a_full_disk_and_with_a_damaged_cache(read_only_install, tmp
     for file in cache.rglob("*.nbc"):
         file.write_bytes(file.read_bytes()[:100])
     assert hits(start(read_only_install, cache)) == 0
+
+
+SOLVES = """
+import kept, helpers
+from dolfinx import mesh
+for kind in ("plain", "boundary", "nedelec", "lavrentiev", "time"):
+    kept.problem(kind).solve()
+for cell in (mesh.CellType.tetrahedron, mesh.CellType.hexahedron):
+    msh = helpers.unit_mesh(3, 2, cell_type=cell)
+    helpers.reaction(msh, upper=0.3, sparsity=1e-4, cost_weight=lambda x: 1 + x[0]).solve()
+"""
+# Rank 0 gets no cell.
+ONE_SOLVE = """
+from mpi4py import MPI
+import helpers, numpy as np
+from dolfinx import graph, mesh
+def to_last_rank(comm, parts, types, cells):
+    count = len(cells[0]) // 2
+    return graph.adjacencylist(np.full((count, 1), parts - 1, np.int32))._cpp_object
+msh = mesh.create_unit_interval(MPI.COMM_WORLD, 8, partitioner=to_last_rank)
+assert MPI.COMM_WORLD.rank or not msh.topology.index_map(1).size_local
+vd = helpers.vd
+vd.clip(helpers.function(msh, lambda x: x[0]), 0.3, 0.7).integral()
+"""
+
+
+def notices(command, cache):
+    """The lines on standard error that tell of compiling."""
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(cache)}
+    options = {"cwd": Path(__file__).parents[1], "capture_output": True, "text": True}
+    done = subprocess.run(command, env=environment, timeout=400, **options)
+    assert done.returncode == 0, done.stderr
+    assert "compiling" not in done.stdout
+    return done.stderr.count("compiling the cuts")
+
+
+@pytest.mark.long
+@pytest.mark.timeout(900)
+def test_one_rank_tells_of_compiling_and_nothing_is_left_after_precompile(tmp_path):
+    launcher = shutil.which("mpirun", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
+    on_two_ranks = [launcher, "-n", "2", sys.executable, "-m", "mpi4py", "-c", ONE_SOLVE]
+    assert notices(on_two_ranks, tmp_path) == 1
+    assert notices(on_two_ranks, tmp_path) == 0
+    assert notices([sys.executable, "-m", "vardisc_dolfinx.precompile"], tmp_path) == 1
+    assert notices([sys.executable, "-c", SOLVES], tmp_path) == 0

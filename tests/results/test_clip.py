@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from helpers import WORLD, clipped, function, integrate, perturb, unit_mesh
+from helpers import WORLD, clipped, function, integrate, perturb, reaction, tagged, unit_mesh
 
 import vardisc_dolfinx as vd
 
@@ -97,3 +97,19 @@ def test_errors_agree_with_the_form_compiler(build):
     expr = build(ufl.SpatialCoordinate(msh), f)
     exact = integrate((q - expr) ** 2 * ufl.dx(degree=14))
     assert vd.clip(q, None, None).l2_error(expr) ** 2 == pytest.approx(exact, rel=1e-11)
+
+
+@pytest.mark.short
+def test_the_extremes_are_found_between_the_nodes_and_on_kinks():
+    msh = unit_mesh(2, 3)
+    q = function(msh, lambda x: 5 - (x[0] - 0.41) ** 2 - (x[1] - 0.23) ** 2, ("Lagrange", 2))
+    u = vd.clip(q, 4.5, None)
+    assert (u.min(), u.max()) == pytest.approx((4.5, 5.0), abs=1e-12)
+    # The ridge min(x, 0.9 - x) has its top at x = 0.45, inside a cell.
+    ridge = vd.clip(function(msh, lambda x: x[0]), None, lambda x: 0.9 - x[0])
+    assert (ridge.min(), ridge.max()) == pytest.approx((-0.1, 0.45), abs=1e-7)
+    pair = function(msh, lambda x: [x[0] + 1, -x[1] - 1], ("Lagrange", 1, (2,)))
+    on_wall = vd.clip(pair, None, 1.5, measure=tagged(msh, 1, {1: lambda x: x[1] < 0.01})(1))
+    assert np.allclose([on_wall.min(), on_wall.max()], [[1, -1], [1.5, -1]])
+    in_time = reaction(lower=0.2, upper=0.9).in_time().solve().control
+    assert (in_time.min(), in_time.max()) == (0.2, 0.9)

@@ -17,7 +17,8 @@ from .data import is_count, positive
 MAX_COMPONENTS = 10_000
 
 
-class ControlSymbol(Settable, ufl.Coefficient):
+# FFCx knows a terminal by its first base. With another, it fails before `__getattr__` can explain.
+class ControlSymbol(ufl.Coefficient, Settable):
     """The base of `Control` and `Amplitudes`. Every solve reads `alpha` and the bounds anew."""
 
     # The argument that sets the number of components, for messages.
