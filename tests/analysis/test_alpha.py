@@ -32,6 +32,7 @@ def test_a_path_has_the_solutions_of_single_solves(kind):
     problem, steps = kept.problem(kind), []
     path = problem.path([1e-1, 1e-2, 1e-3], callback=steps.append)
     assert path.alphas.tolist() == [1e-1, 1e-2, 1e-3]
+    assert path[1:].alphas.tolist() == [1e-2, 1e-3]
     for solution in path[1:]:
         single = kept.problem(kind, alpha=solution.alpha).solve()
         assert solution.state_cost == pytest.approx(single.state_cost, rel=1e-7)

@@ -189,6 +189,10 @@ def test_sparsity_counts_and_its_derivative_is_one_sided():
     assert problem.evaluate(x[0] - 0.5).control_cost == pytest.approx(1e-3 / 24 + 4e-4 / 4)
     at_zero = problem.evaluate(0.0)
     assert at_zero.derivative(1.0) + at_zero.derivative(-1.0) == pytest.approx(8e-4)
+    sloped, direction = problem.evaluate(x[0] - 0.5), x[0]
+    assert integrate(sloped.gradient * direction * dx) == pytest.approx(
+        sloped.derivative(direction)
+    )
     solution = problem.solve()
     assert solution.control.set_sizes().zero > 0.1
     assert problem.evaluate(solution.control).objective == pytest.approx(solution.objective, 1e-12)

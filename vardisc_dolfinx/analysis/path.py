@@ -1,7 +1,7 @@
 """The regularization path: the solutions for falling alphas, and their L-curve."""
 
 from itertools import pairwise
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, SupportsIndex, overload
 
 import numpy as np
 import numpy.typing as npt
@@ -25,6 +25,15 @@ _DEFAULT = 10.0 ** np.arange(1, -7, -1)
 
 class Path(tuple[Result, ...]):
     """The solutions for falling alphas: a tuple that prints as a table."""
+
+    @overload
+    def __getitem__(self, index: SupportsIndex) -> Result: ...
+    @overload
+    def __getitem__(self, index: slice) -> "Path[Result]": ...
+    def __getitem__(self, index: SupportsIndex | slice) -> "Result | Path[Result]":
+        if isinstance(index, slice):
+            return Path(super().__getitem__(index))
+        return super().__getitem__(index)
 
     @property
     def alphas(self) -> Array:

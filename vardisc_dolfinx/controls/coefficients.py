@@ -15,6 +15,7 @@ from ..aliases import EntityMaps, Expr, FieldData
 from ..arrays import Array
 from ..errors import InputError
 from ..forms.assembly import Assembler
+from ..forms.compiled import CompiledForm
 from ..forms.degree import degree
 from ..jit import Jit
 from ..linalg.mass import solve_mass
@@ -167,6 +168,8 @@ class FieldCoefficients(Coefficients):
         self._components = [c for c in components(Q) if c is not None]
         self._interpolant = new_function(Q, "reference")
         self._field: FieldOperator | None = None
+        self._compiled_for: tuple[FieldData, ...] = ()
+        self._volume = self._assembler.compile(self.integral(ufl.as_ufl(1.0)), "u")
 
     @cached_property
     def _tags(self) -> mesh.MeshTags:
@@ -186,6 +189,20 @@ class FieldCoefficients(Coefficients):
         return outside + ufl.avg(integrand) * measure("dS") if self._region.two_sided else outside
 
     def prepare(self) -> None:
+        """Compile the own cost if it has other objects, and measure the present mesh."""
+        given = self.u.reference, self.u.cost_weight
+        may_differ = any(isinstance(each, list | tuple | np.ndarray) for each in given)
+        if may_differ or list(map(id, given)) != list(map(id, self._compiled_for)):
+            self._compiled_for = ()
+            self._compile_cost()
+            self._compiled_for = given
+        with Scope() as scope:
+            shares = diagonal(scope.own(self._plain_mass.matrix()))
+        volume = self._volume.scalar() * self._region.size
+        self._volumes = shares * (volume / total(self.layout.comm, shares.sum()))
+        self._field = None
+
+    def _compile_cost(self) -> None:
         """Compile the own cost, for the present `reference` and `cost_weight`."""
         u, test, trial = self.u, ufl.TestFunction(self._Q), ufl.TrialFunction(self._Q)
         given_weight = 1.0 if u.cost_weight is None else u.cost_weight
@@ -199,14 +216,6 @@ class FieldCoefficients(Coefficients):
             self._assembler.compile(self.integral(weight * ufl.inner(a, b)), "reference")
             for a, b in ((error / 2, error), (error, test), (trial, test))
         )
-        with Scope() as scope:
-            plain = self._assembler.compile(self.integral(ufl.inner(trial, test)), "u")
-            shares = diagonal(scope.own(plain.matrix()))
-        volume = self._assembler.compile(self.integral(ufl.as_ufl(1.0)), "u").scalar()
-        self._volumes = shares * (
-            volume * self._region.size / total(self.layout.comm, shares.sum())
-        )
-        self._field = None
 
     def _symbolic(self, value: FieldData, name: str, shape: tuple[int, ...]) -> SymbolicArgument:
         """Return an argument in UFL, once it has passed the checks of a field."""
@@ -268,13 +277,18 @@ class FieldCoefficients(Coefficients):
                 raise InputError(f"`{name}` is NaN or infinite somewhere: give finite values.")
         return values
 
+    @cached_property
+    def _plain_mass(self) -> CompiledForm:
+        """The mass matrix of the region, without `cost_weight`."""
+        product = ufl.inner(ufl.TrialFunction(self._Q), ufl.TestFunction(self._Q))
+        return self._assembler.compile(self.integral(product), "u")
+
     def l2_gradients(self, derivatives: Array) -> tuple[fem.Function, ...]:
         """Return the gradients in L² of the region. A node outside it has its cells' mass."""
-        product = ufl.inner(ufl.TrialFunction(self._Q), ufl.TestFunction(self._Q))
         with Scope() as scope:
             mass, of_cells = (
-                scope.own(self._assembler.compile(form, "u").matrix())
-                for form in (self.integral(product), product * ufl.dx(self.u.msh))
+                scope.own(self._plain_mass.matrix()),
+                scope.own(self._assembler.new_mass()),
             )
             entries = diagonal(mass)
             outside = entries <= _OUTSIDE * largest(self.layout.comm, entries)

@@ -124,6 +124,12 @@ class PrescribedField:
         gamma = self.operator.law.gamma
 
         def on_part(part: ComponentPatch, u: Clipped, d: Clipped) -> float:
+            # The kernels are ten times as fast on curved cuts. Only a sparse law gives them |u|.
+            suits_kernels = u.element is part.element and (u.law.gamma or not gamma)
+            if d is u and not t and suits_kernels:
+                integrals = u.integrals(part.reference)
+                return integrals.distance / 2 + gamma * integrals.absolute
+
             def integrand(cells: Indices, x: Array) -> Array:
                 value = u.at(cells, x) + t * d.at(cells, x) if t else u.at(cells, x)
                 return (value - _at(part, part.reference, cells, x)) ** 2 / 2 + gamma * abs(value)
@@ -154,12 +160,13 @@ class PrescribedField:
         operator, element = self.operator, space.element
 
         def on_part(part: ComponentPatch, u: Clipped, nodal_q: Array) -> Array:
-            def integrand(cells: Indices, x: Array) -> Array:
-                value = u.at(cells, x)
-                return value - _at(part, nodal_q, cells, x) + operator.law.gamma * np.sign(value)
+            def sign(cells: Indices, x: Array) -> Array:
+                return np.sign(u.at(cells, x))
 
-            batches = replace(self, degree=space.degree)._batches(part, u)
-            moments = moments_of(integrand, batches, part.density, element)
+            q_there = part.element.evaluate(nodal_q, element.nodes[:, None])
+            moments = moments_against(u, element) - part.density.moments(element, q_there)
+            if gamma := operator.law.gamma:
+                moments += gamma * moments_of(sign, self._batches(part, u), part.density, element)
             return operator.alpha * part.volume.solve(element, moments[..., None])[..., 0]
 
         triples = zip(operator.parts, self.function, operator.nodal_values(q), strict=True)

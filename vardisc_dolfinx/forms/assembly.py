@@ -115,11 +115,15 @@ class Assembler:
 
     def new_mass(self) -> PETSc.Mat:
         """Return the mass matrix over all blocks, for the mesh as it is now."""
+        return self._mass_form.matrix()
+
+    @cached_property
+    def _mass_form(self) -> CompiledForm:
         forms = [
             ufl.inner(ArgumentPart(k).argument(V, 1), ArgumentPart(k).argument(V)) * ufl.dx(V.mesh)
             for k, V in enumerate(self.layout.spaces)
         ]
-        return self.compile(added(forms), "y").matrix()
+        return self.compile(added(forms), "y")
 
     def l2_norm_squared(self, x: Array) -> float:
         """Return ‖x‖² in L², for the owned vector x of a state."""
