@@ -192,7 +192,7 @@ def test_a_linear_problem_is_not_assembled_again_in_each_step(monkeypatch):
     case = poisson(msh, wave(msh), alpha=1e-5, lower=-10, upper=5)
     solution = case.problem(constraints=[vd.Constraint(case.y, lower=-0.03)]).solve()
     assert solution.iterations > 10
-    assert calls == {"matrix": 3, "scalar": 1}  # K, M and B, and the objective of the answer.
+    assert calls == {"matrix": 3, "scalar": 2}  # K, M and B; the first and the last objective.
 
 
 def test_a_concave_cost_is_allowed_under_a_constraint():

@@ -67,6 +67,8 @@ class Formulation(ABC, Generic[Result]):
 
     #: Whether `F` is linear and `J` quadratic, without `constraints`: then it ought to be convex.
     linear_quadratic: ClassVar[bool] = True
+    # Whether the model has the true equation and the true cost, at every point.
+    _model_is_exact = True
 
     def __init__(self, system: System, solutions: SolutionType[Result]) -> None:
         self.system = system
@@ -105,8 +107,9 @@ class Formulation(ABC, Generic[Result]):
 
     def _state_cost(self, change: Array) -> float:
         """Return `J` after this change of the model's state; NaN if it is not finite there."""
+        cost = self.model.expanded_cost if self._model_is_exact else self.model.cost
         try:
-            return self.model.cost(change[: self.system.size])
+            return cost(change[: self.system.size])
         except InputError:
             return math.nan
 

@@ -33,6 +33,8 @@ from .solutions import Result, SolutionType
 class DiscretizedFormulation(ConstrainedFormulation[Result]):
     """The forms hold the controls as data. The reduced cost's derivatives come from UFL."""
 
+    _model_is_exact = False
+
     def __init__(
         self, system: System, solutions: SolutionType[Result], quadratic: bool, options: Options
     ) -> None:

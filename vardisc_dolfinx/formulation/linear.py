@@ -2,9 +2,6 @@
 
 from functools import partial
 
-import numpy as np
-
-from ..arrays import Array
 from ..controls.combined import ControlMap
 from ..io.record import Record
 from ..optimize.iterate import Iterate
@@ -12,28 +9,19 @@ from ..optimize.methods import METHODS
 from ..optimize.prediction import predicted
 from ..optimize.report import Observer
 from ..optimize.settings import Settings
-from ..parallel import dot
 from ..results.solution import BaseSolution
 from .base import Formulation
 from .initial import Initial, initial_coefficients
 from .solutions import Result
 
-# Below this share of its terms, the expansion of `J` has too few digits left to be shown.
-_CANCELLED = 1e-6
-
 
 class LinearFormulation(Formulation[Result]):
     """The model is the problem itself, and any of the `METHODS` solves it."""
-
-    # J - gᵀy - ½ yᵀM y and the size of its terms, once a step of this run has had J assembled.
-    _constant_of_cost: float | None = None
-    _size_of_terms = 0.0
 
     def optimize(
         self, method: str, initial: Initial, settings: Settings, observe: Observer
     ) -> Iterate:
         """Read the present data, and return the last iterate of the method."""
-        self._constant_of_cost = None
         start = partial(self._first_iterate, self.model.update_with_controls(), initial, settings)
         return METHODS[method](start, settings, observe)
 
@@ -52,18 +40,6 @@ class LinearFormulation(Formulation[Result]):
         else:
             load = model.load_of(initial_coefficients(initial, control_map, self.system))
         return Iterate.of_load(model, control_map, load)
-
-    def _state_cost(self, change: Array) -> float:
-        """Return `J` by its expansion, which costs less than to assemble it."""
-        model, constant = self.model, self._constant_of_cost
-        with np.errstate(over="ignore", invalid="ignore"):
-            rise = dot(self.comm, change, model.cost_gradient)
-            rise += dot(self.comm, change, model.hessian(change)) / 2
-        if constant is not None and abs(constant + rise) > _CANCELLED * self._size_of_terms:
-            return constant + rise
-        cost = super()._state_cost(change)
-        self._constant_of_cost, self._size_of_terms = cost - rise, abs(cost) + abs(rise)
-        return cost
 
     def iterate_of(self, record: Record) -> Iterate:
         """Read the present data, and return the iterate that a record stands for."""

@@ -34,7 +34,7 @@ class NonlinearFormulation(ConstrainedFormulation[Result]):
     def __init__(self, system: System, solutions: SolutionType[Result], linear: bool) -> None:
         """`linear` says whether the equations are linear and the cost is quadratic."""
         super().__init__(system, solutions)
-        self._linear = linear
+        self._model_is_exact = linear
 
     def optimize(
         self, method: str, initial: Initial, settings: Settings, observe: Observer
@@ -54,7 +54,7 @@ class NonlinearFormulation(ConstrainedFormulation[Result]):
 
     def numbers(self, report: Report) -> StepNumbers:
         """Return the numbers of the last report. Only at SQP's point is a nonlinear state known."""
-        if self._linear:
+        if self._model_is_exact:
             return super().numbers(report)
         iterate, point, no_change = report.iterate, report.restart.sqp, self.model.zeros()
         assert point is not None
@@ -65,7 +65,10 @@ class NonlinearFormulation(ConstrainedFormulation[Result]):
 
     def _read_problem(self, guess: Array | None) -> Relinearized:
         """Return the model for the present data, at a guess of the state."""
-        if self._linear and (translated := Translated.if_convex(self.model, guess)) is not None:
+        if (
+            self._model_is_exact
+            and (translated := Translated.if_convex(self.model, guess)) is not None
+        ):
             return translated
         self._relinearized.update(guess)
         return self._relinearized

@@ -7,11 +7,14 @@ from ..controls.combined import ControlMap
 from ..linalg.hierarchy import Hierarchy
 from ..linalg.operator import Operator, TermSizes
 from ..memory import release_freed_memory
+from ..parallel import dot
 from .hessian import CostHessian
 from .system import System
 
 # Hardly a run takes fewer PDE solves.
 _LEAST_SOLVES = 10
+# Below this share of its terms, the expansion of the cost has too few digits left.
+_CANCELLED = 1e-6
 
 
 class LinearQuadratic:
@@ -36,6 +39,8 @@ class LinearQuadratic:
         self.system = system
         self.comm = system.comm
         self._adjoint: Array | None = None
+        # For `expanded_cost`: the cost of the boundary values, and the size of the terms in it.
+        self._constant: tuple[float, float] | None = None
 
     def update(self, guess: Array | None = None) -> None:
         """Read a linear-quadratic problem anew, and expand it at its boundary values.
@@ -53,7 +58,7 @@ class LinearQuadratic:
         return control_map
 
     def _read(self, guess: Array | None) -> None:
-        self.system.solves = 0
+        self.system.solves, self._constant = 0, None
         self.system.read_data()
         point = self.system.boundary_values()
         if guess is not None:
@@ -91,6 +96,22 @@ class LinearQuadratic:
     def cost(self, state: Array) -> float:
         """Return the true cost of the whole state `linearization_point + state`."""
         return self.system.cost(state + self.linearization_point)
+
+    def expanded_cost(self, state: Array) -> float:
+        """Return the same of a quadratic cost, to some nine digits, and as a rule without assembly.
+
+        With z the point's free entries, it is a constant plus (g + M (state - z) / 2)ᵀ(state + z).
+        """
+        z = self.system.free * self.linearization_point
+        with np.errstate(over="ignore", invalid="ignore"):
+            rise = dot(self.comm, self.cost_gradient + self.hessian(state - z) / 2, state + z)
+        if self._constant is not None:
+            constant, terms = self._constant
+            if _CANCELLED * (terms + abs(rise)) < abs(constant + rise):
+                return constant + rise
+        cost = self.cost(state)
+        self._constant = cost - rise, abs(cost) + abs(rise)
+        return cost
 
     def load_of(self, controls: Array) -> Array:
         """Return B u for controls with these coefficients."""
