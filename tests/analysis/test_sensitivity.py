@@ -72,7 +72,7 @@ class Wall:
         self.data = [self.K, self.gain, self.ambient, self.target, self.wind]
 
 
-KINDS = ["constraints", "plain", "cubic", "coefficient", "dirichlet", "discretized", "lavrentiev"]
+KINDS = ["plain", "constraints", "cubic", "coefficient", "dirichlet", "discretized", "lavrentiev"]
 
 
 @pytest.mark.short
@@ -94,7 +94,7 @@ def test_it_equals_the_difference_of_two_solves(kind):
 
 @pytest.mark.short
 @pytest.mark.parametrize(
-    "kind, order", [("constraints", 2), ("plain", 1), ("cubic", 2), ("discretized", 1)]
+    "kind, order", [("plain", 1), ("constraints", 2), ("cubic", 2), ("discretized", 1)]
 )
 def test_in_time(kind, order):
     p = Wall(kind, n=3)
