@@ -36,7 +36,7 @@ class TaylorTest(tuple[float, ...]):
 
     Attributes:
         steps: The multiples t of the direction d. Each is half of the one before.
-        remainders: |j(u + t d) - j(u) - t j'(u) d| for each, where j is the objective.
+        remainders: The size of j(u + t d) - j(u) - t j'(u) d for each, where j is the objective.
     """
 
     steps: Array
