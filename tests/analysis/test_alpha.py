@@ -72,6 +72,21 @@ def test_ten_alphas_cost_at_most_four_times_the_smallest(kind, smallest):
     assert sum(map(solves, path)) <= 4 * solves(alone)
 
 
+def test_only_the_first_alpha_lowers_epsilon():
+    msh, constraint = unit_mesh(2, 16), vd.Lavrentiev(epsilon=1e-4, upper=0.1)
+
+    def problem(alpha):
+        return poisson(msh, wave(msh), alpha=alpha).problem(state_constraint=constraint)
+
+    first, *later = problem(1.0).path(np.geomspace(1e-4, 1e-5, 4))
+    singles = [problem(each.alpha).solve() for each in later]
+    assert first.history[-1].round > 1 and first.multiplier.max() > 0
+    for each, single in zip(later, singles, strict=True):
+        assert each.history[-1].round == 1 and solves(each) < solves(single)
+        distance = each.control.l2_error(single.control)
+        assert distance <= each.error_bound + single.error_bound
+
+
 @pytest.mark.parametrize("discretized", [False, True])
 @pytest.mark.parametrize("unit", [1e5, 1.0, 1e-8])
 def test_the_default_path_and_a_misfit_follow_the_units(unit, discretized):

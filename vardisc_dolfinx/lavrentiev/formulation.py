@@ -63,7 +63,10 @@ class LavrentievFormulation(Formulation[Solution]):
     def optimize(
         self, method: str, initial: Initial, settings: Settings, observe: Observer
     ) -> Iterate:
-        """Follow epsilon down from ‖S‖, where the constraint is nearly one on the control."""
+        """Return the last iterate, for the user's epsilon.
+
+        From a far start, epsilon falls from ‖S‖, where the constraint is nearly one on the control.
+        """
         require_newton(method, "a state constraint")
         control_map, restart = self._update(), settings.restart
 
@@ -85,7 +88,8 @@ class LavrentievFormulation(Formulation[Solution]):
             self._epsilon = report.restart.continuation.parameter
             observe(report)
 
-        epsilons = falling(self._solution_norm, self._final_epsilon)
+        final = self._final_epsilon
+        epsilons = falling(self._solution_norm, final) if settings.far_start else [final]
         return continuation(_NEWTON, epsilons, start, settings, relay)
 
     def _update(self) -> ControlMap:
