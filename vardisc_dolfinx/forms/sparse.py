@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from ..arrays import Indices
 from ..linalg.matrices import from_entries, from_rows
+from ..linalg.options import without_option
 from ..linalg.scope import Scope
 from ..parallel import first_index
 
@@ -33,7 +34,8 @@ def assembled(form: fem.Form, comm: MPI.Comm, with_diagonal: bool) -> PETSc.Mat:
         own.scatter_reverse()
         return _as_petsc(own, comm)
     with Scope() as scope:
-        matrix = scope.own(dolfinx.cpp.la.petsc.create_matrix(comm, pattern))
+        with without_option("mat_type"):  # DOLFINx lets it override any type that is asked for.
+            matrix = scope.own(dolfinx.cpp.la.petsc.create_matrix(comm, pattern))
         if len(nodes):  # PETSc forgets the entries that nothing has written to.
             rows = nodes.astype(PETSc.IntType)[:, None]
             zeros = np.zeros((len(nodes), dofmap.index_map_bs**2))

@@ -121,7 +121,8 @@ def _candidates(traits: Traits, options: Options) -> list[Defaults]:
     pc_type = options.get("pc_type")
     if pc_type is not None and pc_type not in FACTORIZATIONS:
         return [_krylov(traits)]
-    if options.get("pc_factor_mat_solver_type") not in (None, "mumps"):
+    package = options.get("pc_factor_mat_solver_type")
+    if package is not None and not (package == "mumps" and has_package("mumps")):
         return [_direct(traits)]
 
     candidates: list[Defaults] = []
@@ -142,14 +143,26 @@ def _candidates(traits: Traits, options: Options) -> list[Defaults]:
     if suits_cholmod and has_package("cholmod"):
         candidates.append(_direct(traits) | _CHOLMOD)
     if has_package("mumps"):
-        candidates += [_mumps(traits, room) for room in _MUMPS_EXTRA_ROOM]
-    if not candidates:
+        return candidates + [_mumps(traits, room) for room in _MUMPS_EXTRA_ROOM]
+    return candidates + _without_mumps(traits)
+
+
+def _without_mumps(traits: Traits) -> list[Defaults]:
+    """Return the solvers that take the place of MUMPS, where PETSc was built without it."""
+    lu = _direct(traits) | {"pc_type": "lu"}
+    packages = ["umfpack", "superlu", "superlu_dist"] if traits.ranks == 1 else ["superlu_dist"]
+    solvers = [lu | {"pc_factor_mat_solver_type": name} for name in filter(has_package, packages)]
+    if traits.elliptic and traits.size > _REPLICATED:
+        return [*solvers, _multigrid(traits)]
+    # PETSc's own factorization does not pivot, and on several ranks each factors the whole matrix.
+    if traits.ranks == 1 or traits.size <= _REPLICATED:
+        return [*solvers, lu | _NATIVE]
+    if not solvers:
         raise InputError(
-            "This PETSc has no MUMPS, the default solver for this problem: install a PETSc that "
-            'has it, or name another in `petsc_options`, such as {"pc_type": "lu", '
-            '"pc_factor_mat_solver_type": "superlu_dist"}.'
+            "This PETSc has neither MUMPS nor SuperLU_DIST, so it cannot factor `F` on several "
+            "ranks: install one that has either, or name an iterative solver in `petsc_options`."
         )
-    return candidates
+    return solvers
 
 
 def _native_pays(traits: Traits, options: Options) -> bool:

@@ -134,8 +134,8 @@ def from_entries(
 
     `shape` has the numbers of rows and of columns that this rank owns.
     """
-    stride = np.int64(columns.max(initial=0)) + 1
-    order = np.argsort(stride * rows + columns, kind="stable")
+    stride = int(columns.max(initial=0)) + 1
+    order = np.argsort(stride * rows.astype(np.int64) + columns, kind="stable")
     counts = np.bincount(rows, minlength=shape[0])
     return from_rows(counts, columns[order], values[order], shape[1], comm)
 

@@ -1,5 +1,6 @@
 """The user's PETSc options, and our defaults beneath them."""
 
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from typing import TypeAlias
@@ -91,7 +92,7 @@ class Options:
         before = self.present()
         try:
             for key, value in values.items():
-                database[key] = value
+                database[key] = _without_decimal_point(value)
             yield
         finally:
             for key in values:
@@ -99,3 +100,25 @@ class Options:
                     database[key] = before[key.lower()] or None
                 else:
                     database.delValue(key)
+
+
+def _without_decimal_point(value: OptionValue) -> OptionValue:
+    """Return 25e-2 for 0.25, since PETSc reads numbers in the process's locale."""
+    number = re.fullmatch(r"([-+]?\d*)\.(\d+)(?:e([-+]?\d+))?", str(value), re.IGNORECASE)
+    if number is None:
+        return value
+    whole, fraction, exponent = number.groups("0")
+    return f"{whole}{fraction}e{int(exponent) - len(fraction)}"
+
+
+@contextmanager
+def without_option(key: str) -> Iterator[None]:
+    """Hide an option that has no prefix. It is meant for the user's own objects."""
+    database = PETSc.Options()
+    value = database.getString(key, "")
+    database.delValue(key)
+    try:
+        yield
+    finally:
+        if value:
+            database[key] = value

@@ -56,8 +56,11 @@ class SubspaceSystem:
         reason = Reason.CONVERGED_ATOL
         if self._first_norm:
             b = -self._product(weights, D(adjoint))
+            self._weights = np.zeros(0)
             reason, _ = run_cg(self, b, self._comm, prefix, flexible=True, taken=1)
-            state, adjoint = subspace.added(Direction(state, adjoint), self._weights)
+            # After an overflow, PETSc stops without a `test` of the newest direction.
+            weights = np.pad(self._weights, (0, len(subspace) - len(self._weights)))
+            state, adjoint = subspace.added(Direction(state, adjoint), weights)
         energy = abs(dot(self._comm, adjoint, D(adjoint)))
         self.direction = Direction(state, adjoint, energy, self._iterations)
         return succeeded(reason, self._iterations)

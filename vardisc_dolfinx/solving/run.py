@@ -28,6 +28,7 @@ _log = logging.getLogger("vardisc_dolfinx")
 _BOUND_GROWTH, _NEGLIGIBLE_BOUND = 10, 1e-9
 # A bound above this share of ‖u‖ is worth a warning, even if rounding allows no better.
 _POOR_BOUND = 1e-2
+_UNSTABLE = "raise `alpha`, and check whether `F` is unstable, as with a wrong sign"
 
 
 class Run(Generic[Result]):
@@ -72,6 +73,8 @@ class Run(Generic[Result]):
             raise self._failure(breakdown_message(error, request, self._last_iterate)) from None
         except ConvergenceError as error:
             raise self._failure(str(error)) from None
+        except np.linalg.LinAlgError:  # The small dense matrices are the same on all ranks.
+            raise self._failure(f"The iteration has overflowed: {_UNSTABLE}.") from None
         self._warn_about(last)
         self.answer = last
         solution = formulation.solution(last, History(self._history))

@@ -59,10 +59,12 @@ class Component:
 def components(V: fem.FunctionSpace) -> list[Component | None]:
     """Return a component for each flat index of V's values, or `None` if it is not Lagrange."""
     size = int(np.prod(V.value_shape))
+    element = V.ufl_element()
+    if element.is_real:
+        return [None] * size
     if V.num_sub_spaces:
         found = [c for i in range(V.num_sub_spaces) for c in components(V.sub(i))]
         return found if len(found) == size else [None] * size
-    element = V.ufl_element()
     if element.is_quadrature or element.element_family != basix.ElementFamily.P:
         return [None] * size
     if V.element.needs_dof_transformations:

@@ -165,6 +165,10 @@ class Layout:
         count = 0
         for block, V in zip(field_numbers, self.spaces, strict=True):
             block[:] = count  # The first leaf keeps the entries that no later one claims.
+            if V.ufl_element().is_real:  # Each of its numbers may have a unit of its own.
+                block[:] += np.arange(len(block))
+                count += V.dofmap.index_map_bs
+                continue
             for k, leaf in enumerate(leaves(V)[1:], start=1):
                 block[leaf.dofmap.list] = count + k
             count += len(leaves(V))
@@ -204,7 +208,7 @@ def _slices(sizes: list[int]) -> list[slice]:
 
 def leaves(V: fem.FunctionSpace) -> list[fem.FunctionSpace]:
     """Return the subspaces of `V` that have none of their own, or `[V]` if it has none."""
-    if not V.num_sub_spaces:
+    if not V.num_sub_spaces or V.ufl_element().is_real:  # DOLFINx gives a real space none.
         return [V]
     return [leaf for i in range(V.num_sub_spaces) for leaf in leaves(V.sub(i))]
 
