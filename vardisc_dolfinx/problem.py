@@ -74,8 +74,7 @@ class BaseProblem(FixedArguments, ABC, Generic[Result]):
 
     def _discretization(self) -> Discretization:
         """Return the compiled state equation, for the kind of controls that the problem needs."""
-        discretized = needs_coefficients(self._statement, self._costs)
-        return Discretization(self._statement, self._jit, discretized)
+        return Discretization(self._statement, self._costs, self._jit)
 
     @abstractmethod
     def _formulate(self, discretization: Discretization) -> Formulation[Result]:

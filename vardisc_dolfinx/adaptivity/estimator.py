@@ -69,7 +69,7 @@ def estimate(
     rich = enriched(forms, as_list(solution.state), fixed)
     statement = Statement(rich.F, rich.y, rich.controls, rich.bcs, rich.entity_maps, ())
     cost = statement.cost(rich.J, "J")
-    system = StationarySystem(Discretization(statement, rich.jit), cost, options)
+    system = StationarySystem(Discretization(statement, [cost], rich.jit), cost, options)
     spaces = SpacePair(assembler, system.assembler)
     with Scope(system):
         adjoint = spaces.raised_adjoint(solution.adjoint)

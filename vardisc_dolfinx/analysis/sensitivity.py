@@ -8,7 +8,6 @@ multipliers entries of p. A boundary value moves entries of y, and L_y is J_y - 
 import math
 from collections.abc import Sequence
 
-import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
@@ -25,6 +24,7 @@ from ..linalg.scope import Scope
 from ..models.system import System
 from ..parallel import anywhere, dot, largest, total
 from ..results.solution import BaseSolution
+from ..spatial.components import real_space
 from ..spatial.layout import Layout, new_function
 from ..spatial.measures import mesh_of
 from .data_use import check_differentiable, check_no_view, is_same
@@ -50,12 +50,10 @@ class _Partial:
         maps = system.assembler.entity_maps
         self._assembler = Assembler(self.layout, entity_maps=maps, jit=system.assembler.jit)
         change = new_function(space)
-        element = space.ufl_element()
-        continuous = [change] if element.is_real or element in ufl.H1 else []
         self._forms: list[CompiledForm] = []
         for lagrangian in lagrangians:
             moved = substituted(lagrangian, {symbol: symbol + change for symbol in symbols})
-            moved = ufl.Form([with_sides(each, continuous) for each in moved.integrals()])
+            moved = with_sides(moved, [change])
             form = substituted(derivative(moved, [change]), {change: None})
             self._forms.append(self._assembler.compile(form, "data"))
 
@@ -104,7 +102,7 @@ class Sensitivity:
             return
         # A Constant lives on no mesh, so each mesh of an integral gets a δ of its own.
         self._partials = [
-            _Partial(system, _real_space(msh, data), [_on(msh, f) for f in parts], symbols)
+            _Partial(system, real_space(msh, data.ufl_shape), [_on(msh, f) for f in parts], symbols)
             for msh in map(mesh_of, domains)
         ]
 
@@ -191,10 +189,6 @@ def _outdated() -> InputError:
     return InputError(
         "`solution` is for other data than the problem has now: restore that, or solve again."
     )
-
-
-def _real_space(msh: mesh.Mesh, constant: fem.Constant) -> fem.FunctionSpace:
-    return fem.functionspace(msh, basix.ufl.real_element(msh.basix_cell(), constant.ufl_shape))
 
 
 def _on(msh: mesh.Mesh, form: ufl.Form) -> ufl.Form:

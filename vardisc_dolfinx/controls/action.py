@@ -4,25 +4,24 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from ufl.corealg.traversal import unique_pre_traversal
 
 from ..aliases import EntityMaps, Expr
 from ..arrays import Indices
 from ..errors import InputError
 from ..forms.degree import polynomial_degree
-from ..jit import Jit
 from ..modeling.controls import Control
 from ..parallel import anywhere
-from ..spatial.measures import entities_of
+from ..spatial.measures import check_ghosts, entities_of, on_owners
 from ..spatial.patch import check_mesh
+from ..spatial.submeshes import cells_under
 from .moment_space import MomentSpace, moment_space
 
 # For each type of cell, the highest degree of a control whose cuts we integrate.
 MAX_DEGREE = {"interval": 5, "triangle": 5, "tetrahedron": 4, "quadrilateral": 4, "hexahedron": 2}
 
 
-def space_of_action(u: Control, form: ufl.Form, entity_maps: EntityMaps, jit: Jit) -> MomentSpace:
+def space_of_action(u: Control, form: ufl.Form, entity_maps: EntityMaps) -> MomentSpace:
     """Return the moment space Q for the form <B u, v>. It holds B*v, if that is a polynomial."""
     integrals = form.integrals()
     msh = u.msh
@@ -34,12 +33,12 @@ def space_of_action(u: Control, form: ufl.Form, entity_maps: EntityMaps, jit: Ji
                 "parts, so that the derivative falls on the test function, or discretize the "
                 "control with `space=`."
             )
-    on_cells, entities = region_of(u, integrals, entity_maps, jit)
+    on_cells, entities = region_of(u, integrals, entity_maps)
     return moment_space(msh, on_cells, entities, moment_degree(u, form), u.ufl_shape)
 
 
 def region_of(
-    u: Control, integrals: Sequence[ufl.Integral], entity_maps: EntityMaps, jit: Jit
+    u: Control, integrals: Sequence[ufl.Integral], entity_maps: EntityMaps
 ) -> tuple[bool, Indices]:
     """Return whether some integrals cover cells of a control's mesh or facets, and which ones."""
     on_own_mesh = [i.ufl_domain() == u.msh.ufl_domain() for i in integrals]
@@ -53,10 +52,13 @@ def region_of(
     # Under a measure of another mesh, the control lives on a submesh, and acts on its cells.
     on_cells = kinds == {"cell"} or not all(on_own_mesh)
     regions = [
-        entities_of(i, "F") if is_own else _cells_reached(u, i, entity_maps, jit)
+        entities_of(i, "F") if is_own else _cells_reached(u, i, entity_maps)
         for i, is_own in zip(integrals, on_own_mesh, strict=True)
     ]
-    return on_cells, regions[0] if len(regions) == 1 else np.unique(np.concatenate(regions))
+    entities = regions[0] if len(regions) == 1 else np.unique(np.concatenate(regions))
+    if not on_cells:
+        check_ghosts(u.msh, entities, "F")
+    return on_cells, entities
 
 
 def check_constraint_region(space: MomentSpace, form: ufl.Form) -> None:
@@ -100,24 +102,19 @@ def highest_degree(cell: str, needed: int, name: str) -> int:
     return MAX_DEGREE[cell]
 
 
-def _cells_reached(
-    u: Control, integral: ufl.Integral, entity_maps: EntityMaps, jit: Jit
-) -> Indices:
-    """Return the owned cells of the control's mesh that an integral over another mesh covers.
-
-    They are the cells that get a volume when 1 is integrated with that measure.
-    """
-    kind = integral.integral_type()
+def _cells_reached(u: Control, integral: ufl.Integral, entity_maps: EntityMaps) -> Indices:
+    """Return the owned cells of the control's mesh that an integral over another mesh covers."""
     host_dim = integral.ufl_domain().ufl_cargo().topology.dim
-    measure_dim = host_dim if kind == "cell" else host_dim - 1
+    measure_dim = host_dim if integral.integral_type() == "cell" else host_dim - 1
     if u.msh.topology.dim != measure_dim:
         raise InputError(
             "In `F`, a Control stands under a measure of another mesh and dimension: declare it "
             "on the mesh of that measure."
         )
-    cellwise = fem.functionspace(u.msh, ("DG", 0))
-    test = ufl.TestFunction(cellwise)
-    volume = integral.reconstruct(test("+") if kind == "interior_facet" else test, metadata={})
-    volumes = fem.assemble_vector(jit.form(ufl.Form([volume]), "F", entity_maps))
-    owned = u.msh.topology.index_map(u.msh.topology.dim).size_local
-    return np.flatnonzero(volumes.array[cellwise.dofmap.list[:owned, 0]])
+    cells = cells_under(integral, u.msh, entity_maps, "F")
+    if cells is None:
+        raise InputError(
+            "In `F`, a Control stands under a measure of another mesh, and no entry of "
+            "`entity_maps` links the two: add it."
+        )
+    return on_owners(u.msh, measure_dim, cells[cells >= 0])

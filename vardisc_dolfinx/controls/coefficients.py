@@ -45,14 +45,6 @@ _EXTRA_DEGREE = 2
 _OUTSIDE = 1e-26
 
 
-def coefficient_space(u: ControlSymbol) -> fem.FunctionSpace:
-    """Return the space of a discretized control. For amplitudes it is a new one, of m numbers."""
-    if isinstance(u, Control):
-        assert u.space is not None
-        return u.space
-    return fem.functionspace(u.msh, basix.ufl.real_element(u.msh.basix_cell(), u.ufl_shape))
-
-
 @dataclass(frozen=True, eq=False)
 class StageData:
     """The data of a discretized control at one time. Vectors hold its owned coefficients x.
@@ -156,14 +148,22 @@ class FieldCoefficients(Coefficients):
         """The region is where the control stands in the first of the `forms` that holds it."""
         check_mesh(u.msh, "u")
         self.u = u
-        self._Q = Q = coefficient_space(u)
+        assert u.space is not None
+        self._Q = Q = u.space
         self.layout = Layout([Q])
         self._assembler = Assembler(self.layout, jit=jit)
         self._reader = FieldReader(u.msh, states, jit)
         self._degree = Q.ufl_element().embedded_superdegree
         highest_degree(u.msh.topology.cell_name(), self._degree, "space")
-        on_cells, entities = region_of(u, _integrals_with(u, forms), entity_maps, jit)
+        integrals = _integrals_with(u, forms)
+        on_cells, entities = region_of(u, integrals, entity_maps)
         self._region = moment_space(u.msh, on_cells, entities, max(self._degree, 1), u.ufl_shape)
+        has_dS = any(each.integral_type() == "interior_facet" for each in integrals)
+        if self._region.two_sided and not has_dS and Q.ufl_element() not in ufl.H1:
+            raise InputError(
+                "A discontinuous `space` has two values on the interior facets of a hand-made ds: "
+                "use a continuous one, or one on a submesh of those facets."
+            )
         self._cells = patches(u.msh, owned_entities(u.msh, "cell", "everywhere", None, "u"))
         self._components = [c for c in components(Q) if c is not None]
         self._interpolant = new_function(Q, "reference")

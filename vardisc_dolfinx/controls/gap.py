@@ -100,6 +100,7 @@ class Gap:
 def _value(function: fem.Function, integral: CompiledForm, coefficients: Array) -> float:
     """Return the integral, with these coefficients in its Function."""
     function.x.array[:] = coefficients
+    function.x.scatter_forward()
     return integral.scalar()
 
 

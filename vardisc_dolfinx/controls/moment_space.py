@@ -16,7 +16,7 @@ from ..arrays import Array, Indices
 from ..parallel import anywhere, common_digest
 from ..quadrature.element import Element, lagrange
 from ..spatial.layout import new_function
-from ..spatial.measures import cell_entities, sides_of
+from ..spatial.measures import cell_entities, sides_of, with_ghosts
 from ..spatial.patch import Patch, patches
 
 
@@ -77,7 +77,11 @@ class MomentSpace:
 
     @cached_property
     def _submesh(self) -> _Submesh:
-        return _Submesh(*mesh.create_submesh(self.msh, self.msh.topology.dim - 1, self.entities))
+        """It has the ghosts too, since a hand-made ds may visit a facet on any of its ranks."""
+        dim = self.msh.topology.dim - 1
+        return _Submesh(
+            *mesh.create_submesh(self.msh, dim, with_ghosts(self.msh, dim, self.entities))
+        )
 
     @property
     def entity_maps(self) -> list[mesh.EntityMap]:

@@ -16,6 +16,7 @@ from ..linalg.matrices import multiply
 from ..linalg.unknowns import Unknowns
 from ..parallel import anywhere, dot
 from ..spatial.layout import Layout, as_list
+from ..spatial.submeshes import where_arguments_live
 from ..spatial.transfer import transferred
 from .blocks import ALL, TRACE, ArgumentPart, added, split_blocks
 from .compiled import CompiledForm, Piece
@@ -141,7 +142,9 @@ class Assembler:
         pieces = [
             Piece(self.jit.form(piece, name, maps), parts)
             for parts, block in split_blocks(form)
-            for piece in compilable_pieces(with_cheapest_rules(block))
+            for piece in compilable_pieces(
+                with_cheapest_rules(where_arguments_live(block, maps, name))
+            )
         ]
         data = [*form.coefficients(), *form.constants()]
         return CompiledForm(self.layout, pieces, data, name, self.on_rows, columns)

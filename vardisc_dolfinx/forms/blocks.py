@@ -5,7 +5,7 @@ Under a Dirichlet control, the `TRACE` rows of the boundary nodes have an equati
 and `F` keeps the `INTERIOR` ones.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import groupby, product
 from typing import NamedTuple
 
@@ -65,17 +65,22 @@ def isolated(form: ufl.Form, kept: dict[ufl.Argument, Expr]) -> ufl.Form:
     return ufl.Form([i for i in part.integrals() if len(extract_arguments(i)) == rank])
 
 
-def with_sides(integral: ufl.Integral, functions: Sequence[Expr]) -> ufl.Integral:
-    """Return the integral with f("+") for each of these continuous Functions that has no side.
+def with_sides(form: ufl.Form, functions: Iterable[fem.Function]) -> ufl.Form:
+    """Return the form with f("+") for each of these Functions that is continuous and has no side.
 
     Under dS, UFL takes such a Function without one, but not the argument of a derivative by it.
+    Its gradient jumps, so that stays without a side, for the form compiler to refuse.
     """
-    if integral.integral_type() != "interior_facet":
-        return integral
-    nodes = unique_pre_traversal(integral.integrand())
-    kept = {node: node for node in nodes if isinstance(node, ufl.classes.Restricted)}
-    sides = kept | {f: f("+") for f in functions}
-    return integral.reconstruct(ufl.replace(integral.integrand(), sides))
+    continuous = [f for f in functions if f.ufl_element() in ufl.H1]
+    integrals = []
+    for integral in form.integrals():
+        if integral.integral_type() == "interior_facet":
+            nodes = unique_pre_traversal(integral.integrand())
+            kept = {n: n for n in nodes if isinstance(n, ufl.classes.Restricted | ufl.classes.Grad)}
+            sides = kept | {f: f("+") for f in continuous}
+            integral = integral.reconstruct(ufl.replace(integral.integrand(), sides))
+        integrals.append(integral)
+    return ufl.Form(integrals)
 
 
 def is_linear(form: ufl.Form) -> bool:

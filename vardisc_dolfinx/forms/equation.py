@@ -65,6 +65,13 @@ class Equation:
         pairs = list(zip(statement.controls, stand_ins, strict=True))
         self.given: dict[Expr, Expr] = dict(pairs) if discretized else {}
         pairs = [] if discretized else pairs
+        # A projection fills only the entities that a rank owns. On cells, no form reads others.
+        self._with_ghost_facets = [
+            f
+            for _, f in pairs
+            if isinstance(f, fem.Function)
+            and f.function_space.mesh.topology.dim < self._layout.tdim
+        ]
         equations = map(self.with_given_controls, statement.equations)
         # With the Functions in place, the rules are those of the user's own forward solve.
         fields = {u: f for u, f in pairs if isinstance(f, fem.Function)}
@@ -95,9 +102,7 @@ class Equation:
         """Return a form of the statement with the stand-ins of the discretized controls in it."""
         if not self.given:
             return form
-        integrals = substituted(form, self.given).integrals()
-        continuous = [f for f in self.given.values() if f.ufl_element() in ufl.H1]
-        return ufl.Form([with_sides(integral, continuous) for integral in integrals])
+        return with_sides(substituted(form, self.given), self.given.values())
 
     def at_adjoint(self, form: ufl.Form) -> ufl.Form:
         """Return the functional that has the adjoint p in place of the test function."""
@@ -129,6 +134,8 @@ class Equation:
         ends = np.cumsum([array.size for array in self.control_arrays])[:-1]
         for array, values in zip(self.control_arrays, np.split(coefficients, ends), strict=True):
             array[:] = values
+        for f in self._with_ghost_facets:
+            f.x.scatter_forward()
 
     @property
     def control_arrays(self) -> list[Array]:

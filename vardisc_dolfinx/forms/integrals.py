@@ -4,20 +4,24 @@ Every constraint is then a bound on entries of the state. The adjoint of z carri
 to the controls and to the Hessian, so nothing else needs to know about integrals.
 """
 
-import basix.ufl
 import ufl
 from dolfinx import fem, mesh
 
+from ..aliases import EntityMaps
 from ..modeling.constraint import Constraint
+from ..spatial.components import real_space
 from ..spatial.measures import mesh_of
+from ..spatial.submeshes import common_mesh
 from .blocks import INTERIOR, ArgumentPart
 
 
-def integral_space(constraint: Constraint, default: mesh.Mesh) -> fem.FunctionSpace:
-    """Return the space of z: one number, on the first integral's mesh, or else on `default`."""
-    integrals = constraint.quantity.integrals()
-    msh = mesh_of(integrals[0].ufl_domain()) if integrals else default
-    return fem.functionspace(msh, basix.ufl.real_element(msh.basix_cell(), ()))
+def integral_space(
+    constraint: Constraint, default: mesh.Mesh, entity_maps: EntityMaps
+) -> fem.FunctionSpace:
+    """Return the space of z: one number, on a mesh that holds all integrals, or on `default`."""
+    hosts = [mesh_of(integral.ufl_domain()) for integral in constraint.quantity.integrals()]
+    msh = common_mesh(constraint.quantity, [*hosts, default], entity_maps, "constraints")
+    return real_space(msh, ())
 
 
 def integral_equation(quantity: ufl.Form, unknown: fem.Function, block: int) -> list[ufl.Form]:

@@ -68,11 +68,17 @@ def assembled_moments(form: fem.Form, nodes: Indices, comm: MPI.Comm) -> PETSc.M
     test, trial = (V.dofmap for V in form.function_spaces)
     block_sizes = test.index_map_bs, trial.index_map_bs
     sizes = (len(nodes) * block_sizes[0], None), (trial.index_map.size_local * block_sizes[1], None)
-    cells = 2 if fem.IntegralType.interior_facet in form.integral_types else 1
+    # A hand-made ds may visit both sides of a facet too.
+    cells = 1 if set(form.integral_types) == {fem.IntegralType.cell} else 2
     width = cells * form.function_spaces[1].element.space_dimension
     # PETSc drops what is added to a negative row.
     rows = np.full(test.index_map.size_local + test.index_map.num_ghosts, -1, PETSc.IntType)
     rows[nodes] = first_index(comm, len(nodes)) + np.arange(len(nodes), dtype=PETSc.IntType)
+    if cells == 2:  # It may also visit a facet that another rank owns.
+        shared = la.vector(test.index_map, dtype=np.int64)
+        shared.array[:] = rows
+        shared.scatter_forward()
+        rows[:] = shared.array
     with Scope() as on_failure, Scope() as scope:
         matrix = on_failure.own(
             PETSc.Mat().createAIJ(sizes, block_sizes, (width, width), comm=comm)

@@ -6,20 +6,22 @@ from typing import TypeVar
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from ufl.algorithms import expand_derivatives
 
 from ..aliases import Expr, FieldData, State
 from ..errors import InputError, warn
 from ..modeling.constraint import Constraint
-from ..modeling.controls import ControlSymbol
+from ..modeling.controls import Control, ControlSymbol
 from ..modeling.data import block_of, check_data, depends_on_state, on_mesh
 from ..modeling.dirichlet import ControlledBoundary
 from ..modeling.sensors import Sensors
+from ..spatial.components import real_space
 from ..spatial.layout import Layout, as_list
-from ..spatial.measures import entities_of, mesh_of
+from ..spatial.measures import integration_entities, mesh_of
 from ..spatial.patch import check_mesh
-from .blocks import INTERIOR, ArgumentPart, added, arguments_of, is_linear, isolated
+from ..spatial.submeshes import common_mesh
+from .blocks import INTERIOR, ArgumentPart, added, arguments_of, is_linear, isolated, with_sides
 from .degree import degree
 from .evolution import Evolution
 from .integrals import integral_equation, integral_space
@@ -76,20 +78,20 @@ class Statement:
     ) -> None:
         """`in_time` has the arguments `capacity` and `initial_state`."""
         self.user_states = _checked_states(y)
+        self.entity_maps = _checked_maps(entity_maps)
         self.controls = controls
         self.constraints = constraints
 
         integrals = [k for k, c in enumerate(constraints) if isinstance(c.quantity, ufl.Form)]
         self.integral_blocks = {k: len(self.user_states) + i for i, k in enumerate(integrals)}
         spaces = [f.function_space for f in self.user_states]
-        spaces += [integral_space(constraints[k], spaces[0].mesh) for k in integrals]
+        spaces += [
+            integral_space(constraints[k], spaces[0].mesh, self.entity_maps) for k in integrals
+        ]
         blocked = isinstance(y, list | tuple)
         self.layout = Layout(spaces, blocked, len(integrals))
         self.states = self.layout.functions("y")
         self.rates = [] if in_time is None else self.layout.functions("rate")
-        if not isinstance(entity_maps, list | tuple | None):
-            raise InputError("`entity_maps` must be a list of the maps from create_submesh.")
-        self.entity_maps = list(entity_maps or ())
 
         self.equations = [self._on_our_states(form) for form in self._rows_of(F)]
         if in_time is None and not degree(added(self.equations), self.states):
@@ -183,6 +185,15 @@ class Statement:
                 )
         return Cost(name, added(forms), sensors)
 
+    def space_of(self, u: ControlSymbol, costs: Sequence[Cost]) -> fem.FunctionSpace:
+        """Return the space of a discretized control. That of amplitudes reaches all their terms."""
+        if isinstance(u, Control):
+            return u.space
+        integrals = added([self.residual, *(cost.form for cost in costs)]).integrals()
+        terms = ufl.Form([each for each in integrals if degree(each.integrand(), [u])])
+        meshes = [u.msh, *(V.mesh for V in self.layout.spaces)]
+        return real_space(common_mesh(terms, meshes, self.entity_maps, "F"), u.ufl_shape)
+
     def write_state(self, state: State) -> None:
         """Write the state of a solution into the user's Functions."""
         for y, found in zip(self.user_states, as_list(state), strict=True):
@@ -250,7 +261,7 @@ class Statement:
                 )
             tagged = not isinstance(integral.subdomain_id(), str)
             if tagged or integral.integral_type() == "interior_facet":
-                entities_of(integral, name)  # This raises for bad tags, or missing ghost cells.
+                integration_entities(integral, name)  # It raises for bad tags, or without ghosts.
             check_data(integral.integrand(), name, self.user_states, unknowns)
         for f in (*form.coefficients(), *form.constants()):
             if getattr(f, "dtype", np.float64) != np.float64:
@@ -259,7 +270,8 @@ class Statement:
     def _on_our_states(self, form: FormOrExpr) -> FormOrExpr:
         """Return `form` with our Functions in place of the user's, and derivatives expanded."""
         ours = dict(zip(self.user_states, self.states, strict=False))
-        return expand_derivatives(ufl.replace(form, ours))
+        form = expand_derivatives(ufl.replace(form, ours))
+        return with_sides(form, self.states) if isinstance(form, ufl.Form) else form
 
     def _restated_field(self, field: Expr, name: str) -> Expr:
         """Return the field of some Sensors, checked, in terms of our own states."""
@@ -271,6 +283,14 @@ class Statement:
                 "state, a component, or a derivative of it."
             )
         return field
+
+
+def _checked_maps(entity_maps: object) -> list[mesh.EntityMap]:
+    """Return the argument `entity_maps` as a new list, or raise an `InputError`."""
+    maps = [] if entity_maps is None else entity_maps
+    if not isinstance(maps, list | tuple) or not all(isinstance(m, mesh.EntityMap) for m in maps):
+        raise InputError("`entity_maps` must be a list of the maps from create_submesh.")
+    return list(maps)
 
 
 def _checked_states(y: object) -> list[fem.Function]:

@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array
-from ..controls.coefficients import coefficient_space
 from ..controls.combined import ControlMap
 from ..io.record import Record
 from ..models.relinearized import Relinearized
@@ -21,6 +20,7 @@ from ..optimize.settings import Settings
 from ..optimize.sqp.point import Point
 from ..optimize.sqp.rounds import SQPRounds, resumed_point
 from ..results.solution import BaseSolution
+from ..spatial.components import real_space
 from ..spatial.layout import Layout
 from .base import StepNumbers, require_newton
 from .constrained import ConstrainedFormulation
@@ -129,7 +129,7 @@ class NonlinearFormulation(ConstrainedFormulation[Result]):
         if not all(field.space.on_cells for field in fields.values()):
             return []
         spaces = [
-            fields[k].space.Q if k in fields else coefficient_space(u)
+            fields[k].space.Q if k in fields else real_space(u.msh, u.ufl_shape)
             for k, u in enumerate(controls)
         ]
         return [Layout([space]) for space in spaces]

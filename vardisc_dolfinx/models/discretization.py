@@ -1,6 +1,6 @@
 """From a checked statement to compiled forms and discrete controls, for every kind of problem."""
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -10,14 +10,14 @@ from petsc4py import PETSc
 
 from ..arrays import Array
 from ..controls.action import check_constraint_region, moment_degree, space_of_action
-from ..controls.coefficients import coefficient_space
 from ..controls.combined import ControlMap
 from ..controls.discretize import DiscreteAmplitudes, DiscreteField
 from ..controls.gap import Gap, Projectable
 from ..forms.assembly import Assembler
 from ..forms.blocks import INTERIOR, ArgumentPart, isolated
+from ..forms.control_use import needs_coefficients
 from ..forms.equation import Equation, action_of
-from ..forms.statement import Statement
+from ..forms.statement import Cost, Statement
 from ..jit import Jit
 from ..modeling.controls import Amplitudes, Control
 from ..spatial.layout import new_function
@@ -34,10 +34,11 @@ class Discretization:
         fields: Those that are fields, by their place in `controls`.
     """
 
-    def __init__(self, statement: Statement, jit: Jit, discretized: bool = False) -> None:
+    def __init__(self, statement: Statement, costs: Sequence[Cost], jit: Jit) -> None:
+        """`costs` are `J`, and the final cost if there is one."""
         self.statement = statement
         self.layout = statement.layout
-        self.discretized = discretized
+        self.discretized = discretized = needs_coefficients(statement, costs)
         # The user's list mixes two kinds. This is the one place that tells them apart.
         projected = {} if discretized else dict(enumerate(statement.controls))
         fields = {k: u for k, u in projected.items() if isinstance(u, Control)}
@@ -45,7 +46,7 @@ class Discretization:
 
         self._actions = {k: action_of(statement.physical, u) for k, u in fields.items()}
         spaces = {
-            k: space_of_action(u, self._actions[k], statement.entity_maps, jit)
+            k: space_of_action(u, self._actions[k], statement.entity_maps)
             for k, u in fields.items()
         }
         for k, u in fields.items():
@@ -53,7 +54,7 @@ class Discretization:
         stand_ins = [
             new_function(spaces[k].Q) if k in fields else fem.Constant(u.msh, np.zeros(u.ufl_shape))
             for k, u in projected.items()
-        ] or [new_function(coefficient_space(u)) for u in statement.controls]
+        ] or [new_function(statement.space_of(u, costs)) for u in statement.controls]
         maps = [*statement.entity_maps, *(m for Q in spaces.values() for m in Q.entity_maps)]
         self.assembler = Assembler(self.layout, statement.bcs, statement.trace, maps, jit)
         self.equation = Equation(statement, stand_ins, self.assembler, discretized)

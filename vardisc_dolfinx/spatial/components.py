@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 import basix
+import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 from ..aliases import BasixElement, Expr
 from ..arrays import Array, Indices
@@ -70,6 +71,11 @@ def components(V: fem.FunctionSpace) -> list[Component | None]:
     if V.element.needs_dof_transformations:
         return [None]
     return [Component(V.element.basix_element, V.dofmap.list)]
+
+
+def real_space(msh: mesh.Mesh, shape: tuple[int, ...]) -> fem.FunctionSpace:
+    """Return a new space whose Functions have one value of this shape on the whole mesh."""
+    return fem.functionspace(msh, basix.ufl.real_element(msh.basix_cell(), shape))
 
 
 def nodal_space(V: fem.FunctionSpace) -> fem.FunctionSpace:

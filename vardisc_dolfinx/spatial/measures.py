@@ -3,7 +3,7 @@
 import basix
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem, la, mesh
 
 from ..aliases import SubdomainData, SubdomainId
 from ..arrays import Indices
@@ -36,20 +36,49 @@ def owned_entities(
     """
     topology = msh.topology
     tdim = topology.dim
-    if kind != "cell":
-        topology.create_connectivity(tdim - 1, tdim)
-        topology.create_connectivity(tdim, tdim - 1)
     if not isinstance(tag, str):
-        each = tag if isinstance(tag, tuple) else (tag,)
-        return np.unique(np.concatenate([_tagged(msh, kind, t, tags, name) for t in each]))
+        named = _tagged(msh, kind, tag, tags, name)
+        if kind == "cell":
+            return on_owners(msh, tdim, named)
+        return on_owners(msh, tdim - 1, facets_of(msh, named))
+    if kind != "cell":
+        _connect_facets(msh)
     if kind == "cell":
         return np.arange(topology.index_map(tdim).size_local, dtype=np.int32)
     if kind == "exterior_facet":
         return mesh.exterior_facet_indices(topology)
     if kind == "interior_facet":
-        _check_ghosts(msh, topology.interprocess_facets(), name)
+        check_ghosts(msh, topology.interprocess_facets(), name)
     owned_facets = topology.index_map(tdim - 1).size_local
     return np.flatnonzero(_cells_per_facet(msh)[:owned_facets] == 2).astype(np.int32)
+
+
+def on_owners(msh: mesh.Mesh, dim: int, entities: Indices) -> Indices:
+    """Return the owned entities that this rank names, or another one as its ghosts, sorted.
+
+    A hand-made measure names a facet by a cell, and the owner of that need not own the facet.
+    """
+    index_map = msh.topology.index_map(dim)
+    if anywhere(msh.comm, (entities >= index_map.size_local).any()):
+        marks = la.vector(index_map)
+        marks.array[entities] = 1.0
+        marks.scatter_reverse(la.InsertMode.add)
+        entities = np.flatnonzero(marks.array[: index_map.size_local])
+    return np.unique(entities).astype(np.int32)
+
+
+def with_ghosts(msh: mesh.Mesh, dim: int, owned: Indices) -> Indices:
+    """Return these owned entities, and this rank's ghosts of those that other ranks give."""
+    marks = la.vector(msh.topology.index_map(dim))
+    marks.array[owned] = 1.0
+    marks.scatter_forward()
+    return np.flatnonzero(marks.array).astype(np.int32)
+
+
+def _connect_facets(msh: mesh.Mesh) -> None:
+    tdim = msh.topology.dim
+    msh.topology.create_connectivity(tdim - 1, tdim)
+    msh.topology.create_connectivity(tdim, tdim - 1)
 
 
 def _cells_per_facet(msh: mesh.Mesh) -> Indices:
@@ -58,13 +87,13 @@ def _cells_per_facet(msh: mesh.Mesh) -> Indices:
     return np.diff(msh.topology.connectivity(tdim - 1, tdim).offsets)
 
 
-def _check_ghosts(msh: mesh.Mesh, facets: Indices, name: str) -> None:
+def check_ghosts(msh: mesh.Mesh, facets: Indices, name: str) -> None:
     """Raise on all ranks if one of these facets has its second cell on another rank alone."""
     shared = np.intersect1d(facets, msh.topology.interprocess_facets())
     if anywhere(msh.comm, (_cells_per_facet(msh)[shared] < 2).any()):
         raise InputError(
-            f"`{name}` has dS on facets between two ranks, but the mesh has no ghost cells: create "
-            "it with GhostMode.shared_facet, as its `ghost_mode` or in its partitioner."
+            f"`{name}` integrates over facets between two ranks, but the mesh has no ghost cells: "
+            "create it with GhostMode.shared_facet, as its `ghost_mode` or in its partitioner."
         )
 
 
@@ -82,6 +111,29 @@ def entities_of(integral: ufl.Integral, name: str) -> Indices:
         integral.subdomain_data(),
         name,
     )
+
+
+def integration_entities(integral: ufl.Integral, name: str) -> Indices:
+    """Return what DOLFINx visits on this rank for an integral: cells, or pairs (cell, local facet).
+
+    Under dS, a facet has a pair for each of its sides.
+    """
+    msh, kind, tag = (
+        mesh_of(integral.ufl_domain()),
+        integral.integral_type(),
+        integral.subdomain_id(),
+    )
+    if not isinstance(tag, str):
+        return _tagged(msh, kind, tag, integral.subdomain_data(), name)
+    entities = entities_of(integral, name)
+    if kind == "cell":
+        return entities
+    return np.concatenate([sides_of(msh, entities, side) for side in (0, 1)])
+
+
+def facets_of(msh: mesh.Mesh, pairs: Indices) -> Indices:
+    """Return the facet of each pair (cell, local facet)."""
+    return cell_entities(msh, msh.topology.dim - 1)[pairs[:, 0], pairs[:, 1]]
 
 
 def cell_entities(msh: mesh.Mesh, dim: int) -> Indices:
@@ -104,8 +156,12 @@ def sides_of(msh: mesh.Mesh, facets: Indices, side: int) -> Indices:
     return np.column_stack([cells, local]).astype(np.int32)
 
 
-def _tagged(msh: mesh.Mesh, kind: str, tag: int, tags: SubdomainData, name: str) -> Indices:
-    """Return this rank's entities with one tag. Raise if the tags are unfit, or no rank has any."""
+def _tagged(msh: mesh.Mesh, kind: str, tag: SubdomainId, tags: SubdomainData, name: str) -> Indices:
+    """Return the `integration_entities` of a tag or of several. Raise if one marks nothing."""
+    if isinstance(tag, tuple):
+        return np.concatenate([_tagged(msh, kind, each, tags, name) for each in tag])
+    if kind != "cell":
+        _connect_facets(msh)
     measure = _MEASURE_NAMES[kind]
     what = f"`{name}` integrates over {measure}({tag})"
     dim = msh.topology.dim - _CODIMENSIONS.get(kind, msh.topology.dim)
@@ -121,7 +177,7 @@ def _tagged(msh: mesh.Mesh, kind: str, tag: int, tags: SubdomainData, name: str)
         if tags.dim != dim:
             raise InputError(f"{what} with tags of dimension {tags.dim}: use dimension {dim}.")
         if kind == "interior_facet":
-            _check_ghosts(msh, tags.find(tag), name)
+            check_ghosts(msh, tags.find(tag), name)
     found = dict(fem.forms.get_integration_domains(getattr(fem.IntegralType, kind), tags, [tag]))
     entities = np.asarray(found.get(tag, []), dtype=np.int32)
     if not anywhere(msh.comm, entities.size):
@@ -129,7 +185,4 @@ def _tagged(msh: mesh.Mesh, kind: str, tag: int, tags: SubdomainData, name: str)
             f"{what}, but the tag {tag} marks nothing there: use a value that the measure's "
             "subdomain_data holds."
         )
-    if not kind.endswith("facet"):
-        return entities
-    # DOLFINx lists a facet as a cell, followed by the facet's number in that cell.
-    return cell_entities(msh, dim)[entities[::2], entities[1::2]]
+    return entities if kind == "cell" else entities.reshape(-1, 2)
