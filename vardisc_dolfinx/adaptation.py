@@ -9,6 +9,7 @@ from dolfinx import mesh
 
 from .adaptivity.refinement import check_refinable, marked_cells, refined
 from .errors import ConvergenceError, InputError
+from .modeling.arguments import synchronize
 from .modeling.data import is_count, positive
 from .optimize.settings import INNER_STEPS, Settings
 from .parallel import collectively
@@ -78,6 +79,7 @@ def adapt(
     if not callable(build) or not (callback is None or callable(callback)):
         raise InputError("`build` and `callback` must be functions, as in help(vd.adapt).")
     check_refinable(msh, tags)
+    synchronize(msh.comm, tol=tol, max_cells=max_cells, callback=callback)
     solution: Solution | None = None
     solver_tol = 0.0
     for number in count():

@@ -21,6 +21,7 @@ from .analysis.taylor import TaylorTest, taylor_test
 from .arrays import Array
 from .errors import InputError
 from .forms.control_use import needs_coefficients
+from .forms.slips import warn_of_forgotten_time, warn_of_time_derivative, warn_unless_observed
 from .forms.statement import Cost, Statement
 from .formulation.base import Formulation
 from .formulation.discretized import DiscretizedFormulation
@@ -35,9 +36,10 @@ from .lavrentiev.constraint import Lavrentiev
 from .lavrentiev.formulation import LavrentievFormulation
 from .linalg.options import Options, OptionValue
 from .loading.load import load
+from .modeling.arguments import Arguments, synchronize
 from .modeling.attributes import FixedArguments
 from .modeling.constraint import Constraint, check_constraints
-from .modeling.controls import ControlSymbol, check_controls
+from .modeling.controls import ControlSymbol
 from .modeling.data import positive
 from .modeling.time_grid import TimeGrid
 from .modeling.user_forms import BoundaryCondition, CostForms, ResidualForms, UserForms
@@ -59,6 +61,8 @@ _STEPS, _STEPS_IF_NONLINEAR = 200, 1000
 class BaseProblem(FixedArguments, ABC, Generic[Result]):
     """The base of both problem classes. It compiles, solves, evaluates and loads."""
 
+    _arguments: Arguments
+
     def __init__(self, statement: Statement, costs: list[Cost], options: Options, jit: Jit) -> None:
         """Compile the problem. `costs` are `J`, and the final cost if there is one."""
         self._statement = statement
@@ -70,7 +74,7 @@ class BaseProblem(FixedArguments, ABC, Generic[Result]):
         self._sensitivities: dict[int, Sensitivity] = {}
         self._is_linear_quadratic = statement.is_linear_quadratic(*costs)
         self._formulation = self._formulate(self._discretization())
-        statement.warn_unless_observed(*costs)
+        warn_unless_observed(statement, costs)
 
     def _discretization(self) -> Discretization:
         """Return the compiled state equation, for the kind of controls that the problem needs."""
@@ -99,6 +103,7 @@ class BaseProblem(FixedArguments, ABC, Generic[Result]):
         """Yield the formulation for one call, with the user's options and with Ctrl-C deferred."""
         present = self._formulation.system.discretization
         with long_sums():
+            self._arguments.read()
             discretized = needs_coefficients(self._statement, self._costs)
             if present.outdated or present.discretized != discretized:
                 self._formulation = self._formulate(self._discretization())
@@ -158,7 +163,8 @@ class BaseProblem(FixedArguments, ABC, Generic[Result]):
             InputError: An argument or the data is invalid, or `misfit` is out of reach.
             ConvergenceError: The tolerance was not reached.
         """
-        settings = self._settings(tol, max_iterations, subspace_megabytes)
+        self._synchronize(method=method, callback=callback, checkpoint=checkpoint, misfit=misfit)
+        settings = self._settings(initial, tol, max_iterations, subspace_megabytes)
         request = Request(method, initial, settings, callback, checkpoint)
         if misfit is None:
             return self._solve(request)
@@ -167,9 +173,18 @@ class BaseProblem(FixedArguments, ABC, Generic[Result]):
         self._statement.write_state(self._state_for_y(solution))
         return solution
 
+    def _synchronize(self, **arguments: object) -> None:
+        synchronize(self._statement.layout.comm, **arguments)
+
     def _settings(
-        self, tol: float | None, max_iterations: int | None, megabytes: float
+        self, initial: Initial, tol: float | None, max_iterations: int | None, megabytes: float
     ) -> Settings:
+        self._synchronize(
+            initial=initial is None,
+            tol=tol,
+            max_iterations=max_iterations,
+            subspace_megabytes=megabytes,
+        )
         if max_iterations is None:
             max_iterations = _STEPS if self._is_linear_quadratic else _STEPS_IF_NONLINEAR
         return checked_settings(tol, max_iterations, megabytes, self._options)
@@ -199,8 +214,9 @@ class BaseProblem(FixedArguments, ABC, Generic[Result]):
                 alpha to the first. The default is eight decades, from ten times the alpha at which
                 the controls go about half of their way.
         """
+        self._synchronize(alphas=alphas, callback=callback)
         checked = checked_alphas(alphas)
-        settings = self._settings(tol, max_iterations, subspace_megabytes)
+        settings = self._settings(initial, tol, max_iterations, subspace_megabytes)
         request = Request("newton", initial, settings, callback)
         return follow_path(Family(partial(self._asking, "path"), request), checked)
 
@@ -269,6 +285,11 @@ class BaseProblem(FixedArguments, ABC, Generic[Result]):
         return solution
 
 
+def _listed(bcs: Iterable[BoundaryCondition] | None) -> list[BoundaryCondition] | None:
+    """Return the user's own list, or a new one of any other iterable, which may be read once."""
+    return list(bcs) if isinstance(bcs, Iterable) and not isinstance(bcs, list) else bcs
+
+
 class ControlProblem(BaseProblem[Solution]):
     """Minimize `J` plus the controls' cost, subject to `F = 0` and the controls' bounds.
 
@@ -308,15 +329,25 @@ class ControlProblem(BaseProblem[Solution]):
         jit_options: CompilerOptions | None = None,
         entity_maps: EntityMaps | None = None,
     ) -> None:
+        bcs = _listed(bcs)
+        self._arguments = Arguments(
+            u,
+            J=J,
+            F=F,
+            y=y,
+            bcs=bcs,
+            constraints=constraints,
+            state_constraint=state_constraint,
+            entity_maps=entity_maps,
+        )
+        controls = self._arguments.controls
         constraints = check_constraints(constraints, in_time=False)
         if not isinstance(state_constraint, Lavrentiev | None):
             raise InputError(
                 "`state_constraint` must be a vd.Lavrentiev, or None: pass a vd.Constraint as "
                 "`constraints=[...]`."
             )
-        bcs = list(bcs) if isinstance(bcs, Iterable) else bcs  # An iterator is read only once.
         jit = Jit.checked(form_compiler_options, jit_options)
-        controls = check_controls(u)
         options = Options(petsc_options, petsc_options_prefix)
         statement = Statement(F, y, controls, bcs, entity_maps, constraints)
         self._forms = UserForms(J, F, y, controls, bcs, entity_maps, jit)
@@ -431,6 +462,23 @@ class ParabolicControlProblem(BaseProblem[ParabolicSolution]):
         entity_maps: EntityMaps | None = None,
         matrix_megabytes: float = MATRIX_MEGABYTES,
     ) -> None:
+        bcs = _listed(bcs)
+        self._arguments = arguments = Arguments(
+            u,
+            J=J,
+            F=F,
+            y=y,
+            bcs=bcs,
+            constraints=constraints,
+            entity_maps=entity_maps,
+            final_cost=final_cost,
+            capacity=capacity,
+            initial_state=initial_state,
+            time_order=time_order,
+            update=update,
+            matrix_megabytes=matrix_megabytes,
+        )
+        self._has_looked_for_slips = False
         self._matrix_megabytes = positive(matrix_megabytes, "matrix_megabytes", or_zero=True)
         if state_constraint is not None:
             raise InputError(
@@ -438,11 +486,12 @@ class ParabolicControlProblem(BaseProblem[ParabolicSolution]):
                 "`constraints=[...]`."
             )
         constraints = check_constraints(constraints, in_time=True)
-        controls = check_controls(u)
         in_time = capacity, initial_state
-        statement = Statement(F, y, controls, bcs, entity_maps, constraints, in_time)
+        statement = Statement(F, y, arguments.controls, bcs, entity_maps, constraints, in_time)
         options = Options(petsc_options, petsc_options_prefix)
-        self._time_grid = TimeGrid(statement.layout.comm, times, time, update, time_order)
+        self._time_grid = TimeGrid(
+            statement.layout.comm, times, time, update, time_order, arguments.after_update
+        )
         costs = [statement.cost(J, "J")]
         if final_cost is not None:
             costs.append(statement.cost(final_cost, "final_cost"))
@@ -464,7 +513,12 @@ class ParabolicControlProblem(BaseProblem[ParabolicSolution]):
     @contextmanager
     def _running(self) -> Iterator[Formulation[ParabolicSolution]]:
         """Also read the times, and bring the user's data back to its own time afterwards."""
-        with self._time_grid.running(), super()._running() as formulation:
+        grid = self._time_grid
+        with grid.running(), super()._running() as formulation:
+            if not self._has_looked_for_slips:
+                warn_of_forgotten_time(self._arguments.expressions(), self._statement, grid)
+                warn_of_time_derivative(self._statement, grid)
+                self._has_looked_for_slips = True
             yield formulation
 
     def _state_for_y(self, solution: ParabolicSolution) -> State:

@@ -1,6 +1,6 @@
 """Check the user's state equation and costs, and restate them on Functions of our own."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -10,7 +10,7 @@ from dolfinx import fem, mesh
 from ufl.algorithms import expand_derivatives
 
 from ..aliases import Expr, FieldData, State
-from ..errors import InputError, warn
+from ..errors import InputError
 from ..modeling.constraint import Constraint
 from ..modeling.controls import Control, ControlSymbol
 from ..modeling.data import block_of, check_data, depends_on_state, on_mesh
@@ -58,10 +58,12 @@ class Statement:
         rates: In time, Functions for the derivatives of the states.
         equations: Forms that add up to the residual, and get their quadrature rules one by one.
         residual: Their sum.
+        stated: The sum of those from `F`.
         physical: The sum of those from `F`, `bcs` and `capacity`.
         integrals: The sum of the others, which define the constraints' integrals.
         integral_blocks: For the index of each such constraint, its block of the state.
         bcs: The ordinary boundary conditions.
+        controlled_bcs: The others, from `vd.dirichletbc`.
         trace: A local vector that marks the nodes of the Dirichlet controls.
         evolution: In time, the capacity and the initial state.
     """
@@ -94,7 +96,8 @@ class Statement:
         self.rates = [] if in_time is None else self.layout.functions("rate")
 
         self.equations = [self._on_our_states(form) for form in self._rows_of(F)]
-        if in_time is None and not degree(added(self.equations), self.states):
+        self.stated = added(self.equations)
+        if in_time is None and not degree(self.stated, self.states):
             raise InputError("`F` does not depend on `y`: pass the Function that stands in `F`.")
         self._add_boundary_conditions(bcs)
         self.evolution: Evolution | None = None
@@ -122,10 +125,8 @@ class Statement:
 
     def _add_boundary_conditions(self, bcs: object) -> None:
         """Keep the ordinary conditions in `bcs`, and add an equation for each Dirichlet control."""
-        if bcs is None:
-            bcs = []
-        listed = list(bcs) if isinstance(bcs, Iterable) else [bcs]
-        controlled = [bc for bc in listed if isinstance(bc, ControlledBoundary)]
+        listed = [] if bcs is None else as_list(bcs)
+        self.controlled_bcs = [bc for bc in listed if isinstance(bc, ControlledBoundary)]
         self.bcs: list[fem.DirichletBC] = [
             bc for bc in listed if not isinstance(bc, ControlledBoundary)
         ]
@@ -133,7 +134,7 @@ class Statement:
             if isinstance(bc, fem.DirichletBC):  # The Assembler refuses any other entry.
                 self._check_boundary_value(bc)
         self.trace = self.layout.zeros()
-        for bc in controlled:
+        for bc in self.controlled_bcs:
             check_data(bc.value, "bcs", self.user_states, [*self.user_states, *self.controls])
             form = trace_equation(bc, self.user_states, self.layout.split(self.trace))
             self.equations.append(self._restated(form, "bcs"))
@@ -198,17 +199,6 @@ class Statement:
         """Write the state of a solution into the user's Functions."""
         for y, found in zip(self.user_states, as_list(state), strict=True):
             y.x.array[:] = found.x.array
-
-    def warn_unless_observed(self, *costs: Cost) -> None:
-        """Warn if no cost depends on the state. That is legal, but far more often a slip."""
-        of_controls = all(cost.form.empty() or degree(cost.form, self.controls) for cost in costs)
-        if self.constraints and of_controls:
-            return  # The cheapest control that meets the constraints is asked for.
-        if not any(cost.sensors or degree(cost.form, self.states) for cost in costs):
-            warn(
-                "`J` does not depend on `y`, so the optimal control is merely the one that costs "
-                "least: write `J` in terms of the Function that you pass as `y`."
-            )
 
     def _rows_of(self, F: object) -> list[ufl.Form]:
         """Return `F`, checked, as one form for each test function, on the `INTERIOR` rows."""

@@ -8,6 +8,8 @@ import numpy as np
 from ..arrays import EPS, Array
 from ..controls.combined import ControlValues
 from ..controls.given import GivenControl
+from ..forms.blocks import added
+from ..forms.slips import warn_of_loose_ends
 from ..io.record import ProblemDescription, Record
 from ..linalg.options import Options
 from ..models.discretized import DiscretizedControls
@@ -56,6 +58,7 @@ class DiscretizedFormulation(ConstrainedFormulation[Result]):
         require_newton(method, "a problem with discretized controls")
         controls = self._controls
         controls.read()
+        self._warn_of_loose_ends()
         x = self._first_coefficients(initial)
         # The initial state, and so the first guess, may depend on the controls.
         self.system.equation.put_controls(controls.stand_ins(x, slice(1)))
@@ -63,6 +66,19 @@ class DiscretizedFormulation(ConstrainedFormulation[Result]):
         self._relinearized.update(guess)
         rounds = TrustRegionRounds(controls, x, self._quadratic, settings.options)
         return self._solve_rounds(self._relinearized, rounds, settings, observe)
+
+    def _warn_of_loose_ends(self) -> None:
+        """Warn of each smooth Dirichlet control that its bounds do not tie to the other `bcs`."""
+        system, controls = self.system, self._controls
+        statement = system.discretization.statement
+        if not (statement.controlled_bcs and statement.bcs):
+            return
+        cost = added([objective.stated for objective in system.objectives])
+        equal_bounds = controls.rows(1.0 * (controls.lower == controls.upper))
+        for control, rows in zip(controls.each, equal_bounds, strict=True):
+            (fixed,) = control.layout.functions("fixed")
+            control.layout.put(rows[0], [fixed])
+            warn_of_loose_ends(control.u, fixed, statement, cost, system.assembler)
 
     def _first_coefficients(self, initial: Initial) -> Array:
         """Return those of `initial`, or else of the reference, moved into the bounds."""

@@ -14,6 +14,7 @@ from ..controls.field import FieldOperator
 from ..controls.given import GivenControl
 from ..errors import InputError
 from ..jit import Jit
+from ..modeling.arguments import synchronize
 from ..modeling.controls import Amplitudes, ControlSymbol
 from ..modeling.time_grid import TimeGrid
 from ..models.system import System
@@ -63,6 +64,7 @@ def initial_values(
     The user's data is then set to that stage, since a single value may depend on the time. Errors
     call the argument `name`.
     """
+    synchronize(system.comm, **{name: initial})
     statement, grid = system.discretization.statement, system.time_grid
     controls = statement.controls
     varying = [grid is not None and not stationary for stationary in statement.stationary]

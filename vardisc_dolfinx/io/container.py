@@ -16,6 +16,7 @@ from petsc4py import PETSc
 from ..arrays import Array
 from ..errors import InputError, VardiscError
 from ..linalg.scope import Scope
+from ..modeling.arguments import synchronize
 from ..parallel import collectively
 from .paths import PathLike, checked_path
 
@@ -71,11 +72,23 @@ def _checksum(comm: MPI.Comm, values: Array) -> int:
     return int(comm.allreduce(int(values.view(np.uint64).sum(dtype=np.uint64))) % 2**64)
 
 
+def _for_petsc(comm: MPI.Comm, path: PathLike) -> Path:
+    """Return the real path. Raise if PETSc would take it for another."""
+    synchronize(comm, path=path)
+    real = os.path.realpath(checked_path(path))
+    if "${" in real:
+        raise InputError(
+            f"`path` {real} holds ${{...}}, which PETSc would expand: rename it, or expand it "
+            "yourself with os.path.expandvars."
+        )
+    return Path(real)
+
+
 def replaceable(comm: MPI.Comm, path: PathLike) -> Path:
     """Return the real path, with its folder made. Raise if it holds anything but a solution."""
     if not PETSc.Sys.hasExternalPackage("hdf5"):
         raise VardiscError("Saving needs a PETSc that was built with HDF5: install one.")
-    target = Path(os.path.realpath(checked_path(path)))
+    target = _for_petsc(comm, path)
     with _on_root(comm, f"write to {path}") as root:
         if root and target.exists() and not _head(target):
             raise InputError(
@@ -201,7 +214,7 @@ def _damaged(path: Path, how: str) -> InputError:
 @contextmanager
 def read(comm: MPI.Comm, path: PathLike) -> Iterator[Reader]:
     """Open a saved solution. Any other file, or a damaged one, raises an `InputError`."""
-    source = checked_path(path)
+    source = _for_petsc(comm, path)
     with _on_root(comm, f"read {path}") as root:
         if root:
             _check_whole(source)

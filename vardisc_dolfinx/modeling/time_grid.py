@@ -11,7 +11,8 @@ from dolfinx import fem
 
 from ..arrays import EPS, Array
 from ..errors import InputError, warn
-from ..parallel import collectively
+from ..parallel import collectively, total
+from .arguments import synchronize
 from .data import check_count, real_array
 from .time_scheme import TimeScheme
 
@@ -32,6 +33,7 @@ class TimeGrid:
         scheme: The method in time.
         stage_times: The times at which data is read, with a row for each interval.
         weights: Their weights in an integral over time.
+        time: The user's Constant for the time, if there is one.
         now: The time to which the data was last set.
     """
 
@@ -42,6 +44,7 @@ class TimeGrid:
         time: fem.Constant | None,
         update: Callable[[float], object] | None,
         order: int,
+        after_update: Callable[[], None],
     ) -> None:
         """Check the arguments `times`, `time`, `update` and `time_order` of a problem in time."""
         if time is not None and (not isinstance(time, fem.Constant) or time.ufl_shape):
@@ -54,16 +57,20 @@ class TimeGrid:
             raise InputError(f"`time_order` must be 1 or 2, not {order!r}.")
         self._comm = comm
         self._given_times = times
-        self._time = time
+        self.time = time
         self._update = update
+        self._after_update = after_update
         self.scheme = TimeScheme(int(order))
         self._read_times()
 
     def _read_times(self) -> None:
         """Build the grid from the present values of the argument `times`."""
         cure = "take longer steps, perhaps with time_order=2"
-        check_count(self._given_times, "times", MAX_INTERVALS + 1, cure)
-        t = real_array(self._given_times, "times")
+        with collectively(self._comm):
+            check_count(self._given_times, "times", MAX_INTERVALS + 1, cure)
+            t = real_array(self._given_times, "times")
+        synchronize(self._comm, times=t)
+        t = total(self._comm, t, MPI.MAX)  # Rounding decides which steps count as equal.
         if t.ndim != 1 or len(t) < 2 or not np.isfinite(t).all() or (np.diff(t) <= 0).any():
             raise InputError(
                 "`times` must be two or more numbers that increase, as np.linspace(0, T, N + 1)."
@@ -78,12 +85,12 @@ class TimeGrid:
     @property
     def arguments(self) -> tuple[object, object]:
         """The user's `times` and `time`."""
-        return self._given_times, self._time
+        return self._given_times, self.time
 
     @property
     def autonomous(self) -> bool:
         """Whether no data depends on time."""
-        return self._time is None and self._update is None
+        return self.time is None and self._update is None
 
     @property
     def interval(self) -> int:
@@ -93,11 +100,12 @@ class TimeGrid:
     def set(self, t: float) -> None:
         """Set the Constant `time` to t, and call the user's `update(t)`. This is collective."""
         self.now = float(t)
-        if self._time is not None:
-            self._time.value = t
+        if self.time is not None:
+            self.time.value = t
         if self._update is not None:
             with collectively(self._comm):
                 self._update(float(t))
+            self._after_update()
 
     def visit_stages(self) -> Iterator[None]:
         """Yield once for each stage of each interval, with the data set to its time."""
@@ -109,13 +117,13 @@ class TimeGrid:
     def running(self) -> Iterator[None]:
         """Enclose a solve or a load: read `times` anew, and afterwards restore the data's time."""
         self._read_times()
-        before = None if self._time is None else float(self._time.value)
+        before = None if self.time is None else float(self.time.value)
         try:
             yield
         finally:
-            if self._time is not None and before is not None:
+            if self.time is not None and before is not None:
                 self._go_back(before)
-                self._time.value = before
+                self.time.value = before
 
     def _go_back(self, t: float) -> None:
         """Set the data to the time of the grid that is nearest to t, and only warn if that fails.

@@ -32,10 +32,3 @@ class UserForms:
     bcs: Sequence[BoundaryCondition] | None
     entity_maps: EntityMaps | None
     jit: Jit
-
-    def __post_init__(self) -> None:
-        # Each list is copied: what the user puts into it later belongs to another problem.
-        for name in ("J", "F", "y", "bcs", "entity_maps"):
-            value = getattr(self, name)
-            if isinstance(value, list):
-                object.__setattr__(self, name, list(value))

@@ -17,6 +17,7 @@ from ..forms.assembly import Assembler
 from ..forms.compiled import fingerprint
 from ..linalg.matrices import diagonal_matrix, from_rows, multiply, summed
 from ..linalg.scope import Scope
+from ..modeling.arguments import synchronize
 from ..modeling.data import is_callable, on_mesh, real_array
 from ..modeling.sensors import Sensors
 from ..modeling.time_grid import TimeGrid
@@ -128,6 +129,8 @@ class Observation:
                 raise InputError(
                     "`weights` must be finite and not negative, and `values` finite or NaN."
                 )
+        if is_callable(self._sensors.values):
+            synchronize(self._comm, values=values)
         # Transposed, a weight for each point spreads over the components of its reading.
         weights = np.broadcast_to(weights.T, values.T.shape).T
         weights = np.where(np.isnan(values), 0.0, weights)

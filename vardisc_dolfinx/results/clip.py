@@ -19,6 +19,7 @@ from ..controls.moment_space import moment_space
 from ..errors import InputError
 from ..forms.assembly import Assembler
 from ..forms.rules import with_exact_rules, with_fixed_rules
+from ..modeling.arguments import synchronize
 from ..modeling.data import UserField
 from ..parallel import anywhere
 from ..quadrature.law import Law
@@ -76,6 +77,7 @@ def clip(
     check_mesh(msh, "q")
     if V.component():
         raise InputError("`q` is a view of a larger Function: pass q.collapse().")
+    synchronize(msh.comm, q=q, lower=lower, upper=upper)
     if anywhere(msh.comm, not np.isfinite(q.x.array).all()):
         raise InputError("`q` is NaN or infinite somewhere: give it finite values.")
     measure = ufl.dx if measure is None else measure

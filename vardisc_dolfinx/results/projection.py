@@ -23,6 +23,7 @@ from ..io.pyvista_grid import pyvista_grid
 from ..io.refined import LinearPieces, refine
 from ..linalg.matrices import diagonal_block
 from ..linalg.scope import Scope
+from ..modeling.arguments import synchronize
 from ..modeling.data import UserField
 from ..parallel import collectively, total
 from ..plotting.figures import picture
@@ -150,6 +151,7 @@ class Projection(NoFunction):
         expr: "FieldData | Projection",
     ) -> list[float]:
         """Return the error against `expr` for each component on each of this rank's patches."""
+        synchronize(self._comm, expr=expr)
         expr = expr.expr if isinstance(expr, Projection) else expr
         parts = self._field.clipped(self._adjoint)
         other = UserField(expr, "expr", self.mesh, self.shape)

@@ -16,6 +16,7 @@ from ..controls.combined import ControlMap
 from ..io import solution_file
 from ..io.paths import PathLike
 from ..io.record import Record
+from ..modeling.arguments import synchronize
 from ..models.constraints import Multiplier
 from ..plotting.figures import picture
 from ..plotting.style import Style, StyleOptions
@@ -248,6 +249,7 @@ class ParabolicSolution(BaseSolution):
 
     def at(self, t: float) -> Snapshot:
         """Return the state, adjoint and controls at time t. An interval includes its end."""
+        synchronize(self._comm, t=t)
         return self._trajectory.at(t)
 
     def plot(
@@ -266,6 +268,7 @@ class ParabolicSolution(BaseSolution):
         is a single time.
         """
         options = Style.checked(style)
+        synchronize(self._comm, t=t)
         shown = subjects_in_time(self._trajectory, what, index, title, t)
         return picture(self._comm, shown, path, options)
 
