@@ -1,8 +1,9 @@
 """The two problem classes. They check their arguments, and choose how the problem is solved."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Generic, NoReturn
 
@@ -11,16 +12,17 @@ from dolfinx import fem
 
 from .adaptivity.estimator import check_elements, estimate
 from .aliases import EntityMaps, FieldData, State
-from .analysis.data_use import check_covered
+from .analysis.data_use import check_covered, check_unread
 from .analysis.discrepancy import Discrepancy
 from .analysis.evaluation import Evaluation
 from .analysis.family import Family
 from .analysis.path import Path, checked_alphas, follow_path
-from .analysis.sensitivity import Sensitivity, check_solution
+from .analysis.sensitivity import Sensitivity, check_present, check_solution
 from .analysis.taylor import TaylorTest, taylor_test
 from .arrays import Array
 from .errors import InputError
 from .forms.control_use import needs_coefficients
+from .forms.jumps import check_no_jumps
 from .forms.slips import warn_of_forgotten_time, warn_of_time_derivative, warn_unless_observed
 from .forms.statement import Cost, Statement
 from .formulation.base import Formulation
@@ -30,16 +32,19 @@ from .formulation.linear import LinearFormulation
 from .formulation.nonlinear import NonlinearFormulation
 from .formulation.solutions import ParabolicSolutions, Result, SolutionType, StationarySolutions
 from .interrupts import deferred
+from .io.container import replaceable
 from .io.paths import PathLike
+from .io.solution_file import preview
 from .jit import CompilerOptions, Jit, long_sums
 from .lavrentiev.constraint import Lavrentiev
 from .lavrentiev.formulation import LavrentievFormulation
 from .linalg.options import Options, OptionValue
 from .loading.load import load
+from .loading.read import read_file, restore
 from .modeling.arguments import Arguments, synchronize
 from .modeling.attributes import FixedArguments
 from .modeling.constraint import Constraint, check_constraints
-from .modeling.controls import ControlSymbol
+from .modeling.controls import Amplitudes, ControlSymbol, alphas_of, with_alphas
 from .modeling.data import positive
 from .modeling.time_grid import TimeGrid
 from .modeling.user_forms import BoundaryCondition, CostForms, ResidualForms, UserForms
@@ -70,10 +75,11 @@ class BaseProblem(FixedArguments, ABC, Generic[Result]):
         self._options = options
         self._jit = jit
         self._is_running = False
-        # What `sensitivity` has compiled, by the `id` of its data.
-        self._sensitivities: dict[int, Sensitivity] = {}
+        # What `sensitivity` has compiled, by the `id` of its data and the gaps that count.
+        self._sensitivities: dict[Hashable, Sensitivity] = {}
         self._is_linear_quadratic = statement.is_linear_quadratic(*costs)
         self._formulation = self._formulate(self._discretization())
+        check_no_jumps(statement, costs, jit)
         warn_unless_observed(statement, costs)
 
     def _discretization(self) -> Discretization:
@@ -166,12 +172,35 @@ class BaseProblem(FixedArguments, ABC, Generic[Result]):
         self._synchronize(method=method, callback=callback, checkpoint=checkpoint, misfit=misfit)
         settings = self._settings(initial, tol, max_iterations, subspace_megabytes)
         request = Request(method, initial, settings, callback, checkpoint)
+        comm = self._statement.layout.comm
+        if checkpoint is not None and comm.bcast(replaceable(comm, checkpoint).exists()):
+            request = replace(request, initial=self._start_in(checkpoint))
         if misfit is None:
             return self._solve(request)
         level = positive(misfit, "misfit")
         solution = Discrepancy(Family(partial(self._asking, "solve"), request), level).solution()
         self._statement.write_state(self._state_for_y(solution))
         return solution
+
+    def _start_in(self, checkpoint: PathLike) -> Result:
+        """Return the solution in a checkpoint, whatever the data has become since."""
+        controls, file = self._arguments.controls, preview(self._statement.layout.comm, checkpoint)
+        alphas = self._alphas_for(file.chosen_alpha)
+        # Amplitudes are discretized for an alpha of 0, and a file is read as what it was.
+        discretized = needs_coefficients(self._statement, self._costs)
+        if (
+            not alphas
+            and file.discretized != discretized
+            and all(isinstance(u, Amplitudes) for u in controls)
+        ):
+            alphas = [0.0 if file.discretized else own or file.alpha for own in alphas_of(controls)]
+        with with_alphas(controls, alphas), self._running() as formulation:
+            start = restore(formulation, read_file(formulation, checkpoint)).stored
+        return start
+
+    def _alphas_for(self, chosen: float | None) -> list[float] | None:
+        """Return all alphas, if a path or a `misfit` has chosen the first."""
+        return None if chosen is None else alphas_of(self._arguments.controls, chosen)
 
     def _synchronize(self, **arguments: object) -> None:
         synchronize(self._statement.layout.comm, **arguments)
@@ -251,7 +280,8 @@ class BaseProblem(FixedArguments, ABC, Generic[Result]):
         """Return the derivative of the optimal objective by some data. It takes no PDE solve.
 
         Args:
-            solution: A solution of this problem, for the present data of `F` and `J`.
+            solution: A solution of this problem, for the present data. One from `path` or from
+                `misfit` keeps its own alpha.
             data: A Constant or a Function in the problem's forms, its `capacity` or its
                 `initial_state`, or a Constant in `bcs`. In time, it changes alike at all times.
 
@@ -262,12 +292,20 @@ class BaseProblem(FixedArguments, ABC, Generic[Result]):
         Raises:
             InputError: The data stands elsewhere too, or nowhere, or the solution is out of date.
         """
-        with self._asking("sensitivity") as formulation:
-            checked = check_solution(formulation.system, solution)
+        checked = check_solution(self._statement.layout, solution)
+        alphas = self._alphas_for(checked.alpha if checked._alpha_is_chosen else None)
+        with (
+            with_alphas(self._arguments.controls, alphas),
+            self._asking("sensitivity") as formulation,
+        ):
             check_covered(data, formulation, self._costs)
-            if id(data) not in self._sensitivities:
-                self._sensitivities[id(data)] = Sensitivity(formulation.system, data)
-            derivative = self._sensitivities[id(data)].at(checked)
+            key = id(data), *formulation.system.discretization.open_gaps()
+            present = check_present(formulation, checked)
+            if self._arguments.may_hide_data():
+                check_unread(data, formulation, checked)
+            if key not in self._sensitivities:
+                self._sensitivities[key] = Sensitivity(formulation.system, data)
+            derivative = self._sensitivities[key].at(present)
         return derivative
 
     def load(self, path: PathLike) -> Result:
@@ -275,11 +313,13 @@ class BaseProblem(FixedArguments, ABC, Generic[Result]):
 
         The state is written into `y`, as by `solve`. If the solution does not solve the problem
         with its present data, there is a warning, and it is neither `converged` nor `certified`.
+        A solution from `path` or from `misfit` is tested with its own alpha.
 
         Raises:
             InputError: The file is damaged, too new, or for another mesh, element or control.
         """
-        with self._running() as formulation:
+        alphas = self._alphas_for(preview(self._statement.layout.comm, path).chosen_alpha)
+        with with_alphas(self._arguments.controls, alphas), self._running() as formulation:
             solution = load(formulation, path)
         self._statement.write_state(self._state_for_y(solution))
         return solution

@@ -186,3 +186,99 @@ def test_what_it_does_not_cover_is_refused():
         with pytest.raises(vd.InputError, match="other data"):
             problem.sensitivity(solution, c["fine"])
         c[name].value = 0.5
+
+
+@pytest.mark.short
+@pytest.mark.parametrize("kind", ["cells", "facets", "total", "stationary"])
+def test_a_price_in_a_budget_under_a_cost_weight(kind):
+    """The moments of the control do not give this integral, so its gap has a derivative too.
+
+    The solver meets the true integral, but moves the control by the moments. So the multiplier,
+    and with it the sensitivity, has an error of discretization against whole solves.
+    """
+    msh = unit_mesh(2, 6)
+    x, price = ufl.SpatialCoordinate(msh), fem.Constant(msh, 1.3)
+    p = reaction(msh, lower=-1, upper=2, cost_weight=x[0] + 0.01, stationary=kind == "stationary")
+    v, measure = p.F.arguments()[0], ds if kind == "facets" else dx
+    p.F = ufl.replace(p.F, {p.u: 0.0}) - p.u * v * measure
+    everywhere = function(msh, lambda x: 1 + 0 * x[0], ("DG", 0))
+    spending = price * everywhere * p.u * measure
+    if kind in ("cells", "facets"):
+        problem = p.problem(constraints=[vd.Constraint(spending, upper=0.01)])
+    else:
+        limit = vd.Constraint(spending, upper=0.01, when="total")
+        problem = p.in_time(constraints=[limit], time_order=2)
+    solution = problem.solve()
+    # The whole budget is spent, so a price that is higher by a share costs that share of it.
+    worth = solution.multipliers[0] * 0.01
+    assert worth > 0
+    assert 1.3 * problem.sensitivity(solution, price) == pytest.approx(worth, rel=1e-6)
+    by_place = problem.sensitivity(solution, everywhere)
+    assert integrate(by_place * dx) == pytest.approx(worth, rel=1e-6)
+    assert_sensitivity(problem, solution, price, rel=2e-2)
+
+
+READERS = [
+    "update", "upper", "reference", "view", "limit", "values", "initial_state", "capacity", "bcs",
+]  # fmt: skip
+
+
+@pytest.mark.short
+@pytest.mark.parametrize("reader", READERS)
+def test_data_that_a_python_function_also_reads_is_refused(reader):
+    p = reaction()
+    msh, V, v = p.u.msh, p.y.function_space, p.F.arguments()[0]
+    read, unread, f, wall = fem.Constant(msh, 0.5), *(fem.Function(V) for _ in range(3))
+    p.F += (read * p.y - f - unread) * v * dx
+
+    def of_x(x):
+        return read.value + 0 * x[0]
+
+    options = {
+        "update": {"update": lambda t: f.x.array.fill(t * read.value)},
+        "limit": {"constraints": [vd.Constraint(p.y, upper=of_x)]},
+        "values": {"final_cost": vd.Sensors(p.y, [[0.5, 0.5]], lambda t: read.value * t)},
+        "initial_state": {"initial_state": of_x},
+        "capacity": {"capacity": of_x},
+        "bcs": {
+            "bcs": [fem.dirichletbc(wall, fem.locate_dofs_geometrical(V, lambda x: x[0] < 0.01))],
+            "update": lambda t: wall.interpolate(of_x),
+        },
+    }.get(reader, {})
+    if reader == "view":
+        p.u.upper = read.value
+    elif reader in ("upper", "reference"):
+        setattr(p.u, reader, of_x)
+    problem = p.in_time(**options)
+    solution = problem.solve()
+    before = f.x.array.copy(), wall.x.array.copy()
+    with pytest.raises(vd.InputError, match="also read"):
+        problem.sensitivity(solution, read)
+    assert read.value == 0.5
+    np.testing.assert_array_equal([f.x.array, wall.x.array], before)
+    assert_sensitivity(problem, solution, unread)
+
+
+@pytest.mark.short
+@pytest.mark.parametrize("kind", ["constraints", "discretized", "lavrentiev"])
+def test_a_solution_for_other_data_is_refused(kind):
+    p = Wall(kind)
+    wall, left = fem.Constant(p.msh, 0.3), p.options["bcs"][0].dof_indices()[0]
+    p.options["bcs"] = [fem.dirichletbc(wall, left, p.y.function_space)]
+    problem = vd.ControlProblem(p.J, p.F, p.y, p.u, **p.options)
+    solution = problem.solve()
+    expected = problem.sensitivity(solution, p.gain)
+    changes = [(wall, "value", 0.31), (p.u, "reference", 0.1), (p.u, "alpha", 0.02)]
+    if kind == "lavrentiev":
+        changes += [(p.options["state_constraint"], name, 0.06) for name in ("epsilon", "upper")]
+    else:
+        changes += [(p.u, "lower", -0.6), (p.u, "lower", -0.4)]
+    if kind == "constraints":
+        changes += [(p.options["constraints"][0], "upper", bound) for bound in (-0.31, -0.29)]
+    for owner, name, value in changes:
+        given = float(getattr(owner, name))
+        setattr(owner, name, value)
+        with pytest.raises(vd.InputError, match="other data"):
+            problem.sensitivity(solution, p.gain)
+        setattr(owner, name, given)
+    assert problem.sensitivity(solution, p.gain) == pytest.approx(expected, rel=1e-12)

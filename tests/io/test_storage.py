@@ -10,7 +10,8 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from helpers import WORLD
+import ufl
+from helpers import WORLD, reaction
 from kept import KINDS, problem, values
 
 import vardisc_dolfinx as vd
@@ -139,3 +140,42 @@ def test_a_killed_run_loses_at_most_one_step(tmp_path):
         resumed = stated.solve(checkpoint=path)
         assert resumed.iterations <= expected.iterations - last + 1
         assert resumed.control.l2_error(expected.control) < 1e-6
+
+
+@pytest.mark.short
+@pytest.mark.parametrize("kind", ["plain", "amplitudes", "time"])
+def test_a_file_knows_the_alpha_that_was_chosen_for_it(kind, shared_path):
+    stated = problem(kind)
+    middle = stated.path([1e-1, 1e-2 / 3])[-1]
+    for solution in (middle, stated.solve(misfit=middle.state_cost)):
+        solution.save(shared_path / "chosen.h5")
+        for _ in range(2):
+            loaded = problem(kind).load(shared_path / "chosen.h5")
+            assert loaded.certified and loaded.alpha == solution.alpha
+            assert values(loaded) == pytest.approx(values(solution), rel=1e-10)
+            loaded.save(shared_path / "chosen.h5")
+
+
+@pytest.mark.short
+@pytest.mark.parametrize("in_time", [False, True])
+def test_a_checkpoint_serves_when_an_alpha_becomes_zero_or_ceases_to_be(in_time, shared_path):
+    p = reaction()
+    x, v = ufl.SpatialCoordinate(p.u.msh), p.F.arguments()[0]
+    first, second = (vd.Amplitudes(p.u.msh, 1, alpha=1e-2) for _ in range(2))
+    p.F, p.u = ufl.replace(p.F, {p.u: first[0]}) - second[0] * x[0] * v * ufl.dx, [first, second]
+    stated = p.in_time() if in_time else p.problem()
+    for first.alpha, second.alpha in ((1e-2, 1e-2), (1e-2, 0.0), (0.0, 0.0), (1e-3, 1e-2)):
+        resumed = stated.solve(checkpoint=shared_path / "run.h5")
+        assert resumed.objective == pytest.approx(stated.solve().objective, rel=1e-9)
+
+
+@pytest.mark.short
+def test_names_that_a_library_reads_in_its_own_way(shared_path):
+    stated = problem("plain")
+    solution = stated.solve()
+    for name in ("12:30 %d $HOME.h5", "nfs:ü/a.b.h5"):
+        solution.save(shared_path / name)
+        assert stated.load(shared_path / name).objective == solution.objective
+    with pytest.raises(vd.InputError, match="expandvars"):
+        solution.save(shared_path / "${USERNAME}" / "run.h5")
+    assert len(list(shared_path.iterdir())) == 2

@@ -12,10 +12,9 @@ from released import STEPS, numbers, problem
 FILES = Path(__file__).parent / "release_0_3_0"
 # What `numbers` gave for each file's solution when it was written.
 NUMBERS = json.loads((FILES / "numbers.json").read_text())
-KINDS = [kind for kind in STEPS if kind != "facet_submesh"]
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", STEPS)
 def test_a_solution_and_its_checkpoint(kind, shared_path):
     stated = problem(kind)
     with warnings.catch_warnings(action="error", category=UserWarning):

@@ -22,7 +22,7 @@ def stale(f):
 @on_several_ranks
 def test_the_owners_of_a_function_give_its_values():
     p = reaction()
-    msh, V, v = p.u.msh, p.y.function_space, p.F.arguments()[0]
+    V, v = p.y.function_space, p.F.arguments()[0]
     source, upper, start, wall = data = [fem.Function(V) for _ in range(4)]
     for f in data:
         f.interpolate(lambda x: 0.3 + x[0])
@@ -62,7 +62,7 @@ def test_what_differs_between_the_ranks_is_refused_by_name(shared_path):
 
     refused = {
         "J": lambda: stated([p.J, vd.Sensors(p.y, [[0.5, 0.5]], np.array([own]))]),
-        "F": lambda: stated(F=p.F + RANK * p.y * v * dx),  # On rank 0 that term vanishes.
+        "F": lambda: stated(F=p.F + RANK * p.y * v * dx(msh)),  # On rank 0 that term vanishes.
         "bcs": lambda: stated(bcs=[fem.dirichletbc(own, boundary_dofs(V), V)]),
         "constraints": lambda: stated(constraints=[vd.Constraint(p.y, upper=own)]),
         "upper": lambda: stated(u=[p.u, vd.Amplitudes(msh, 1, alpha=1.0, upper=[own])]),

@@ -3,17 +3,22 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-import ufl
 from dolfinx import fem
-from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 from ..errors import InputError
+from ..forms.compiled import fingerprint
 from ..forms.statement import Cost
 from ..formulation.base import AnyFormulation
+from ..modeling.arguments import leaves, synchronize, values_of
 from ..modeling.controls import ControlSymbol
 from ..modeling.data import block_of
+from ..models.objective import Objective
+from ..parallel import anywhere, largest
+from ..results.solution import BaseSolution
 
 _BY_SOLVES = "take the difference of two solves"
+# The share by which `check_unread` changes the data.
+_CHANGE = 1e-4
 # What the user has instead, by the name of a control's attribute.
 _CURES = {"alpha": "without `sparsity`, the derivative by it is solution.control_cost / alpha"}
 
@@ -32,7 +37,7 @@ def check_covered(data: object, formulation: AnyFormulation, costs: Sequence[Cos
     if block_of(data, statement.user_states) is not None:
         raise InputError("`data` is the state `y`: pass a Constant or a Function of `F` or `J`.")
     for place, value, cure in _uncovered_places(formulation, costs):
-        if any(is_same(leaf, data) for leaf in _leaves(value)):
+        if any(is_same(leaf, data) for leaf in leaves(value)):
             raise InputError(
                 f"`data` stands in {place}, for which there is no sensitivity: {cure}."
             )
@@ -67,30 +72,65 @@ def _uncovered_places(
         yield place, value, _BY_SOLVES
 
 
-def _leaves(value: object) -> Iterator[object]:
-    """Yield the objects in nested lists and in UFL expressions."""
-    if isinstance(value, np.ndarray) and value.dtype == object:
-        value = value.tolist()
-    if isinstance(value, list | tuple):
-        for entry in value:
-            yield from _leaves(entry)
-    elif isinstance(value, ufl.core.expr.Expr):
-        yield from traverse_unique_terminals(value)
-    else:
-        yield value
+def check_unread(
+    data: fem.Constant | fem.Function, formulation: AnyFormulation, solution: BaseSolution
+) -> None:
+    """Raise if a Python function of the user's reads `data`: change that, and see what follows."""
+    comm, values = formulation.comm, values_of(data)
+    assert values is not None
+    given = values.copy()
+    # Unequal factors change every sum and every difference of the entries.
+    factors = np.random.default_rng(0).uniform(1, 2, values.shape)
+    try:
+        values += _CHANGE * (largest(comm, given) or 1.0) * factors
+        synchronize(comm, data=data)
+        changed = _readings(data, formulation, solution)
+    except InputError:  # Bounds have crossed, for example.
+        changed = {}
+    finally:
+        values[...] = given
+    for place, reading in _readings(data, formulation, solution).items():
+        if anywhere(comm, changed.get(place) != reading):
+            raise InputError(
+                f"`data` is also read by a Python function, or through an array, in {place}. No "
+                f"derivative sees that: write it as a UFL expression in the forms, or {_BY_SOLVES}."
+            )
 
 
-def check_differentiable(form: ufl.Form, data: fem.Constant | fem.Function) -> None:
-    """Raise if UFL's derivative of a form by `data` would miss a part of its change."""
-    for integral in form.integrals():
-        for node in unique_pre_traversal(integral.integrand()):
-            jumps = isinstance(node, ufl.classes.Condition)
-            if jumps and any(leaf is data for leaf in traverse_unique_terminals(node)):
-                raise InputError(
-                    "`data` stands in the condition of a ufl.conditional or in ufl.sign, where the "
-                    "form may jump: use ufl.max_value for a kink, and ufl.tanh for a step."
-                )
-    check_no_view(form.coefficients(), data)
+def _readings(
+    data: fem.Constant | fem.Function, formulation: AnyFormulation, solution: BaseSolution
+) -> dict[str, bytes]:
+    """Return a hash of all else that a solve reads, at all times, by the arguments that give it."""
+    system, record = formulation.system, solution._record
+    statement = system.discretization.statement
+    controls = formulation.restored(record, solution.history)._control_map.fingerprint()
+    bounds = [side for each in formulation.read_constraints() for side in (each.lower, each.upper)]
+
+    copies = statement.evolution.copies if statement.evolution else {}
+    forms = [statement.residual, statement.bcs, *(each.stated for each in system.objectives)]
+    others = [
+        leaf for leaf in leaves(forms) if not is_same(leaf, data) and leaf is not copies.get(data)
+    ]
+    arrays = [values for values in map(values_of, others) if values is not None]
+    of_forms: list[bytes] = []
+    of_sensors: list[bytes] = []
+
+    def read(objective: Objective) -> None:
+        of_forms.append(fingerprint([], arrays))
+        of_sensors.extend(fingerprint([], each.readings()) for each in objective.sensors)
+
+    running, *final = system.objectives
+    for _ in system.visit_stages(record.state):
+        read(running)
+    for objective in final:
+        system.visit_end(record.state)
+        read(objective)
+    return {
+        "the bounds or costs of a control or of `state_constraint`": controls,
+        "`constraints`": fingerprint([], bounds),
+        "vd.Sensors": b"".join(of_sensors),
+        "`update`, `initial_state` or `capacity`": b"".join(of_forms),
+    }
 
 
 def check_no_view(functions: Sequence[object], data: fem.Constant | fem.Function) -> None:

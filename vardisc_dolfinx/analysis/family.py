@@ -9,7 +9,7 @@ from ..arrays import Array
 from ..errors import ConvergenceError, InputError
 from ..formulation.base import Formulation
 from ..formulation.solutions import Result
-from ..modeling.data import positive
+from ..modeling.controls import alphas_of, with_alphas
 from ..results.history import Step
 from ..results.solution import BaseSolution
 from ..solving.request import Request
@@ -29,14 +29,14 @@ class Family(Generic[Result]):
     ) -> None:
         """`running` gives the formulation for the present alphas. Each solve has this `request`."""
         self._running = running
-        self._request = request
+        self._request = replace(request, alpha_is_chosen=True)
         self.last: Result | None = None
         self._produced: tuple[Array, Array] | None = None
         with running() as formulation:
             self._controls = formulation.system.discretization.statement.controls
             grid = formulation.system.time_grid
             visits = [None] if grid is None else grid.visit_stages()
-            of_all_times = {self._alphas() for _ in visits}
+            of_all_times = {tuple(alphas_of(self._controls)) for _ in visits}
         if len(of_all_times) > 1:
             raise InputError("A path or a `misfit` needs one `alpha` for all times: give a number.")
         first, *others = of_all_times.pop()
@@ -48,21 +48,12 @@ class Family(Generic[Result]):
         self._first = first or 1.0
         self._ratios = [1.0, *(alpha / self._first for alpha in others)]
 
-    def _alphas(self) -> tuple[float, ...]:
-        return tuple(positive(u.alpha, "alpha", or_zero=True) for u in self._controls)
-
     @contextmanager
     def _at(self, alpha: float) -> Iterator[Formulation[Result]]:
-        """Yield the formulation for an alpha. A Constant of the user's keeps its value."""
-        given = [u.alpha for u in self._controls]
-        try:
-            for u, ratio in zip(self._controls, self._ratios, strict=True):
-                u.alpha = ratio * alpha
-            with self._running() as formulation:
-                yield formulation
-        finally:
-            for u, own in zip(self._controls, given, strict=True):
-                u.alpha = own
+        """Yield the formulation for an alpha."""
+        alphas = [ratio * alpha for ratio in self._ratios]
+        with with_alphas(self._controls, alphas), self._running() as formulation:
+            yield formulation
 
     def scale(self) -> float:
         """Return the alpha at which the controls go about half of their way."""

@@ -12,12 +12,12 @@ from itertools import repeat
 from typing import Protocol
 
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from ufl.algorithms import extract_elements, extract_type
 
 from ..arrays import Array
 from ..forms.assembly import Assembler
-from ..forms.blocks import substituted
+from ..forms.blocks import added, substituted
 from ..forms.compiled import CompiledForm
 from ..forms.degree import degree_in_space, polynomial_degree
 from ..spatial.layout import new_function
@@ -63,13 +63,16 @@ class Gap:
 
     def values(self, fields: Iterable[Projectable], stationary: bool) -> Iterator[float]:
         """Yield the gap of one stage after another. The caller sets the forms to each."""
-        pairs: Iterator[tuple[Array, Array]] = (
-            (field.projection(self._richer_space), field.coefficients()) for field in fields
-        )
-        if stationary:
-            pairs = repeat(next(pairs))
-        for richer, stand_in in pairs:
-            yield _value(*self._richer_integral, richer) - _value(*self._own_integral, stand_in)
+        return (self._compiled.scalar() for _ in self.visit(fields, stationary))
+
+    def visit(self, fields: Iterable[Projectable], stationary: bool) -> Iterator[None]:
+        """Give `form` the control of one stage after another, and yield each time."""
+        for field in fields:
+            values = field.projection(self._richer_space), field.coefficients()
+            for function, coefficients in zip(self._functions, values, strict=True):
+                function.x.array[:] = coefficients
+                function.x.scatter_forward()
+            yield from repeat(None) if stationary else [None]
 
     @cached_property
     def _richer_space(self) -> MomentSpace:
@@ -77,31 +80,31 @@ class Gap:
         own = self._control.space
         return moment_space(own.msh, own.on_cells, own.entities, self._degree, own.shape)
 
-    @cached_property
-    def _richer_integral(self) -> tuple[fem.Function, CompiledForm]:
-        """A Function f of the richer space, and ∫ g f by rules that are raised to match."""
+    @property
+    def entity_maps(self) -> list[mesh.EntityMap]:
+        """Those that `form` needs beside the problem's own."""
         space = self._richer_space
-        function = new_function(space.Q)
+        return [] if space is self._control.space else space.entity_maps
+
+    @cached_property
+    def _functions(self) -> list[fem.Function]:
+        """The control's projection onto the richer space, and its stand-in."""
+        return [new_function(self._richer_space.Q), new_function(self._control.space.Q)]
+
+    @cached_property
+    def form(self) -> ufl.Form:
+        """The gap in UFL. The richer integral has rules that are raised to match."""
+        stand_in = self._control.stand_in
+        richer, own = (substituted(self._integral, {stand_in: f}) for f in self._functions)
         integrals = []
-        for integral in substituted(self._integral, {self._control.stand_in: function}).integrals():
+        for integral in richer.integrals():
             degree = integral.metadata()["quadrature_degree"] + self._degree
             integrals.append(integral.reconstruct(metadata={"quadrature_degree": degree}))
-        maps = [] if space is self._control.space else space.entity_maps
-        return function, self._assembler.compile(ufl.Form(integrals), "constraints", maps)
+        return added([ufl.Form(integrals), -own])
 
     @cached_property
-    def _own_integral(self) -> tuple[fem.Function, CompiledForm]:
-        """A Function f of the stand-in's space, and ∫ g f as the state equation has it."""
-        function = new_function(self._control.space.Q)
-        form = substituted(self._integral, {self._control.stand_in: function})
-        return function, self._assembler.compile(form, "constraints")
-
-
-def _value(function: fem.Function, integral: CompiledForm, coefficients: Array) -> float:
-    """Return the integral, with these coefficients in its Function."""
-    function.x.array[:] = coefficients
-    function.x.scatter_forward()
-    return integral.scalar()
+    def _compiled(self) -> CompiledForm:
+        return self._assembler.compile(self.form, "constraints", self.entity_maps)
 
 
 def _degree_of_factor(integral: ufl.Integral, stand_in: fem.Function) -> int:

@@ -145,5 +145,5 @@ class GivenControl(ControlOperator):
         return self
 
     def data(self) -> Iterator[Array | float]:
-        """Yield alpha and the coefficients with their bounds."""
-        yield from (self.alpha, self.arguments)
+        """Yield alpha, the coefficients with their bounds, and their integrals."""
+        yield from (self.alpha, self.arguments, self.integrals)

@@ -30,9 +30,14 @@ def integral_equation(quantity: ufl.Form, unknown: fem.Function, block: int) -> 
     The `unknown` is z. For an integral over time too, it is the rate of z.
     """
     V = unknown.function_space
+    return [tested(unknown * ufl.dx(V.mesh), V, block), tested(-quantity, V, block)]
+
+
+def tested(functional: ufl.Form, V: fem.FunctionSpace, block: int) -> ufl.Form:
+    """Return a functional times the test function of a block, whose space V is one of numbers."""
     w = ArgumentPart(block, INTERIOR).argument(V)
-    tested = []
-    for integral in quantity.integrals():
+    integrals = []
+    for integral in functional.integrals():
         test = w("+") if integral.integral_type() == "interior_facet" else w
-        tested.append(integral.reconstruct(-integral.integrand() * test))
-    return [unknown * w * ufl.dx(V.mesh), ufl.Form(tested)]
+        integrals.append(integral.reconstruct(integral.integrand() * test))
+    return ufl.Form(integrals)

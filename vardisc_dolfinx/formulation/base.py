@@ -17,6 +17,7 @@ from ..models.quadratic import LinearQuadratic
 from ..models.system import System
 from ..optimize.cross_term import padded
 from ..optimize.iterate import Iterate
+from ..optimize.nodal_bounds import NodalBounds
 from ..optimize.report import Observer, Report
 from ..optimize.restart import RestartState
 from ..optimize.settings import Settings
@@ -219,15 +220,20 @@ class Formulation(ABC, Generic[Result]):
 
     @abstractmethod
     def iterate_of(self, record: Record) -> Iterate:
-        """Read the present data, and return the iterate that a record stands for.
+        """Read the present data, and return the iterate of a record that passes `check_record`."""
 
-        Raises:
-            DataChanged: The record is plainly not for that data.
-        """
+    def check_record(self, record: Record) -> None:
+        """Raise `DataChanged` if a record is plainly not for the present data."""
+        if not self._has_boundary_values(record.state):
+            raise DataChanged("its state does not have the boundary values of `bcs`")
 
-    def feasibility(self, iterate: Iterate, solution: BaseSolution) -> Feasibility:
-        """Return whether that iterate meets the constraints as its solution did."""
+    def feasibility(self, solution: BaseSolution, state: Array) -> Feasibility:
+        """Return whether a whole state meets the constraints as a stored solution's did."""
         return Feasibility()
+
+    def read_constraints(self) -> list[NodalBounds]:
+        """Return the present bounds of `constraints`."""
+        return []
 
     def _has_boundary_values(self, state: Array) -> bool:
         """Return whether a whole state has the present boundary values."""
@@ -239,10 +245,6 @@ class Formulation(ABC, Generic[Result]):
 
         errors = largest_of_fields((1 - self.system.free) * state - values)
         return not (errors > RESIDUAL_TOLERANCE * largest_of_fields(values)).any()
-
-    def _check_boundary_values(self, state: Array) -> None:
-        if not self._has_boundary_values(state):
-            raise DataChanged("its state does not have the boundary values of `bcs`")
 
     # Going on with an unfinished run.
 

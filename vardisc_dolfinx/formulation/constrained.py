@@ -12,6 +12,7 @@ from ..models.system import System
 from ..optimize.augmented_lagrangian import AugmentedLagrangian
 from ..optimize.iterate import Iterate
 from ..optimize.model import NonlinearModel
+from ..optimize.nodal_bounds import NodalBounds
 from ..optimize.penalty import Penalized, Penalty
 from ..optimize.penalty_weights import Rounds
 from ..optimize.report import Observer, Report
@@ -94,9 +95,13 @@ class ConstrainedFormulation(Formulation[Result]):
         penalties = [Penalty(bounds, bounds.gather(vector), weight=0.0) for bounds, vector in pairs]
         return Penalized(self._relinearized, penalties)
 
-    def feasibility(self, iterate: Iterate, solution: BaseSolution) -> Feasibility:
-        """Return whether the iterate of `iterate_of` meets the constraints as its solution did."""
-        return self._constraints.feasibility(iterate, solution)
+    def feasibility(self, solution: BaseSolution, state: Array) -> Feasibility:
+        """Return whether a whole state meets the constraints as a stored solution's did."""
+        return self._constraints.feasibility(solution, state)
+
+    def read_constraints(self) -> list[NodalBounds]:
+        """Return the present bounds of `constraints`."""
+        return self._constraints.read()
 
     def data_sums(self, record: Record) -> list[float]:
         """Return |F(y, 0)|² at the record's state, and the sums of each constraint's bounds."""

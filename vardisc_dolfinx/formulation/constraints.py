@@ -71,12 +71,11 @@ class Constraints:
         comm = self._model.comm
         return max(largest(comm, bounds.violations(state)) for bounds in self._true_bounds(gaps))
 
-    def feasibility(self, iterate: Iterate, solution: BaseSolution) -> Feasibility:
-        """Return whether the iterate of a stored solution meets the constraints as that did."""
-        if not self._each:
+    def feasibility(self, solution: BaseSolution, state: Array) -> Feasibility:
+        """Return whether a stored solution's controls and a whole state meet the present bounds."""
+        if not self.read():
             return Feasibility()
-        state, gaps = self._state_of(iterate), self.gaps(iterate)
-        control_cost = iterate.controls.cost
+        gaps, control_cost = self.gaps_of(state, solution._fields), solution.control_cost
         scale = abs(solution.objective - control_cost) + control_cost
         pairs = zip(self._true_bounds(gaps), solution._record.multipliers, strict=True)
         met = [self._is_met(*pair, state, solution.violation, scale) for pair in pairs]

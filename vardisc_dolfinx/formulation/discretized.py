@@ -10,7 +10,7 @@ from ..controls.combined import ControlValues
 from ..controls.given import GivenControl
 from ..forms.blocks import added
 from ..forms.slips import warn_of_loose_ends
-from ..io.record import ProblemDescription, Record
+from ..io.record import DISCRETIZED, ProblemDescription, Record
 from ..linalg.options import Options
 from ..models.discretized import DiscretizedControls
 from ..models.system import System
@@ -115,20 +115,28 @@ class DiscretizedFormulation(ConstrainedFormulation[Result]):
     def description(self) -> ProblemDescription:
         """Return what a file's problem must share with this one. The words are stored in files."""
         description = super().description()
-        return replace(description, controls=[f"discretized {u}" for u in description.controls])
+        return replace(description, controls=[DISCRETIZED + u for u in description.controls])
 
     def _controls_of(self, record: Record) -> ControlValues:
         """Return the controls with a record's coefficients."""
+        x = self._coefficients_in(record)
+        return self._controls.control_map(x, math.inf).at(record.adjoint)
+
+    def _coefficients_in(self, record: Record) -> Array:
+        """Read the controls' present data, and return the vector x of a record."""
         self._controls.read()
-        return self._controls.control_map(_joined(record), math.inf).at(record.adjoint)
+        return np.concatenate([np.ravel(rows) for _, rows in record.coefficients])
+
+    def check_record(self, record: Record) -> None:
+        """Also raise if its controls lie outside the present bounds."""
+        super().check_record(record)
+        controls, x = self._controls, self._coefficients_in(record)
+        if anywhere(self.comm, ((x < controls.lower) | (x > controls.upper)).any()):
+            raise DataChanged("its control does not obey `lower` and `upper`")
 
     def iterate_of(self, record: Record) -> Iterate:
         """Return the iterate with a record's state, and the bound that its controls now have."""
-        self._check_boundary_values(record.state)
-        controls, x = self._controls, _joined(record)
-        controls.read()
-        if anywhere(self.comm, ((x < controls.lower) | (x > controls.upper)).any()):
-            raise DataChanged("its control does not obey `lower` and `upper`")
+        controls, x = self._controls, self._coefficients_in(record)
         self._relinearized.update(record.state)
         point = ReducedCost(self._with_fixed_multipliers(record), controls).start(x)
         iterate = point.iterate(stationarity(point, self._options))
@@ -143,8 +151,3 @@ class DiscretizedFormulation(ConstrainedFormulation[Result]):
         """Return whether the record has a state of this method, for the present data."""
         has_state = record.restart is not None and record.restart.trust_region is not None
         return has_state and self._has_same_data(record)
-
-
-def _joined(record: Record) -> Array:
-    """Return the vector x of a record."""
-    return np.concatenate([np.ravel(rows) for _, rows in record.coefficients])

@@ -43,7 +43,6 @@ class LinearFormulation(Formulation[Result]):
 
     def iterate_of(self, record: Record) -> Iterate:
         """Read the present data, and return the iterate that a record stands for."""
-        self._check_boundary_values(record.state)
         self.model.update()
         change = self.system.free * (record.state - self.model.linearization_point)
         return Iterate(self.model, self._controls_of(record).control_map, change, record.adjoint)

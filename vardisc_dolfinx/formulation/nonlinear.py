@@ -109,7 +109,6 @@ class NonlinearFormulation(ConstrainedFormulation[Result]):
 
     def iterate_of(self, record: Record) -> Iterate:
         """Return the iterate of the model at a record's point, with its multipliers held fixed."""
-        self._check_boundary_values(record.state)
         point = self._go_to(record)
         values = self._controls_of(record)
         problem = self._with_fixed_multipliers(record)
@@ -123,7 +122,7 @@ class NonlinearFormulation(ConstrainedFormulation[Result]):
 
     @cached_property
     def control_layouts(self) -> list[Layout]:
-        """Those of the stand-ins. On facets there are none: their order depends on the ranks."""
+        """Those of the stand-ins. On facets there are none: a file cannot name their element."""
         discretization = self.system.discretization
         fields, controls = discretization.fields, discretization.statement.controls
         if not all(field.space.on_cells for field in fields.values()):

@@ -1,25 +1,31 @@
 """Find the coefficients of a space in a vector that other ranks have numbered.
 
 A cell is known by a hash of its nodes' coordinates. So the match needs no common numbering, and
-holds for submeshes and refined meshes too.
+holds for submeshes and refined meshes too. A submesh of facets orders each cell's vertices by the
+partition, so a cell is also sought in its other orders.
 """
 
+from functools import cache
+from itertools import permutations
 from typing import TypeAlias, TypedDict, TypeVar
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 import numpy.typing as npt
 from dolfinx import fem, mesh
 from petsc4py import PETSc
 
-from ..aliases import UflElement
+from ..aliases import BasixElement, UflElement
 from ..arrays import Array, Indices
 from ..errors import InputError
 from ..linalg.scope import Scope
 from ..parallel import anywhere, total
+from ..quadrature.element import gauss_rule
 
 Hashes: TypeAlias = npt.NDArray[np.uint64]
+Orientations: TypeAlias = npt.NDArray[np.uint32]
 #: The lowest and the highest corner of a box around a mesh.
 Box: TypeAlias = list[list[float]]
 Scalar = TypeVar("Scalar", bound=np.generic)
@@ -92,8 +98,8 @@ def _owned_cell_count(msh: mesh.Mesh) -> int:
     return msh.topology.index_map(msh.topology.dim).size_local
 
 
-def _cell_hashes(msh: mesh.Mesh, box: Box) -> Hashes:
-    """Return a hash for each owned cell, from the rounded coordinates of its nodes in their order.
+def _cell_hashes(msh: mesh.Mesh, box: Box, order: Indices | slice = slice(None)) -> Hashes:
+    """Return a hash for each owned cell, from the rounded coordinates of its nodes in this order.
 
     Files hold these hashes, so any change here is a change of the format.
     """
@@ -101,7 +107,7 @@ def _cell_hashes(msh: mesh.Mesh, box: Box) -> Hashes:
     owned = _owned_cell_count(msh)
     rounded = np.rint((msh.geometry.x - low) / (high - low).max() * _RESOLUTION).astype(np.int64)
     hashes = np.zeros(owned, dtype=np.uint64)
-    for nodes in msh.geometry.dofmaps[0][:owned].T:
+    for nodes in msh.geometry.dofmaps[0][:owned, order].T:
         for coordinate in rounded[nodes].T:
             hashes = (hashes ^ coordinate.astype(np.uint64)) * _HASH_MULTIPLIER
             hashes ^= hashes >> np.uint64(29)
@@ -116,7 +122,7 @@ def _cell_entries(V: fem.FunctionSpace, node_numbers: Indices) -> Indices:
     return (bs * numbers[..., None] + np.arange(bs)).reshape(owned, bs * numbers.shape[1])
 
 
-def _orientations(V: fem.FunctionSpace) -> npt.NDArray[np.uint32]:
+def _orientations(V: fem.FunctionSpace) -> Orientations:
     """Return DOLFINx's permutation code of each owned cell; zeros if V's basis ignores them."""
     owned = _owned_cell_count(V.mesh)
     if not V.element.needs_dof_transformations:
@@ -196,7 +202,10 @@ class Renumbering:
                 f"The file at `path` is for another element, {stored['element']} and not "
                 f"{own['element']}: load it there, and pass that solution as `initial`."
             )
-        rows = _rows_of_owned_cells(V.mesh, table.reshape(-1, stored["width"]), stored["box"])
+        table = table.reshape(-1, stored["width"])
+        rows, self._symmetries = _rows_of_owned_cells(V.mesh, table, stored["box"])
+        if anywhere(V.mesh.comm, self._symmetries.any()) and not _can_be_turned(V.ufl_element()):
+            raise _other_mesh("its cells list their vertices in another order")
         self._V = V
         self._stored_orientations = rows[:, _ORIENTATION].astype(np.uint32)
         self._stored_entries = rows[:, _FIRST_ENTRY:].astype(PETSc.IntType).ravel()
@@ -214,50 +223,111 @@ class Renumbering:
             indices = scope.own(PETSc.IS().createGeneral(self._stored_entries, comm=MPI.COMM_SELF))
             scatter = scope.own(PETSc.Scatter().create(source, indices, target, None))
             scatter.scatter(source, target)
-        if V.element.needs_dof_transformations:
-            by_cell = values.reshape(-1, V.element.space_dimension)
-            _reorient(V, by_cell, self._stored_orientations, _orientations(V))
+        by_cell = values.reshape(-1, V.element.space_dimension)
+        _reorient(V, by_cell, self._stored_orientations, _orientations(V), self._symmetries)
         return _cell_entries(V, _local_nodes(V)).ravel(), values
 
 
 def _reorient(
-    V: fem.FunctionSpace, values: Array, old: npt.NDArray[np.uint32], new: npt.NDArray[np.uint32]
+    V: fem.FunctionSpace, values: Array, old: Orientations, new: Orientations, symmetries: Indices
 ) -> None:
     """Take each cell's row of values from the basis of its `old` orientation to that of the `new`.
 
-    DOLFINx crashes if it is asked to transform a mixed element, so each part is done on its own.
+    The old cell is the new one after one of the `_symmetries`. DOLFINx crashes if it is asked to
+    transform a mixed element, so each part is done on its own.
     """
-    if V.ufl_element().is_mixed:
+    element = V.ufl_element()
+    if element.is_mixed:
         start = 0
         for part in map(V.sub, range(V.num_sub_spaces)):
             stop = start + part.element.space_dimension
-            _reorient(part, values[:, start:stop], old, new)
+            _reorient(part, values[:, start:stop], old, new, symmetries)
             start = stop
-    elif V.element.needs_dof_transformations and len(values):
-        flat, block_size = values.flatten(), V.ufl_element().block_size
+        return
+    transforms = V.element.needs_dof_transformations and len(values)
+    if element.is_real or not (transforms or symmetries.any()):
+        return
+    flat, block_size = values.flatten(), element.block_size
+    if transforms:
         V.element.Tt_apply(flat, old, block_size)  # To the reference cell's basis.
+    by_node = flat.reshape(len(values), -1, block_size)
+    for k in np.unique(symmetries[symmetries > 0]):
+        by_node[symmetries == k] = (
+            _change_of_basis(element.basix_element, k) @ by_node[symmetries == k]
+        )
+    if transforms:
         V.element.Tt_inv_apply(flat, new, block_size)
-        values[:] = flat.reshape(values.shape)
+    values[:] = flat.reshape(values.shape)
 
 
-def _rows_of_owned_cells(msh: mesh.Mesh, table: Array, box: Box) -> Array:
-    """Return for each owned cell its row of a stored table, of which each rank has some rows."""
-    offered = _stored_hashes(table)
-    wanted = _cell_hashes(msh, box)
-    offers = _Rendezvous(msh.comm, offered)
-    requests = _Rendezvous(msh.comm, wanted)
-    offered = offers.send(offered)
+@cache
+def _symmetries(cell: basix.CellType) -> list[Array]:
+    """Return the maps of a reference cell onto itself, from [1, x] to x. The identity is first."""
+    if cell == basix.CellType.point:
+        return [np.zeros((1, 0))]
+    vertices = basix.geometry(cell)
+    tdim, own = vertices.shape[1], sorted(vertices.tolist())
+    maps = [np.eye(tdim + 1, tdim, -1)]
+    # A map is known by the images of the origin and of the ends of the axes.
+    for origin, *ends in permutations(vertices, tdim + 1):
+        candidate = np.array([origin, *(ends - origin)])
+        if sorted((_lifted(vertices) @ candidate).tolist()) == own and (candidate != maps[0]).any():
+            maps.append(candidate)
+    return maps
+
+
+def _lifted(points: Array) -> Array:
+    return np.column_stack([np.ones(len(points)), points])
+
+
+def _can_be_turned(element: UflElement) -> bool:
+    """Return whether `_change_of_basis` serves all parts of an element."""
+    if element.sub_elements:
+        return all(map(_can_be_turned, element.sub_elements))
+    return element.is_real or not (element.is_quadrature or element.reference_value_shape)
+
+
+def _change_of_basis(element: BasixElement, symmetry: int) -> Array:
+    """Return the matrix from a scalar element's coefficients of f ∘ symmetry to those of f."""
+    points = gauss_rule(element.cell_type, 2 * element.embedded_superdegree)[0]
+    images = _lifted(points) @ _symmetries(element.cell_type)[symmetry]
+    basis, at_images = (element.tabulate(0, x)[0, ..., 0] for x in (points, images))
+    matrix = np.linalg.lstsq(at_images, basis, rcond=None)[0]
+    # As a rule it permutes the nodes, which must not round their values.
+    is_whole = abs(matrix - np.rint(matrix)) < 1e-10
+    matrix[is_whole] = np.rint(matrix[is_whole])
+    return matrix
+
+
+def _rows_of_owned_cells(msh: mesh.Mesh, table: Array, box: Box) -> tuple[Array, Indices]:
+    """Return each owned cell's row of a stored table, and the symmetry under which it matches.
+
+    Each rank has some rows of the table, which has as many as the mesh has cells.
+    """
+    offers = _Rendezvous(msh.comm, _stored_hashes(table))
     table = offers.send(table)
-    wanted = requests.send(wanted)
-
-    offer_order = np.argsort(offered)
-    request_order = np.argsort(wanted)
-    same_cells = np.array_equal(offered[offer_order], wanted[request_order])
-    distinct = np.diff(offered[offer_order]).all()
-    if anywhere(msh.comm, not (same_cells and distinct)):
-        raise _other_mesh("its cells lie elsewhere, or list their vertices in another order")
-    offer_of_request = offer_order[np.argsort(request_order)]
-    return requests.answer(table[offer_of_request])
+    table = table[np.argsort(_stored_hashes(table))]
+    offered = _stored_hashes(table)
+    rows = np.zeros((_owned_cell_count(msh), table.shape[1]))
+    symmetries = np.full(len(rows), -1)
+    is_taken = np.zeros(len(table), dtype=bool)
+    geometry = msh.ufl_domain().ufl_coordinate_element().basix_element
+    for k in range(len(_symmetries(msh.basix_cell()))):
+        order = _change_of_basis(geometry, k).argmax(axis=0) if k else slice(None)
+        missing = np.flatnonzero(symmetries < 0)
+        wanted = _cell_hashes(msh, box, order)[missing]
+        requests = _Rendezvous(msh.comm, wanted)
+        wanted = requests.send(wanted)
+        is_there = np.isin(wanted, offered)
+        places = np.searchsorted(offered, wanted[is_there])
+        is_taken[places] = True
+        answers = np.full((len(wanted), table.shape[1]), np.nan)
+        answers[is_there] = table[places]
+        rows[missing] = requests.answer(answers)
+        symmetries[missing[~np.isnan(rows[missing, 0])]] = k
+        if not anywhere(msh.comm, not is_taken.all()):
+            return rows, symmetries
+    raise _other_mesh("its cells lie elsewhere")
 
 
 def _other_mesh(why: str) -> InputError:

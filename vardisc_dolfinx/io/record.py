@@ -7,6 +7,9 @@ from ..arrays import Array
 from ..optimize.restart import RestartState
 from ..spatial.layout import Layout
 
+#: The description of a discretized control begins with this.
+DISCRETIZED = "discretized "
+
 
 @dataclass(frozen=True)
 class ProblemDescription:

@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
 
@@ -13,7 +15,7 @@ from ..spatial.layout import Layout, as_list
 from . import archive, container, restart_format
 from .container import JsonObject
 from .paths import PathLike
-from .record import ProblemDescription, Record
+from .record import DISCRETIZED, ProblemDescription, Record
 
 # The keys of the header's "numbers" that are no `Record.parameters`.
 _FIXED_NUMBERS = "marks", "amplitudes", "notes", "data"
@@ -34,12 +36,14 @@ class SolutionFile:
 
     Attributes:
         history: The numbers of each `Step`.
-        alpha: That of the first control.
+        alpha: The one with which the adjoint defines the first control.
+        chosen_alpha: The first control's, if a path or a `misfit` has chosen it; else `None`.
     """
 
     record: Record
     history: Sequence[JsonObject]
     alpha: float
+    chosen_alpha: float | None
     objective: float
     certified: bool
     converged: bool
@@ -72,6 +76,7 @@ def write(path: PathLike, contents: SolutionFile) -> None:
         "history": history,
         "progress": further,
         "alpha": contents.alpha,
+        "chosen_alpha": contents.chosen_alpha,
         "estimate": None if estimate is None else estimate.error,
         "objective": contents.objective,
         "certified": contents.certified,
@@ -113,12 +118,29 @@ def read(
         record=replace(record, coefficients=coefficients),
         history=[{**step, **further} for step, further in steps],
         alpha=header["alpha"],
+        chosen_alpha=header.get("chosen_alpha"),
         objective=header["objective"],
         certified=header["certified"],
         converged=header["converged"],
         violation=header["violation"],
         estimate=estimate,
     )
+
+
+class Preview(NamedTuple):
+    """What decides on the alphas with which a file is read. See `SolutionFile`."""
+
+    alpha: float
+    chosen_alpha: float | None
+    discretized: bool
+
+
+def preview(comm: MPI.Comm, path: PathLike) -> Preview:
+    """Return that, from the header alone."""
+    with container.read(comm, path) as file:
+        header = file.header
+    discretized = header["problem"]["controls"][0].startswith(DISCRETIZED)
+    return Preview(header["alpha"], header.get("chosen_alpha"), discretized)
 
 
 def _coefficients(file: container.Reader, k: int, layout: Layout) -> tuple[Layout, Array]:

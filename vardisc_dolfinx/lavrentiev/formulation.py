@@ -187,12 +187,16 @@ class LavrentievFormulation(Formulation[Solution]):
         epsilon = record.parameters["epsilon"]
         return self._solution_for_u(epsilon, 0 * record.state, record.adjoint, history)
 
-    def iterate_of(self, record: Record) -> Iterate:
-        """Read the present data, and return the iterate for w that a record stands for."""
+    def check_record(self, record: Record) -> None:
+        """Also raise if it is for another epsilon."""
         epsilon = record.parameters["epsilon"]
         if epsilon != self._final_epsilon:
             raise DataChanged(f"it is for an `epsilon` of {epsilon:g}")
-        self._check_boundary_values(record.state)
+        super().check_record(record)
+
+    def iterate_of(self, record: Record) -> Iterate:
+        """Read the present data, and return the iterate for w that a record stands for."""
+        epsilon = record.parameters["epsilon"]
         self._update()
         state = self.system.free * record.state
         adjoint = self._substitution.adjoint_for_w(epsilon, state, record.adjoint)

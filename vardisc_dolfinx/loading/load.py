@@ -34,7 +34,7 @@ def load(formulation: Formulation[Result], path: PathLike) -> Result:
     elif file.converged:
         raise InputError(
             "The file at `path` is for another control, since the problem's data now gives a "
-            f"different one: restore its bounds, weights and `alpha` of {file.alpha:g}."
+            f"different one: restore its bounds, weights and `alpha` of {file.alpha!r}."
         )
     else:
         candidate = as_stored

@@ -62,6 +62,7 @@ def restore(formulation: Formulation[Result], file: solution_file.SolutionFile) 
         converged=file.converged,
         violation=file.violation,
         _alpha=file.alpha,
+        _alpha_is_chosen=file.chosen_alpha is not None,
         _record=file.record,
         _restart_signature=None if file.record.restart is None else formulation.restart_signature(),
     )

@@ -46,8 +46,11 @@ def recheck(formulation: Formulation[Result], solution: Result) -> Verdict:
     """
     stored = solution.error_bound
     try:
+        formulation.check_record(solution._record)
         start = formulation.iterate_of(solution._record)
-        violation, unmet = formulation.feasibility(start, solution)
+        point = formulation.model.linearization_point
+        produced = point + start.produced_state[: len(point)]
+        violation, unmet = formulation.feasibility(solution, produced)
         if solution.converged and not _state_holds(formulation, start, solution):
             return Verdict("its state does not solve `F`", math.inf, violation)
         if unmet is not None:

@@ -17,7 +17,8 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import cpp, fem
-from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.classes import RealValue
+from ufl.corealg.traversal import unique_pre_traversal
 
 from ..aliases import Expr
 from ..arrays import UNBOUNDED, Array
@@ -43,7 +44,9 @@ def parts(value: object) -> Iterator[object]:
     """
     if isinstance(value, np.ndarray) and value.dtype == object:
         value = value.tolist()
-    if isinstance(value, Settable | ControlledBoundary) and not isinstance(value, Expr):
+    if isinstance(value, Settable | ControlledBoundary) and not isinstance(
+        value, ufl.core.expr.Expr
+    ):
         value = list(vars(value).values())
     if isinstance(value, list | tuple):
         for entry in value:
@@ -55,15 +58,18 @@ def parts(value: object) -> Iterator[object]:
 
 
 def leaves(value: object) -> Iterator[object]:
-    """Yield the `parts`, with the terminals of those in UFL, in an order that all ranks share."""
+    """Yield the `parts`, with the numbers and symbols of their UFL in one order on all ranks."""
     expressions = []
     for part in parts(value):
-        if isinstance(part, Expr):
+        if isinstance(part, ufl.core.expr.Expr):
             expressions.append(part)
         else:
             yield part
-    found = {id(leaf): leaf for each in expressions for leaf in traverse_unique_terminals(each)}
-    yield from sorted({float(t) for t in found.values() if isinstance(t, ufl.classes.RealValue)})
+    nodes = [node for each in expressions for node in unique_pre_traversal(each)]
+    operands = (operand for node in nodes for operand in node.ufl_operands)
+    yield from sorted(float(x) for x in (*expressions, *operands) if isinstance(x, RealValue))
+    yield len(nodes)  # UFL drops a term that has the factor 0, and a factor of 1.
+    found = {id(node): node for node in nodes}
     for kind in (ufl.Constant, ufl.Coefficient):
         yield from sorted((t for t in found.values() if isinstance(t, kind)), key=kind.count)
 
@@ -100,7 +106,8 @@ def synchronize(comm: MPI.Comm, **arguments: object) -> None:
     """Give the ghosts of all Functions their owners' values, and raise if a number differs."""
     if comm.size == 1:
         return
-    numbers, functions, digest = {}, [], hashlib.sha256()
+    numbers, digest = {}, hashlib.sha256()
+    functions: list[fem.Function] = []
     for name, value in arguments.items():
         each = list(leaves(value))
         floats = [leaf for leaf in each if isinstance(leaf, float)]  # A long list has only these.
@@ -165,7 +172,7 @@ class Arguments:
         return {name: [getattr(u, name, None) for u in self.controls] for name in names}
 
     def may_hide_data(self) -> bool:
-        """Return whether a Python function or an array in them may stand for a Constant's values."""
+        """Return whether they hold a Python function or an array, which may read other data."""
         found = parts([list(self._given.values()), list(self._of_controls().values())])
         return any(
             is_callable(part) or isinstance(part, np.ndarray)
@@ -177,4 +184,4 @@ class Arguments:
         """Return all UFL that a solve reads at each time."""
         given = [value for name, value in self._given.items() if name not in _READ_ONCE]
         found = parts([given, list(self._of_controls().values())])
-        return [part for part in found if isinstance(part, Expr)]
+        return [part for part in found if isinstance(part, ufl.core.expr.Expr)]

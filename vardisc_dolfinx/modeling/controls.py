@@ -1,6 +1,8 @@
 """The controls as the user declares them: UFL symbols that hold no values."""
 
 import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, ClassVar, Self
 
 import basix.ufl
@@ -230,3 +232,26 @@ def check_controls(u: object) -> list[ControlSymbol]:
     if len(set(map(id, symbols))) < len(symbols):
         raise InputError("`u` lists a control twice: list each once.")
     return symbols
+
+
+def alphas_of(controls: Sequence[ControlSymbol], first: float | None = None) -> list[float]:
+    """Return the present alphas, or those in the same ratios that begin with `first`."""
+    own, *others = (positive(u.alpha, "alpha", or_zero=True) for u in controls)
+    if first is None:
+        return [own, *others]
+    return [first, *(alpha / (own or 1.0) * first for alpha in others)]
+
+
+@contextmanager
+def with_alphas(
+    controls: Sequence[ControlSymbol], alphas: Sequence[float] | None
+) -> Iterator[None]:
+    """Give the controls these alphas in the block, if any. The user's Constants stay."""
+    given = [u.alpha for u in controls]
+    try:
+        for u, alpha in zip(controls, alphas or given, strict=True):
+            u.alpha = alpha
+        yield
+    finally:
+        for u, own in zip(controls, given, strict=True):
+            u.alpha = own

@@ -121,8 +121,7 @@ class Discretization:
         result = np.zeros((len(self.statement.constraints), stages))
         each = [
             (number, gap.values(fields(k), self.statement.stationary[k]))
-            for (number, k), gap in self._gaps.items()
-            if not gap.vanishes
+            for (number, k), gap in self.open_gaps().items()
         ]
         if not each:
             return result
@@ -130,6 +129,10 @@ class Discretization:
             for number, at_stages in each:
                 result[number, stage] += next(at_stages)
         return result
+
+    def open_gaps(self) -> dict[tuple[int, int], Gap]:
+        """Return the gaps that may not be zero, by the numbers of the constraint and the field."""
+        return {numbers: gap for numbers, gap in self._gaps.items() if not gap.vanishes}
 
     @cached_property
     def _gaps(self) -> dict[tuple[int, int], Gap]:

@@ -24,6 +24,7 @@ class Objective:
         stated: The sum of the integrals, with the controls' symbols.
         form: The same with their stand-ins.
         name: The argument that the cost came from.
+        sensors: The cost of each set of sensors.
     """
 
     def __init__(
@@ -42,18 +43,18 @@ class Objective:
         self._value = assembler.compile(form, cost.name)
         self._gradient = assembler.compile(derivative(form, states), cost.name)
         self._hessian = assembler.compile(self._hessian_form, cost.name)
-        self._sensors = [
+        self.sensors = [
             Observation(sensors, field, states, assembler, time_grid)
             for sensors, field in cost.sensors
         ]
 
     def value(self) -> float:
         """Return J."""
-        return self._value.scalar() + sum(sensors.scalar() for sensors in self._sensors)
+        return self._value.scalar() + sum(sensors.scalar() for sensors in self.sensors)
 
     def gradient(self) -> Array:
         """Return J_y."""
-        return sum((sensors.vector() for sensors in self._sensors), self._gradient.vector())
+        return sum((sensors.vector() for sensors in self.sensors), self._gradient.vector())
 
     def convex_hessian(self, options: Options) -> Hessian:
         """Return the Hessian of a quadratic cost, which must be convex, with its proof if any."""
@@ -70,11 +71,11 @@ class Objective:
 
     def stale(self) -> bool:
         """Return whether the Hessian may have changed since it was last assembled."""
-        return self._hessian.stale() or any(sensors.stale() for sensors in self._sensors)
+        return self._hessian.stale() or any(sensors.stale() for sensors in self.sensors)
 
     def _hessian_matrix(self) -> PETSc.Mat | None:
         """Return a new matrix; `None` for zero."""
-        return summed([self._hessian.matrix(), *(sensors.matrix() for sensors in self._sensors)])
+        return summed([self._hessian.matrix(), *(sensors.matrix() for sensors in self.sensors)])
 
     @cached_property
     def _pointwise_test(self) -> PointwiseTest:

@@ -115,7 +115,7 @@ class Observation:
             counts, columns.ravel()[order], values[order], self._layout.owned_size, self._comm
         )
 
-    def _readings(self) -> tuple[Array, Array]:
+    def readings(self) -> tuple[Array, Array]:
         """Return this rank's values and weights, flat. A missing reading has the weight zero."""
         self._refresh()
         with collectively(self._comm):
@@ -163,7 +163,7 @@ class Observation:
 
     def _misfit(self) -> tuple[Array, Array]:
         """Return this rank's entries of the misfit r = O y + offset - values, and of W."""
-        values, weights = self._readings()
+        values, weights = self.readings()
         state = self._layout.owned_part([y.x.array for y in self._states])
         return multiply(self._matrix, state) + self._offset - values, weights
 
@@ -179,7 +179,7 @@ class Observation:
 
     def matrix(self) -> PETSc.Mat:
         """Return the cost's Hessian OᵀW O, as a new matrix."""
-        _, weights = self._readings()
+        _, weights = self.readings()
         self._hessian_fingerprint = self._matrix_fingerprint + weights.tobytes()
         with Scope() as scope:
             W = scope.own(diagonal_matrix(weights, self._comm))
@@ -187,7 +187,7 @@ class Observation:
 
     def stale(self) -> bool:
         """Return whether the Hessian has changed since the last call of `matrix`."""
-        _, weights = self._readings()
+        _, weights = self.readings()
         present = self._matrix_fingerprint + weights.tobytes()
         return anywhere(self._comm, present != self._hessian_fingerprint)
 

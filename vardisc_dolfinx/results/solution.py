@@ -1,6 +1,6 @@
 """What a solve returns."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
@@ -13,6 +13,7 @@ import numpy.typing as npt
 from ..aliases import State
 from ..arrays import Array
 from ..controls.combined import ControlMap
+from ..controls.field import FieldValue
 from ..io import solution_file
 from ..io.paths import PathLike
 from ..io.record import Record
@@ -49,6 +50,8 @@ class BaseSolution:
     converged: bool = True
     # The alpha with which the adjoint defines the first control. A continuation raises it.
     _alpha: float
+    # Whether a path or a `misfit` has chosen `alpha`, so that the controls do not have it.
+    _alpha_is_chosen: bool = False
     # The controls' cost without that of their sparsity.
     _tikhonov_cost: float
     # What makes the controls of the record's adjoint.
@@ -81,6 +84,7 @@ class BaseSolution:
             record=self._record,
             history=encode_history(self.history),
             alpha=self._alpha,
+            chosen_alpha=self.alpha if self._alpha_is_chosen else None,
             objective=self.objective,
             certified=self.certified,
             converged=self.converged,
@@ -88,6 +92,10 @@ class BaseSolution:
             estimate=self._saved_estimate,
         )
         solution_file.write(path, contents)
+
+    def _fields(self, k: int) -> Iterator[FieldValue]:
+        """Yield control k at each of its stages, if it is a field that is not discretized."""
+        return self._control_map.operators[k].field_values(self._record.adjoint)
 
     @property
     def _comm(self) -> MPI.Comm:

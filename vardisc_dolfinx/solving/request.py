@@ -24,6 +24,7 @@ class Request:
 
     Attributes:
         out_of_steps: The message for a run that takes all its steps.
+        alpha_is_chosen: Whether a path or a `misfit` has set the controls' alphas for this run.
     """
 
     method: str
@@ -32,6 +33,7 @@ class Request:
     callback: Callback | None = None
     checkpoint: PathLike | None = None
     out_of_steps: str = "No convergence within `max_iterations` steps: raise it."
+    alpha_is_chosen: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.method, str) or self.method not in METHODS:

@@ -10,8 +10,7 @@ from ..arrays import EPS
 from ..errors import Breakdown, ConvergenceError, InputError, StepLimit, warn
 from ..formulation.base import Formulation
 from ..formulation.solutions import Result
-from ..io.container import replaceable
-from ..loading.read import read_file, restart_state, restore
+from ..loading.read import restart_state
 from ..optimize.iterate import Iterate
 from ..optimize.report import Report
 from ..optimize.verify import verified
@@ -57,10 +56,6 @@ class Run(Generic[Result]):
         """
         formulation, request = self._formulation, self._request
         initial, checkpoint = request.initial, request.checkpoint
-        if checkpoint is not None and self._comm.bcast(
-            replaceable(self._comm, checkpoint).exists()
-        ):
-            initial = restore(formulation, read_file(formulation, checkpoint)).stored
         restart = restart_state(formulation, initial)
         settings = replace(request.settings, restart=restart, subspace=formulation.subspace)
         try:
@@ -77,7 +72,7 @@ class Run(Generic[Result]):
             raise self._failure(f"The iteration has overflowed: {_UNSTABLE}.") from None
         self._warn_about(last)
         self.answer = last
-        solution = formulation.solution(last, History(self._history))
+        solution = self._solution_of(last)
         *earlier, step = self._history  # The last check may have refined the state.
         step = replace(step, objective=solution.objective, violation=solution.violation)
         solution = replace(solution, history=History([*earlier, step]))
@@ -121,10 +116,14 @@ class Run(Generic[Result]):
         solves = last.model.solves - sum(each.pde_solves for each in earlier)
         self._history[-1] = replace(step, pde_solves=solves)
 
+    def _solution_of(self, iterate: Iterate) -> Result:
+        solution = self._formulation.solution(iterate, History(self._history))
+        return replace(solution, _alpha_is_chosen=self._request.alpha_is_chosen)
+
     def _unfinished(self, report: Report) -> Result:
         """Return the solution of the last report, with all that is needed to go on from it."""
         formulation = self._formulation
-        solution = formulation.solution(report.iterate, History(self._history))
+        solution = self._solution_of(report.iterate)
         return replace(
             solution,
             converged=False,

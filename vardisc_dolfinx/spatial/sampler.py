@@ -35,7 +35,8 @@ _EXTRA_DEGREE = 4
 # The kinds of node that are leaves. A number is one too, so that a new one needs no compilation.
 _LEAF_KINDS = (
     classes.Grad,
-    classes.Coefficient,
+    classes.Restricted,
+    classes.FormArgument,
     classes.GeometricQuantity,
     ufl.Constant,
     classes.FloatValue,
@@ -53,10 +54,10 @@ class Sampler:
     def __init__(self, expr: Expr, name: str, msh: mesh.Mesh, jit: Jit) -> None:
         expr = expand_derivatives(expr)
         compiler = partial(jit.expression, comm=msh.comm, name=name)
-        leaves = _leaves_of(expr)
+        leaves = leaves_of(expr)
         try:
             self._leaves = [_leaf_sampler(leaf, msh, compiler) for leaf in leaves]
-            self._algebra = None if leaves == [expr] else _Algebra(expr, leaves, compiler)
+            self._algebra = None if leaves == [expr] else Algebra(expr, leaves, compiler)
         except Exception as error:
             raise InputError(
                 f"DOLFINx cannot evaluate `{name}`, {expr}, at points: interpolate it into a "
@@ -73,10 +74,11 @@ class Sampler:
         return columns if self._algebra is None else self._algebra(columns)
 
 
-def _leaves_of(expr: Expr) -> list[Expr]:
-    """Return the distinct leaves of an expression. The search does not go inside a gradient."""
+def leaves_of(expr: Expr) -> list[Expr]:
+    """Return the distinct leaves of an expression. The search stops at gradients and at sides."""
     typecodes = range(classes.Expr._ufl_num_typecodes_)
-    stops = [code == classes.Grad._ufl_typecode_ for code in typecodes]
+    whole = classes.Grad, classes.PositiveRestricted, classes.NegativeRestricted
+    stops = [any(code == kind._ufl_typecode_ for kind in whole) for code in typecodes]
     nodes = cutoff_unique_post_traversal(expr, stops)
     return [node for node in nodes if isinstance(node, _LEAF_KINDS)]
 
@@ -157,7 +159,7 @@ def _inputs(count: int) -> tuple[fem.Function, Indices]:
     return fem.Function(V), np.argsort(V.dofmap.list[:, 0]).astype(np.int32)
 
 
-class _Algebra:
+class Algebra:
     """An expression as a function of the values of its leaves."""
 
     def __init__(self, expr: Expr, leaves: list[Expr], compiler: Compiler) -> None:
