@@ -192,11 +192,6 @@ class ControlValues:
         """Whether no control is at a bound anywhere, or held at zero by its sparsity."""
         return not np.delete(self.set_sizes, _INACTIVE_COLUMN, axis=1).any()
 
-    @property
-    def inactive_size(self) -> float:
-        """The sum of the sizes of the inactive sets."""
-        return float(self.set_sizes[:, _INACTIVE_COLUMN].sum())
-
     def stated_costs(self) -> tuple[float, float]:
         """Return the Tikhonov cost with the user's own alpha, and the cost of the sparsity."""
         own = sum(load.sparsity_cost for load in self.loads)

@@ -1,14 +1,17 @@
 """Prove that the Hessian M of a quadratic cost is positive semidefinite.
 
-Nearly every cost is convex at each quadrature point, which is cheap to show. For any other, the
-signs of the pivots of M decide.
+Nearly every cost is convex at each quadrature point, which is cheap to show. That proves nothing if
+the rule has a negative weight, as three of Basix's on tetrahedra do, so then each cell is tested as
+a whole. For any other cost, the signs of the pivots of M decide.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Hashable
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
@@ -22,9 +25,10 @@ from ..jit import Jit
 from ..linalg.inertia import ROUNDING
 from ..modeling.data import UserField, is_uniform
 from ..parallel import anywhere, collectively
-from ..quadrature.element import gauss_rule
-from ..spatial.measures import entities_of, mesh_of, sides_of
+from ..quadrature.element import lagrange
+from ..spatial.measures import integration_entities, mesh_of
 from ..spatial.patch import Patch, patches
+from .degree import degree_in_space
 from .rules import with_cheapest_rules
 
 # How many entries of the small matrices are held at once.
@@ -56,6 +60,7 @@ class _Component(NamedTuple):
     test: fem.Constant
     trial: fem.Constant
     entry: tuple[int, ...]
+    degree: float  # That in space, on an affine cell.
 
 
 class _Integrand:
@@ -73,30 +78,42 @@ class _Integrand:
         integrand = sum((i.integrand() for i in integrals[1:]), first.integrand())
         expr, self._components = _with_constant_arguments(integrand, self._msh)
         self._field = UserField(expr, "J", self._msh, (), jit=jit)
-        entities = entities_of(first, "J")
+        self._entities = integration_entities(first, "J")
         if is_uniform(expr):  # The matrix is the same everywhere.
-            entities = entities[:1]
-        self._entities = entities if kind == "cell" else sides_of(self._msh, entities, 0)
+            self._entities = self._entities[:1]
 
     def is_convex(self) -> bool:
-        """Return whether the matrix is positive semidefinite at each point of the rule."""
+        """Return whether the matrix is positive semidefinite at each point, or on each entity."""
         facet = None if self._entities.ndim == 1 else 0
         element = Patch(self._msh, self._entities, facet).element(1)
-        if self._rule.get("quadrature_rule") == "vertex":
-            points = element.nodes
-        else:
-            points = gauss_rule(element.cell, self._rule["quadrature_degree"])[0]
-        entries_per_entity = len(points) * len(self._components) ** 2
+        points, weights = element.nodes, np.ones(1)
+        if element.tdim and self._rule.get("quadrature_rule") != "vertex":
+            points, weights = basix.make_quadrature(element.cell, self._rule["quadrature_degree"])
+        degrees = [component.degree for component in self._components]
+        bases = None
+        if weights.min() < 0:
+            if (
+                math.inf in degrees
+                or not self._msh.ufl_domain().is_piecewise_linear_simplex_domain()
+            ):
+                return False
+            bases = [lagrange(element.cell, max(int(k), 0)).tabulate(points) for k in degrees]
+
+        def holds_on(patch: Patch) -> bool:
+            matrices = self._matrices(patch, points[:, None])
+            if bases is not None:
+                matrices = _on_entities(matrices, weights, bases)
+            return _are_semidefinite(matrices.reshape(-1, *matrices.shape[-2:]))
+
+        entries_per_entity = len(points) * len(degrees) ** 2
+        entries_per_entity += sum(basis.shape[1] for basis in bases or ()) ** 2
         patch_size = max(1, _MAX_ENTRIES // entries_per_entity)
         with collectively(self._msh.comm):
-            convex = all(
-                _are_semidefinite(self._matrices(patch, points[:, None]))
-                for patch in patches(self._msh, self._entities, patch_size)
-            )
+            convex = all(map(holds_on, patches(self._msh, self._entities, patch_size)))
         return not anywhere(self._msh.comm, not convex)
 
     def _matrices(self, patch: Patch, points: Array) -> Array:
-        """Return the matrix at each of these points, with a row and a column for each component.
+        """Return the matrices with a row and a column for each component, by point and entity.
 
         Entry (i, j) is the integrand for a v whose only component is i, and a w with only j.
         """
@@ -105,10 +122,21 @@ class _Integrand:
         for i, j in combinations_with_replacement(range(count), 2):
             row, column = self._components[i], self._components[j]
             row.test.value[row.entry] = column.trial.value[column.entry] = 1.0
-            entries[i, j] = entries[j, i] = self._field.sample(patch, points)[0].ravel()
+            entries[i, j] = entries[j, i] = self._field.sample(patch, points)[0]
             row.test.value[row.entry] = column.trial.value[column.entry] = 0.0
-        flat = np.stack([entries[index] for index in np.ndindex(count, count)], axis=1)
-        return flat.reshape(-1, count, count)
+        flat = np.stack([entries[index] for index in np.ndindex(count, count)], axis=2)
+        return flat.reshape(*flat.shape[:2], count, count)
+
+
+def _on_entities(at_points: Array, weights: Array, bases: list[Array]) -> Array:
+    """Return the rule's sum on each entity, as a matrix for the `bases` of all components."""
+    at_points = np.broadcast_to(at_points, (len(weights), *at_points.shape[1:]))
+
+    def block(i: int, j: int) -> Array:
+        products = weights[:, None, None] * bases[i][:, :, None] * bases[j][:, None]
+        return np.tensordot(at_points[..., i, j], products, (0, 0))
+
+    return np.block([[block(i, j) for j in range(len(bases))] for i in range(len(bases))])
 
 
 def _with_constant_arguments(integrand: Expr, msh: mesh.Mesh) -> tuple[Expr, list[_Component]]:
@@ -118,15 +146,17 @@ def _with_constant_arguments(integrand: Expr, msh: mesh.Mesh) -> tuple[Expr, lis
     """
     # By the block and the order of the derivative: the Constants for the test and trial function.
     pairs: dict[tuple[int, int], list[fem.Constant]] = {}
-    mapping = {}
+    mapping, degrees = {}, {}
     for node, argument, order in _derivatives_of_arguments(integrand):
         pair = [fem.Constant(msh, np.zeros(node.ufl_shape)) for _ in range(2)]
         pair = pairs.setdefault((argument.part(), order), pair)
         mapping[node] = pair[argument.number()]
+        degrees[argument.part(), order] = degree_in_space(node)
     components = []
     for key in sorted(pairs):
         test, trial = pairs[key]
-        components += [_Component(test, trial, entry) for entry in np.ndindex(test.ufl_shape)]
+        entries = np.ndindex(test.ufl_shape)
+        components += [_Component(test, trial, entry, degrees[key]) for entry in entries]
     return ufl.replace(integrand, mapping), components
 
 

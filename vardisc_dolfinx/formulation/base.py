@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeAlias
 import numpy as np
 import ufl
 
-from ..arrays import Array
+from ..arrays import EPS, Array
 from ..controls.combined import ControlMap, ControlValues
 from ..errors import InputError, VardiscError
 from ..io.record import ProblemDescription, Record
@@ -23,6 +23,7 @@ from ..optimize.restart import RestartState
 from ..optimize.settings import Settings
 from ..optimize.subspace import Subspace
 from ..optimize.verify import RESIDUAL_TOLERANCE
+from ..parallel import anywhere, dot
 from ..results.controls import ControlSeries
 from ..results.history import Step
 from ..results.solution import BaseSolution
@@ -133,6 +134,24 @@ class Formulation(ABC, Generic[Result]):
             saved_values=[u.saved_values(values.adjoint) for u in values.control_map.operators],
         )
         return self.solutions.solution(values, record, self.model.cost(change), history)
+
+    def control_vanishes(self, iterate: Iterate) -> bool:
+        """Return whether the controls are zero but for rounding. It takes a solve.
+
+        They then change neither the state nor the objective by more than its last digits.
+        """
+        model, size, values = iterate.model, self.system.size, iterate.controls
+        effect = model.solve(self._load_of(iterate))
+        sizes = model.term_sizes(abs(iterate.produced_state), abs(iterate.adjoint)).state[:size]
+        if not anywhere(self.comm, ((abs(effect[:size]) > UNSEEN * sizes) & (sizes > 0)).any()):
+            return True
+        curvature = abs(dot(self.comm, effect, model.hessian(effect)))
+        curvature += min(u.alpha for u in values.control_map.operators) * values.norm**2
+        return curvature <= EPS * abs(self._state_cost(iterate.produced_state) + values.cost)
+
+    def _load_of(self, iterate: Iterate) -> Array:
+        """Return B u for the controls of the iterate that was reported last."""
+        return iterate.controls.load
 
     def _adjoint_of(self, initial: BaseSolution, control_map: ControlMap) -> Array:
         """Return the adjoint that gives an earlier solution's controls, whatever its alpha was."""

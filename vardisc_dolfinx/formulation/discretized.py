@@ -105,6 +105,11 @@ class DiscretizedFormulation(ConstrainedFormulation[Result]):
         """Read the controls' data anew."""
         self._controls.read()
 
+    def _load_of(self, iterate: Iterate) -> Array:
+        given = (u for u in iterate.control_map.operators if isinstance(u, GivenControl))
+        x, state = np.concatenate([u.rows.ravel() for u in given]), self.model.linearization_point
+        return self._controls.derivatives(x, state, iterate.adjoint).loads(x)[0]
+
     def _solution(self, values: ControlValues, change: Array, history: tuple[Step, ...]) -> Result:
         self.system.put_controls(values.coefficients())  # `J` may hold them.
         solution = super()._solution(values, change, history)

@@ -25,7 +25,7 @@ _log = logging.getLogger("vardisc_dolfinx")
 
 # The last check may raise the bound by this factor, or to this share of ‖u‖, without an error.
 _BOUND_GROWTH, _NEGLIGIBLE_BOUND = 10, 1e-9
-# A bound above this share of ‖u‖ is worth a warning, even if rounding allows no better.
+# A run whose bound is above this share of ‖u‖ has failed, even if rounding allows no better.
 _POOR_BOUND = 1e-2
 _UNSTABLE = "raise `alpha`, and check whether `F` is unstable, as with a wrong sign"
 
@@ -62,6 +62,7 @@ class Run(Generic[Result]):
             last = formulation.optimize(request.method, initial, settings, self._record)
             self._count_late_solves(last)
             last = self._after_last_check(last)
+            self._check_floor(last)
         except StepLimit:
             raise self._failure(out_of_steps_message(request, self._last_iterate)) from None
         except Breakdown as error:
@@ -70,7 +71,7 @@ class Run(Generic[Result]):
             raise self._failure(str(error)) from None
         except np.linalg.LinAlgError:  # The small dense matrices are the same on all ranks.
             raise self._failure(f"The iteration has overflowed: {_UNSTABLE}.") from None
-        self._warn_about(last)
+        self._warn()
         self.answer = last
         solution = self._solution_of(last)
         *earlier, step = self._history  # The last check may have refined the state.
@@ -160,16 +161,25 @@ class Run(Generic[Result]):
             raise Breakdown("The linear solves were too inexact for the error bound")
         return last
 
-    def _warn_about(self, last: Iterate) -> None:
+    def _check_floor(self, last: Iterate) -> None:
+        """Raise if the run has ended on a rounding floor that leaves the control in doubt."""
+        request, bound, norm = self._request, self._history[-1].error_bound, last.controls.norm
+        may_be_on_floor = request.settings.tol is None and request.stops_at_bound
+        allowed = max(_POOR_BOUND * norm, EPS * self._first_norm, request.settings.absolute_tol)
+        if (
+            may_be_on_floor
+            and norm
+            and bound > allowed
+            and not self._formulation.control_vanishes(last)
+        ):
+            raise ConvergenceError(
+                f"Rounding limits the error bound to {bound:.1e}, while the control's norm is "
+                f"{norm:.1e}: {_UNSTABLE}. To accept such a bound, give it as `tol`."
+            )
+
+    def _warn(self) -> None:
         """Warn of all that is doubtful about a successful run."""
         formulation, request = self._formulation, self._request
-        bound, norm = self._history[-1].error_bound, last.controls.norm
-        may_be_on_floor = request.settings.tol is None and request.stops_at_bound
-        if may_be_on_floor and norm and bound > max(_POOR_BOUND * norm, EPS * self._first_norm):
-            warn(
-                f"Rounding limits the error bound to {bound:.1e}, while the control's norm is "
-                f"{norm:.1e}: the optimal control is zero, or `alpha` is too small for doubles."
-            )
         if formulation.linear_quadratic and not formulation.convex:
             warn(
                 "`J` is not known to be convex in the state, so the answer may be a saddle point "

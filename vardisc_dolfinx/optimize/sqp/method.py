@@ -82,7 +82,7 @@ class SQP:
             if stopping.done(iterate, may_end=step.exact):
                 if self._convex or (settings.provisional and moved):
                     return iterate
-                lower = escape(model, iterate, point, settings, at_start=not moved)
+                lower = escape(model, iterate, point, settings)
                 if lower is None:
                     return iterate
                 if taken >= settings.max_iterations:

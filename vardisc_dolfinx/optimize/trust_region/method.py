@@ -13,9 +13,9 @@ from ..iterate import Iterate
 from ..model import NonlinearModel
 from ..report import Observer, Report
 from ..restart import RestartState, TrustRegionState
-from ..saddle import escape_length
 from ..settings import Settings
 from ..stopping import check_bounded
+from .escape import escape
 from .metric import Metric
 from .reduced_cost import CoefficientSpace, Point, ReducedCost, Trial
 from .search import GOOD, search
@@ -123,9 +123,8 @@ class TrustRegion:
                 if (gradient <= target or on_floor) and not too_soon:
                     if settings.provisional and progress.steps:
                         return iterate
-                    point, trial = self._escape(point, subproblem)
+                    trial = escape(self._cost, subproblem)
                     if trial is None:
-                        self.point = point
                         return iterate
                 if progress.steps >= settings.max_iterations:
                     raise StepLimit("The trust-region method has taken all its steps.")
@@ -193,21 +192,6 @@ class TrustRegion:
             return _FIRST_RADIUS * gradient
         size = point.hessian(subproblem.steepest.direction / gradient).size
         return _FIRST_RADIUS * gradient / (size or 1.0)
-
-    def _escape(self, point: Point, subproblem: Subproblem) -> tuple[Point, Trial | None]:
-        """Return a stationary point again, and a trial with a lower cost if it is no minimum."""
-        found = subproblem.doubtful_direction()
-        if found is None:
-            return point, None
-        direction, curvature = found
-
-        def trial(t: float) -> Trial:
-            return self._cost.trial(subproblem.end_of(t * direction), point.model.zeros())
-
-        t = escape_length(
-            lambda t: point.value - trial(t).value, curvature, point.value, 10 * point.rounding
-        )
-        return (self._cost.restore(point), None) if t is None else (point, trial(t))
 
 
 def _target(

@@ -11,10 +11,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ...arrays import UNBOUNDED, Array, Mask
+from ...arrays import Array, Mask
 from ...linalg.krylov import Reason, run_cg
 from ...parallel import anywhere, dot, total
-from ..saddle import SEARCH_ITERATIONS, SEARCH_REDUCTION
+from ..saddle import SEARCH_ITERATIONS, SEARCH_REDUCTION, Concave
 from ..settings import Settings
 from .metric import Descent, Metric
 from .reduced_cost import Point
@@ -171,23 +171,19 @@ class Subproblem:
     def _system(self, free: Mask, tolerance: float, limit: int) -> FreeSystem:
         return FreeSystem(self.point, self.metric, free, tolerance, limit, self._megabytes)
 
-    def doubtful_direction(self) -> tuple[Array, float] | None:
-        """Return a direction in which a stationary point may be no minimum, with its curvature."""
-        point, metric, free = self.point, self.metric, self.point.movable
+    def negative_curvature(self, free: Mask) -> Concave | None:
+        """Return a direction of these coefficients with negative curvature, if CG finds one."""
+        point, metric = self.point, self.metric
         if not anywhere(self._comm, free.any()):
             return None
         noise = np.random.default_rng(self._comm.rank).standard_normal(len(free))
         noise = metric.solve(np.sqrt(metric.diagonal) * noise, free)
-        product = point.hessian(noise)
-        if not product.size:  # The cost may still fall at a higher order, as -x³ does.
-            widths = point.space.upper - point.space.lower
-            return np.where(widths < UNBOUNDED, widths, 1 + abs(point.x)) * free, 0.0
         # After a product with H - R, the noise lies mostly where H differs from R.
-        load = free * (product.vector - metric(noise))
+        load = free * (point.hessian(noise).vector - metric(noise))
         size = metric.norm(metric.solve(load, free))
         system = self._system(free, SEARCH_REDUCTION * size, SEARCH_ITERATIONS)
         run_cg(system, load, self._comm, self._prefix)
-        return system.negative
+        return None if system.negative is None else Concave(*system.negative)
 
     def _cauchy(self, step: Step, descent: Descent, room: float) -> Array:
         """Return the minimum of the model along the steepest descent, up to the length `room`."""
