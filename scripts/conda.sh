@@ -9,7 +9,7 @@ conda=${CONDA:-micromamba}
 if [ ! -e "$prefix/.ready" ]; then
     "$conda" create -y -q -p "$prefix" --override-channels -c conda-forge \
         fenics-dolfinx=0.11 mpich python=3.13 c-compiler numba scipy matplotlib-base \
-        pytest pytest-timeout pytest-xdist hypothesis meshio rich
+        pytest pytest-timeout pytest-xdist hypothesis vtk-base
     touch "$prefix/.ready"
 fi
 export PATH="$prefix/bin:$PATH"

@@ -152,8 +152,8 @@ def vector(form, bcs, load=None, degree=None, entity_maps=()):
 
 
 def assert_solves(F, u, control, bcs=(), entity_maps=()):
-    """The user's `F` vanishes with the control's `function` in it."""
-    function, maps = control.function, [*entity_maps, *control.entity_maps]
+    """The user's `F` vanishes with the control's `l2_projection` in it."""
+    function, maps = control.l2_projection, [*entity_maps, *control.entity_maps]
     form = ufl.replace(F, {u: function})
     residual = vector(form, list(bcs), entity_maps=maps).norm()
     function.x.array[:] *= 2
@@ -177,7 +177,7 @@ def assert_optimal(solution, J, F, y, u, bcs, law, tol=2e-4):
         vector(state, bcs, degree=degree).norm() < tol * vector(doubled, bcs, degree=degree).norm()
     )
     if all(isinstance(control, vd.Projection) for control in solution.controls):
-        functions = {s: c.function for s, c in zip(symbols, solution.controls, strict=True)}
+        functions = {s: c.l2_projection for s, c in zip(symbols, solution.controls, strict=True)}
         maps = [m for c in solution.controls for m in c.entity_maps]
         load = sum((c.load_vector() for c in solution.controls[1:]), solution.control.load_vector())
         controlled = ufl.replace(F, functions)

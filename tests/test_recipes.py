@@ -39,7 +39,7 @@ def pure_neumann(r):
     assert abs(integrate(y * dx)) < 1e-12
     assert abs(integrate(sink * dx)) < 1e-9
     # The equation without the sink holds, here for the test function x.
-    load = integrate(r.neumann.control.function * r.x[0] * dx)
+    load = integrate(r.neumann.control.l2_projection * r.x[0] * dx)
     assert integrate(y.dx(0) * dx) == pytest.approx(load, rel=1e-7)
     assert load > 0.1
 
@@ -62,7 +62,7 @@ def wave(r):
 
 def complex_fields(r):
     """Both parts solve the complex equation, here for a real test function."""
-    z, f, w = r.sound.state, r.sound.control.function, 1 + r.x[0] - 2 * r.x[1]
+    z, f, w = r.sound.state, r.sound.control.l2_projection, 1 + r.x[0] - 2 * r.x[1]
 
     def complex_integral(term):
         return integrate(term(0)) + 1j * integrate(term(1))

@@ -105,3 +105,19 @@ def test_a_state_constraint_frees_the_factors_of_earlier_solves():
         problem.solve()
         gc.collect()
     assert resources()[1] - before < 20
+
+
+def test_what_a_study_keeps_holds_no_communicators(shared_path):
+    msh = unit_mesh(2, 3)
+    problem, q = poisson(msh, 1.0, alpha=1.0).problem(), function(msh, lambda x: x[0], ("P", 2))
+    solution = vd.adapt(lambda _: problem, msh, tol=1e3)
+    solution.save(shared_path / "kept.h5")
+
+    def results():
+        clipped = vd.clip(function(msh, lambda x: x[0], ("P", 3)), 0.2, None, measure=ufl.ds)
+        estimates = problem.estimate(solution), problem.load(shared_path / "kept.h5").estimate
+        return problem.evaluate(q).gradient, clipped.function, vd.clip(q, 0, 1).expr, estimates
+
+    kept, before = [results()], resources()[1]
+    kept += [results() for _ in range(20)]
+    assert resources()[1] - before < 15

@@ -1,31 +1,44 @@
-"""Read what was written for ParaView."""
+"""Read what was written for ParaView, with VTK's own reader."""
 
-import re
 from math import factorial
 from xml.etree import ElementTree
 
-import meshio
 import numpy as np
 from helpers import WORLD
+from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkIOXML import vtkXMLPUnstructuredGridReader
+
+
+def entries(path):
+    WORLD.Barrier()
+    return list(ElementTree.parse(path).iter("DataSet"))
+
+
+def grid(path, index=0):
+    """The grid of all ranks at one of the times of a .pvd file."""
+    reader, complaints = vtkXMLPUnstructuredGridReader(), []
+    for event in ("ErrorEvent", "WarningEvent"):
+        reader.AddObserver(event, lambda *_: complaints.append(1))
+    reader.SetFileName(str(path.parent / entries(path)[index].get("file")))
+    reader.Update()
+    assert not complaints
+    return reader.GetOutput()
+
+
+def arrays(data):
+    return {
+        data.GetArrayName(k): vtk_to_numpy(data.GetArray(k))
+        for k in range(data.GetNumberOfArrays())
+    }
 
 
 def read(path, index=0):
-    """Vertices, point fields and cell fields of all ranks' files, simplex by simplex."""
-    WORLD.Barrier()
-    pvtu = path.parent / list(ElementTree.parse(path).iter("DataSet"))[index].get("file")
-    found = []
-    for piece in ElementTree.parse(pvtu).iter("Piece"):
-        text = (pvtu.parent / piece.get("Source")).read_text()
-        if 'NumberOfCells="0"' not in text:
-            # meshio refuses the version number that VTK's Lagrange cells need.
-            copy = path.parent / f"read_{WORLD.rank}.vtu"
-            copy.write_text(re.sub(r'(<VTKFile[^>]*version=)"[^"]*"', r'\1"1.0"', text))
-            grid = meshio.read(copy)
-            cells = grid.cells[0].data
-            fields = {k: values[cells] for k, values in grid.point_data.items()}
-            fields |= {k: values[0].ravel() for k, values in grid.cell_data.items()}
-            found.append(fields | {"x": grid.points[cells]})
-    data = {k: np.concatenate([part[k] for part in found]) for k in found[0]}
+    """The points `x` and all fields, cell by cell, and the volumes of simplices."""
+    whole = grid(path, index)
+    cells = vtk_to_numpy(whole.GetCells().GetConnectivityArray())
+    cells = cells.reshape(whole.GetNumberOfCells(), -1)
+    data = arrays(whole.GetPointData()) | {"x": vtk_to_numpy(whole.GetPoints().GetData())}
+    data = {name: values[cells] for name, values in data.items()} | arrays(whole.GetCellData())
     edges = data["x"][:, 1:] - data["x"][:, :1]
     data["volume"] = np.linalg.svd(edges, compute_uv=False).prod(axis=1) / factorial(edges.shape[1])
     return data

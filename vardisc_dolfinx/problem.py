@@ -20,7 +20,7 @@ from .analysis.path import Path, checked_alphas, follow_path
 from .analysis.sensitivity import Sensitivity, check_present, check_solution
 from .analysis.taylor import TaylorTest, taylor_test
 from .arrays import Array
-from .errors import InputError
+from .errors import InputError, VardiscError
 from .forms.control_use import needs_coefficients
 from .forms.jumps import check_no_jumps
 from .forms.slips import warn_of_forgotten_time, warn_of_time_derivative, warn_unless_observed
@@ -61,6 +61,8 @@ from .spatial.layout import as_list
 
 # The default `max_iterations`. Without convexity, a run may follow a long valley.
 _STEPS, _STEPS_IF_NONLINEAR = 200, 1000
+# In time, every call holds at least so many vectors over all times.
+_TRAJECTORIES = 4
 
 
 class BaseProblem(FixedArguments, ABC, Generic[Result]):
@@ -117,7 +119,13 @@ class BaseProblem(FixedArguments, ABC, Generic[Result]):
         was_running, self._is_running = self._is_running, True
         try:
             with deferred(self._formulation.comm), self._options.installed():
+                self._formulation.system.check_memory(_TRAJECTORIES)
                 yield self._formulation
+        except MemoryError as error:
+            raise VardiscError(
+                f"The memory has run out ({error}): use a coarser mesh, fewer `times`, a smaller "
+                "`subspace_megabytes` or `matrix_megabytes`, or more machines."
+            ) from error
         finally:
             self._is_running = was_running
 

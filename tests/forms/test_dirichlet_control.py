@@ -48,7 +48,7 @@ def test_an_ordinary_condition_wins_and_the_rest_is_a_projection(dim):
     control = vd.ControlProblem(J, F, y, u, bcs=bcs).solve().control
     assert (y.x.array[dofs] == 0.25).all()
     # x[0] is in the trace space, and vanishes at the fixed nodes.
-    moment = fem.form(control.function * x[0] * rest, entity_maps=control.entity_maps)
+    moment = fem.form(control.l2_projection * x[0] * rest, entity_maps=control.entity_maps)
     moment = msh.comm.allreduce(fem.assemble_scalar(moment))
     assert integrate((y - x[0]) * x[0] * rest) == pytest.approx(2 * moment, rel=1e-10)
     assert moment > 0.1

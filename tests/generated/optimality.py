@@ -41,9 +41,9 @@ class Trajectory:
             self.u, self.maps = case.number(np.zeros(2)), []
             self.unknowns, self.coefficients = self.u.value, self.controls
         else:
-            self.u, self.maps = self.controls[0].function, self.controls[0].entity_maps
+            self.u, self.maps = self.controls[0].l2_projection, self.controls[0].entity_maps
             self.unknowns = self.u.x.array
-            self.coefficients = [u.function.x.array for u in self.controls]
+            self.coefficients = [u.l2_projection.x.array for u in self.controls]
         self.free, self.trace = np.ones(len(case.zero)), np.zeros(len(case.zero))
         self.free[case.fixed] = 0.0
         y, v = case.parts(case.y), case.parts(case.v)
@@ -197,7 +197,7 @@ def assert_law(path, price):
     if isinstance(u, np.ndarray):
         q, values = case.reference - path.pull([0, 1], price) / case.alpha, u
     else:
-        Q, weight = path.u.function_space, 1 if case.weight is None else case.weight
+        Q, weight = path.u.l2_projection_space, 1 if case.weight is None else case.weight
         trial, test = (f(Q) for f in (ufl.TrialFunction, ufl.TestFunction))
         product = (
             ufl.avg(weight * trial * test)

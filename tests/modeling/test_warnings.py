@@ -2,16 +2,12 @@
 
 import warnings
 
-import basix.ufl
 import dolfinx
 import pytest
 import ufl
-from dolfinx import fem
 from helpers import WORLD, poisson, unit_mesh, wave
 
-import vardisc_dolfinx as vd
 from vardisc_dolfinx.environment import check_dolfinx
-from vardisc_dolfinx.linalg import defaults
 
 
 def case_of(alpha=1e-2):
@@ -42,16 +38,6 @@ def test_a_newer_dolfinx(monkeypatch):
     monkeypatch.setattr(dolfinx, "__version__", "0.12.0.dev0")
     with pytest.warns(RuntimeWarning, match="tested with DOLFINx 0.11"):
         check_dolfinx()
-
-
-def test_a_petsc_without_mumps(monkeypatch):
-    monkeypatch.setattr(defaults, "has_package", lambda _: False)
-    msh = unit_mesh(2, 3)
-    W = fem.functionspace(msh, basix.ufl.mixed_element([basix.ufl.element("P", "triangle", 1)] * 2))
-    y, u = fem.Function(W), vd.Control(msh, alpha=1.0, shape=(2,))
-    F = ufl.inner(y - u, ufl.TestFunction(W)) * ufl.dx
-    with pytest.raises(vd.InputError, match="no MUMPS"):
-        vd.ControlProblem(y**2 * ufl.dx, F, y, u).solve()
 
 
 def test_a_failed_coupled_solver_is_logged(caplog):

@@ -60,7 +60,7 @@ def test_a_multiplier_is_minus_the_derivative_of_the_objective(quantity):
     assert solution.multipliers[0] == pytest.approx(
         (objectives[0] - objectives[1]) / (0.002 * size), rel=1e-4
     )
-    assert integrate(ufl.replace(form, {case.u: solution.control.function})) == pytest.approx(
+    assert integrate(ufl.replace(form, {case.u: solution.control.l2_projection})) == pytest.approx(
         size, rel=1e-9
     )
 

@@ -23,7 +23,7 @@ def test_a_symbol_has_no_values():
         lambda: fem.Expression(2 * p.u, V.element.interpolation_points),
         lambda: p.u.x,
     ):
-        with pytest.raises(vd.InputError, match=r"problem\.evaluate.*\.function"):
+        with pytest.raises(vd.InputError, match=r"problem\.evaluate.*\.l2_projection"):
             use()
     assert not hasattr(p.u, "x") and not hasattr(p.u, "anything")
 

@@ -17,6 +17,7 @@ from dolfinx import fem
 
 from ..arrays import Array
 from ..controls.action import MAX_DEGREE
+from ..controls.moment_space import cellwise_function
 from ..errors import ConvergenceError, InputError, StepLimit
 from ..forms.assembly import Assembler
 from ..forms.statement import Statement
@@ -38,7 +39,7 @@ from ..results.controls import ControlResult
 from ..results.distance import squared_changes
 from ..results.estimate import Estimate
 from ..results.solution import Solution
-from ..spatial.layout import Layout, as_list, leaves, new_function
+from ..spatial.layout import Layout, as_list, leaves
 from .enrich import enriched, richer_element
 from .spaces import SpacePair
 
@@ -64,7 +65,7 @@ def estimate(
 ) -> Estimate:
     """Return the estimate for a solution of the problem that has these forms and this assembler."""
     layout = assembler.layout
-    cells = new_function(fem.functionspace(layout.spaces[0].mesh, ("DG", 0)), "indicators")
+    cells = cellwise_function(layout.spaces[0].mesh, "indicators")
     fixed = layout.split(layout.to_local(1 - assembler.free))
     rich = enriched(forms, as_list(solution.state), fixed)
     statement = Statement(rich.F, rich.y, rich.controls, rich.bcs, rich.entity_maps, ())

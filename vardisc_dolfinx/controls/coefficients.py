@@ -1,4 +1,4 @@
-"""Read a discretized control: its bounds at the nodes, and its own cost as a quadratic function."""
+"""Read a discretized control: the bounds of its coefficients, and its own quadratic cost."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -26,12 +26,14 @@ from ..modeling.data import UserField, is_callable, positive
 from ..modeling.symbolic import SymbolicArgument
 from ..parallel import collectively, largest, total
 from ..quadrature.law import Law
+from ..spatial.bernstein_basis import BernsteinBasis
 from ..spatial.components import components
 from ..spatial.layout import Layout, new_function
 from ..spatial.measures import owned_entities
 from ..spatial.patch import check_mesh, patches
 from .action import highest_degree, region_of
 from .amplitudes import amplitude_bounds, finite_numbers
+from .bernstein_bounds import bernstein_bounds
 from .bounds import FieldBounds
 from .component_patch import component_patches
 from .field import FieldOperator
@@ -73,11 +75,24 @@ class Coefficients(ABC):
 
     Attributes:
         u: The control.
-        layout: That of its coefficients.
+        layout: That of its coefficients. Those of a field are in the Bernstein basis.
     """
 
     u: ControlSymbol
     layout: Layout
+
+    @property
+    def nodal_layout(self) -> Layout:
+        """That of its nodal values, which the user and the files get."""
+        return self.layout
+
+    def nodal_values(self, coefficients: Array) -> Array:
+        """Return the owned nodal values, given the owned coefficients."""
+        return coefficients
+
+    def from_file(self, values: Array, data: StageData) -> Array:
+        """Return the coefficients that these `nodal_values` were made from."""
+        return values
 
     def prepare(self) -> None:  # noqa: B027
         """Begin a solve: compile what depends on the objects that the control now holds."""
@@ -140,17 +155,19 @@ class FieldCoefficients(Coefficients):
     def __init__(
         self,
         u: Control,
+        space: fem.FunctionSpace,
         forms: Sequence[ufl.Form],
         states: Sequence[fem.Function],
         entity_maps: EntityMaps,
         jit: Jit,
     ) -> None:
-        """The region is where the control stands in the first of the `forms` that holds it."""
+        """`space` is its stand-in's. The region is where it stands in the first `forms` with it."""
         check_mesh(u.msh, "u")
         self.u = u
         assert u.space is not None
-        self._Q = Q = u.space
-        self.layout = Layout([Q])
+        self._Q, Q = space, u.space
+        self.basis = BernsteinBasis(Q, space)
+        self.layout = self.basis.layout
         self._assembler = Assembler(self.layout, jit=jit)
         self._reader = FieldReader(u.msh, states, jit)
         self._degree = Q.ufl_element().embedded_superdegree
@@ -166,10 +183,31 @@ class FieldCoefficients(Coefficients):
             )
         self._cells = patches(u.msh, owned_entities(u.msh, "cell", "everywhere", None, "u"))
         self._components = [c for c in components(Q) if c is not None]
-        self._interpolant = new_function(Q, "reference")
+        self._interpolant = new_function(space, "reference")
         self._field: FieldOperator | None = None
         self._compiled_for: tuple[FieldData, ...] = ()
         self._volume = self._assembler.compile(self.integral(ufl.as_ufl(1.0)), "u")
+
+    @property
+    def nodal_layout(self) -> Layout:
+        """That of the control's own `space`."""
+        return self.basis.nodal_layout
+
+    def nodal_values(self, coefficients: Array) -> Array:
+        """Return the owned nodal values, given the owned coefficients."""
+        return self.basis.nodal_values(coefficients)
+
+    def from_file(self, values: Array, data: StageData) -> Array:
+        """Return the coefficients of nodal values. Those that were at a bound are so again."""
+        x, rounding = self.basis.coefficients(values), self.basis.rounding(values)
+        for bound in (data.lower, data.upper):
+            x = np.where(abs(x - bound) <= rounding, bound, x)
+        return x
+
+    def function(self, coefficients: Array, name: str) -> fem.Function:
+        """Return a new Function of the control's `space`, given the owned coefficients."""
+        layout = self.nodal_layout
+        return layout.for_user(layout.to_local(self.nodal_values(coefficients)), name)
 
     @cached_property
     def _tags(self) -> mesh.MeshTags:
@@ -236,7 +274,9 @@ class FieldCoefficients(Coefficients):
         """Return the present data."""
         u = self.u
         bounds = self._reader.bounds(u.lower, u.upper, u.ufl_shape)
-        lower, upper = nodal_bounds(bounds, self.layout, self._components, self._cells)
+        lower, upper = nodal_bounds(bounds, self.nodal_layout, self._components, self._cells)
+        if self.layout is not self.nodal_layout:
+            lower, upper = bernstein_bounds(bounds, self.basis, self._cells)
         reference = self.of(u.reference, "reference")
         self.layout.put(reference, [self._interpolant])
         self._reference.read()
@@ -271,11 +311,11 @@ class FieldCoefficients(Coefficients):
     def of(self, given: object, name: str) -> Array:
         """Return the owned coefficients of the interpolant of the user's argument `name`."""
         field = self._reader.read(given, name, self.u.ufl_shape, 0.0)
-        values = nodal_values(field, self.layout, self._components, self._cells)
+        values = nodal_values(field, self.nodal_layout, self._components, self._cells)
         with collectively(self.layout.comm):
             if not np.isfinite(values).all():
                 raise InputError(f"`{name}` is NaN or infinite somewhere: give finite values.")
-        return values
+        return self.basis.coefficients(values)
 
     @cached_property
     def _plain_mass(self) -> CompiledForm:
@@ -294,7 +334,7 @@ class FieldCoefficients(Coefficients):
             outside = entries <= _OUTSIDE * largest(self.layout.comm, entries)
             add_diagonal(mass, outside * diagonal(of_cells))
             rows = solve_mass(mass, derivatives)
-        return tuple(self.layout.for_user(self.layout.to_local(row), "gradient") for row in rows)
+        return tuple(self.function(row, "gradient") for row in rows)
 
 
 def _integrals_with(u: Control, forms: Sequence[ufl.Form]) -> list[ufl.Integral]:

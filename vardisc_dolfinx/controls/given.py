@@ -24,7 +24,7 @@ class NodalValue(NamedTuple):
 
     Attributes:
         control: Its space and its region.
-        arguments: The owned nodal values of the field, of `lower` and of `upper`.
+        arguments: The owned coefficients of the field, of `lower` and of `upper`.
         data: That of a stage in its time interval.
     """
 
@@ -101,7 +101,9 @@ class GivenControl(ControlOperator):
         first = interval * len(basis)
         stages = self.arguments[first : first + len(basis)]
         x, lower, upper = stages[0] + np.tensordot(basis, stages - stages[0], 1)
-        x = np.clip(x, lower, upper)
+        # A file's control may lie beyond the present bounds, and must come back as it was.
+        excess = np.maximum(stages[:, 1] - stages[:, 0], stages[:, 0] - stages[:, 2]).max(axis=0)
+        x = np.where(excess > 0, x, np.clip(x, lower, upper))
         if isinstance(self.control, FieldCoefficients):
             return NodalValue(self.control, (x, lower, upper), self.data_of_stages[first])
         return x

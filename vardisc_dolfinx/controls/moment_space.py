@@ -16,7 +16,7 @@ from ..arrays import Array, Indices
 from ..parallel import anywhere, common_digest
 from ..quadrature.element import Element, lagrange
 from ..spatial.layout import new_function
-from ..spatial.measures import cell_entities, sides_of, with_ghosts
+from ..spatial.measures import cell_entities, owned_entities, sides_of, with_ghosts
 from ..spatial.patch import Patch, patches
 
 
@@ -114,9 +114,15 @@ class MomentSpace:
         """Return a new Function of Q with these flat coefficients, and its ghosts updated."""
         if not self.on_cells:  # The user may have moved the mesh.
             self.Q.mesh.geometry.x[:] = self.msh.geometry.x[self._submesh.geometry_nodes]
-        function = new_function(self.Q, name)
+        function = self.zero_function(self.Q, name)
         function.x.array[:] = coefficients
         function.x.scatter_forward()
+        return function
+
+    def zero_function(self, V: fem.FunctionSpace, name: str) -> fem.Function:
+        """Return a new Function of one of its spaces, which stay shared while that lives."""
+        function = new_function(V, name)
+        function._moment_space = self
         return function
 
     def zeros(self) -> Array:
@@ -199,3 +205,9 @@ def moment_space(
         space = _spaces_in_use[key] = MomentSpace(msh, on_cells, entities, degree, shape)
     assert space is not None
     return space
+
+
+def cellwise_function(msh: mesh.Mesh, name: str) -> fem.Function:
+    """Return a new zero DG0 Function. All on one mesh share their space."""
+    space = moment_space(msh, True, owned_entities(msh, "cell", "everywhere", None, name), 0, ())
+    return space.zero_function(space.Q, name)

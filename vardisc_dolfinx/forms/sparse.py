@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from ..arrays import Indices
 from ..linalg.matrices import from_entries, from_rows
-from ..linalg.options import without_option
+from ..linalg.options import without_options
 from ..linalg.scope import Scope
 from ..parallel import first_index
 
@@ -34,7 +34,7 @@ def assembled(form: fem.Form, comm: MPI.Comm, with_diagonal: bool) -> PETSc.Mat:
         own.scatter_reverse()
         return _as_petsc(own, comm)
     with Scope() as scope:
-        with without_option("mat_type"):  # DOLFINx lets it override any type that is asked for.
+        with without_options("mat_"):  # DOLFINx gives its matrix no prefix, and reads them.
             matrix = scope.own(dolfinx.cpp.la.petsc.create_matrix(comm, pattern))
         if len(nodes):  # PETSc forgets the entries that nothing has written to.
             rows = nodes.astype(PETSc.IntType)[:, None]

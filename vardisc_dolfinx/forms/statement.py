@@ -16,6 +16,7 @@ from ..modeling.controls import Control, ControlSymbol
 from ..modeling.data import block_of, check_data, depends_on_state, on_mesh
 from ..modeling.dirichlet import ControlledBoundary
 from ..modeling.sensors import Sensors
+from ..spatial.bernstein_basis import bernstein_space
 from ..spatial.components import real_space
 from ..spatial.layout import Layout, as_list
 from ..spatial.measures import integration_entities, mesh_of
@@ -187,9 +188,9 @@ class Statement:
         return Cost(name, added(forms), sensors)
 
     def space_of(self, u: ControlSymbol, costs: Sequence[Cost]) -> fem.FunctionSpace:
-        """Return the space of a discretized control. That of amplitudes reaches all their terms."""
+        """Return the space of a discretized stand-in. Amplitudes must reach all their terms."""
         if isinstance(u, Control):
-            return u.space
+            return bernstein_space(u.space)
         integrals = added([self.residual, *(cost.form for cost in costs)]).integrals()
         terms = ufl.Form([each for each in integrals if degree(each.integrand(), [u])])
         meshes = [u.msh, *(V.mesh for V in self.layout.spaces)]

@@ -48,8 +48,8 @@ class DiscretizedFormulation(ConstrainedFormulation[Result]):
 
     @property
     def control_layouts(self) -> list[Layout]:
-        """That of each control's coefficients."""
-        return [control.layout for control in self._controls.each]
+        """That of each control's nodal values."""
+        return [control.nodal_layout for control in self._controls.each]
 
     def optimize(
         self, method: str, initial: Initial, settings: Settings, observe: Observer
@@ -114,7 +114,10 @@ class DiscretizedFormulation(ConstrainedFormulation[Result]):
         self.system.put_controls(values.coefficients())  # `J` may hold them.
         solution = super()._solution(values, change, history)
         given = [u for u in values.control_map.operators if isinstance(u, GivenControl)]
-        coefficients = [(u.control.layout, u.rows) for u in given]
+        coefficients = [
+            (u.control.nodal_layout, np.array([u.control.nodal_values(row) for row in u.rows]))
+            for u in given
+        ]
         return replace(solution, _record=replace(solution._record, coefficients=coefficients))
 
     def description(self) -> ProblemDescription:
@@ -130,7 +133,7 @@ class DiscretizedFormulation(ConstrainedFormulation[Result]):
     def _coefficients_in(self, record: Record) -> Array:
         """Read the controls' present data, and return the vector x of a record."""
         self._controls.read()
-        return np.concatenate([np.ravel(rows) for _, rows in record.coefficients])
+        return self._controls.from_file([rows for _, rows in record.coefficients])
 
     def check_record(self, record: Record) -> None:
         """Also raise if its controls lie outside the present bounds."""

@@ -5,7 +5,7 @@ from typing import Self
 import numpy as np
 
 from ..arrays import Array
-from ..controls.coefficients import Coefficients
+from ..controls.coefficients import Coefficients, FieldCoefficients
 from ..linalg.matrices import diagonal
 from ..models.discretized import DiscretizedControls
 from ..models.system import System
@@ -27,11 +27,13 @@ def coefficients_of(
 
 def _of_one(control: Coefficients, value: object, name: str) -> Array:
     """Return the coefficients of one control at the present time."""
-    (space,) = control.layout.spaces
-    if isinstance(value, Projection) and not space.ufl_element().is_real:
+    if isinstance(value, DiscretizedField) and value._value.control is control:
+        return value._value.arguments[0]
+    if isinstance(value, Projection) and isinstance(control, FieldCoefficients):
+        (space,) = control.nodal_layout.spaces
         function = value.function if isinstance(value, DiscretizedField) else None
         local = transferred(function or value.interpolate(space), space, name)
-        return control.layout.owned_part([local])
+        return control.basis.coefficients(control.nodal_layout.owned_part([local]))
     return control.of(value, name)
 
 

@@ -5,6 +5,7 @@ holds for submeshes and refined meshes too. A submesh of facets orders each cell
 partition, so a cell is also sought in its other orders.
 """
 
+from collections.abc import Iterable
 from functools import cache
 from itertools import permutations
 from typing import TypeAlias, TypedDict, TypeVar
@@ -106,11 +107,16 @@ def _cell_hashes(msh: mesh.Mesh, box: Box, order: Indices | slice = slice(None))
     low, high = np.array(box)
     owned = _owned_cell_count(msh)
     rounded = np.rint((msh.geometry.x - low) / (high - low).max() * _RESOLUTION).astype(np.int64)
-    hashes = np.zeros(owned, dtype=np.uint64)
-    for nodes in msh.geometry.dofmaps[0][:owned, order].T:
-        for coordinate in rounded[nodes].T:
-            hashes = (hashes ^ coordinate.astype(np.uint64)) * _HASH_MULTIPLIER
-            hashes ^= hashes >> np.uint64(29)
+    by_node = msh.geometry.dofmaps[0][:owned, order].T
+    return hashed(coordinate for nodes in by_node for coordinate in rounded[nodes].T)
+
+
+def hashed(columns: Iterable[Array | Indices]) -> Hashes:
+    """Return a hash of each row of a table of whole numbers. It is part of the files' format."""
+    hashes = np.zeros(1, dtype=np.uint64)
+    for column in columns:
+        hashes = (hashes ^ column.astype(np.int64).view(np.uint64)) * _HASH_MULTIPLIER
+        hashes ^= hashes >> np.uint64(29)
     return hashes
 
 

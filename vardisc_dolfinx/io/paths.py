@@ -2,7 +2,8 @@
 
 import os
 import tempfile
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from mpi4py import MPI
@@ -31,14 +32,21 @@ def writable(comm: MPI.Comm, path: object, suffixes: Collection[str]) -> Path:
     if not is_folder and target.suffix not in suffixes:
         raise InputError(f"`path` must end in {' or '.join(suffixes)}, not be {str(path)!r}.")
     folder = target if is_folder else target.parent
+    with writing(comm, target):
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+        if target != folder and target.exists():
+            target.open("a").close()
+    return target
+
+
+@contextmanager
+def writing(comm: MPI.Comm, path: PathLike) -> Iterator[None]:
+    """Run a block that writes and does not communicate. Its failure is raised on all ranks."""
     with collectively(comm):
         try:
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-            if target != folder and target.exists():
-                target.open("a").close()
+            yield
         except OSError as error:
             raise InputError(
-                f"Cannot write to `path` {target} ({error}): choose another."
+                f"Cannot write to `path` {path} ({error}): check the disk, or choose another."
             ) from None
-    return target

@@ -40,8 +40,8 @@ class Record:
         control_norm: ‖u‖. With `control_cost`, it shows whether the adjoint still gives u.
         control_cost: The cost of u.
         saved_values: For each control, its amplitudes; `None` for a field, or if they vary in time.
-        coefficients: For each control, a layout and a row for each of its stages. They are those of
-            discretized controls, or in a checkpoint of SQP those of q.
+        coefficients: For each control, a layout and a row for each of its stages. They are the
+            nodal values of discretized controls, or in a checkpoint of SQP those of q.
         parameters: Further numbers that the controls depend on, by name.
         restart: The state of the algorithms, if the run is unfinished.
         data_sums: A few sums that show a change of the data on which `restart` depends.

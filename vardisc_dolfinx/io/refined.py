@@ -87,19 +87,6 @@ class LinearPieces:
             self.x, self.values[:, :, [k]], self.gaps[:, :, [k]], self.labels[:, [k]]
         )
 
-    def named_fields(self, shape: tuple[int, ...]) -> tuple[dict[str, Array], dict[str, Indices]]:
-        """Return the values and the labels of a control of this shape, by their names in ParaView.
-
-        These are `control` and `active`, with the suffix `_k` for component k. The values of a
-        vector with `gdim` components stay one field.
-        """
-        suffixes = [f"_{k}" for k in range(self.components)] if shape else [""]
-        labels = {"active" + suffix: self.labels[:, k] for k, suffix in enumerate(suffixes)}
-        if shape == (self.gdim,):
-            return {"control": self.values}, labels
-        values = {"control" + suffix: self.values[..., [k]] for k, suffix in enumerate(suffixes)}
-        return values, labels
-
 
 def _parts_per_edge(msh: mesh.Mesh, tdim: int, degree: int) -> int:
     """Return into how many parts to divide the edges, for a curved function in `tdim` dimensions.

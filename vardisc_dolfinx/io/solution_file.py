@@ -10,8 +10,9 @@ import numpy as np
 from dolfinx import fem
 
 from ..arrays import Array
+from ..controls.moment_space import cellwise_function
 from ..errors import InputError
-from ..spatial.layout import Layout, as_list
+from ..spatial.layout import Layout
 from . import archive, container, restart_format
 from .container import JsonObject
 from .paths import PathLike
@@ -107,9 +108,9 @@ def read(
         coefficients = [_coefficients(file, k, each) for k, each in enumerate(stored)]
         estimate = None
         if header["estimate"] is not None:
-            cells = Layout([fem.functionspace(layout.spaces[0].mesh, ("DG", 0))])
-            values = cells.to_local(archive.vectors(file, "estimate", cells)["values"])
-            function = as_list(cells.for_user(values, "indicators"))[0]
+            function = cellwise_function(layout.spaces[0].mesh, "indicators")
+            cells = Layout([function.function_space])
+            cells.put(archive.vectors(file, "estimate", cells)["values"], [function])
             estimate = SavedEstimate(header["estimate"], function)
     record = _decode(header["numbers"], vectors, stored_problem, layout, free)
     progress = header.get("progress", [{}] * len(header["history"]))

@@ -112,13 +112,14 @@ def _without_decimal_point(value: OptionValue) -> OptionValue:
 
 
 @contextmanager
-def without_option(key: str) -> Iterator[None]:
-    """Hide an option that has no prefix. It is meant for the user's own objects."""
+def without_options(beginning: str) -> Iterator[None]:
+    """Hide the options whose keys begin so, which are meant for the user's own objects."""
     database = PETSc.Options()
-    value = database.getString(key, "")
-    database.delValue(key)
+    hidden = {k: v for k, v in database.getAll().items() if k.lower().startswith(beginning)}
+    for key in hidden:
+        database.delValue(key)
     try:
         yield
     finally:
-        if value:
-            database[key] = value
+        for key, value in hidden.items():
+            database[key] = value or None

@@ -85,7 +85,7 @@ class ControlSymbol(ufl.Coefficient, Settable):
                     f"This {type(self).__name__} is a symbol without values, so DOLFINx cannot use "
                     "it: for the state and the cost of a given control, call "
                     "problem.evaluate(control). For a form of your own, put a Function in its "
-                    "place, as by ufl.replace(form, {u: solution.control.function})."
+                    "place, as by ufl.replace(form, {u: solution.control.l2_projection})."
                 )
             return object.__getattribute__(self, name)
 
@@ -110,8 +110,8 @@ class Control(ControlSymbol):
         cost_weight: A factor inside the integrals of both costs, positive inside each cell, such
             as `x[0]` for an axisymmetric problem. Norms and the error bound carry it too.
         stationary: In time, whether it has one value for all times, whose cost counts once.
-        space: A Lagrange or DG space on `msh`, in which the control is discretized. The bounds
-            then hold at its nodes, and it gives the `shape`.
+        space: A Lagrange or DG space on `msh`, in which the control is discretized. It also
+            gives the `shape`.
     """
 
     _settable = ("alpha", "lower", "upper", "reference", "sparsity", "cost_weight")

@@ -51,7 +51,7 @@ class DiscretizedControls:
         for u, space in zip(statement.controls, spaces, strict=True):
             if isinstance(u, Control):
                 maps, states = statement.entity_maps, statement.user_states
-                self.each.append(FieldCoefficients(u, forms, states, maps, assembler.jit))
+                self.each.append(FieldCoefficients(u, space, forms, states, maps, assembler.jit))
             else:
                 assert isinstance(u, Amplitudes)
                 self.each.append(AmplitudeCoefficients(u, space))
@@ -123,6 +123,17 @@ class DiscretizedControls:
             part.reshape(len(data), control.layout.owned_size)
             for part, data, control in zip(parts, self._data, self.each, strict=True)
         ]
+
+    def from_file(self, values: Sequence[Array]) -> Array:
+        """Return x, given each control's nodal values with a row for each of its stages."""
+        triples = zip(self.each, values, self._data, strict=True)
+        return np.concatenate(
+            [
+                c.from_file(*stage)
+                for c, rows, data in triples
+                for stage in zip(rows, data, strict=True)
+            ]
+        )
 
     def stand_ins(self, x: Array, stages: slice = slice(None)) -> Array:
         """Return the local coefficients of all controls, at all `stages` or some."""

@@ -60,6 +60,9 @@ class System(ABC):
         """0 at the Dirichlet entries of all stages, and 1 at the others."""
         return np.tile(self.assembler.free, len(self.weights))
 
+    def check_memory(self, trajectories: int) -> None:  # noqa: B027
+        """Raise unless there is room for so many vectors. A single stage takes little."""
+
     def restart_signature(self) -> tuple[Hashable, ...]:
         """Return what a restart state depends on. It is reused only if all of this matches."""
         return self.discretization.restart_signature()

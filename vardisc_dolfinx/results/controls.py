@@ -10,7 +10,8 @@ from ..controls.given import NodalValue
 from ..quadrature.cuts import Accuracy
 from ..spatial.layout import Layout
 from .discretized import DiscretizedField
-from .projection import Projection, Projections
+from .in_time import Projections
+from .projection import Projection
 
 #: A control at one time: a `Projection` for a `Control`, and an array for `Amplitudes`.
 ControlResult: TypeAlias = Projection | Array

@@ -7,23 +7,21 @@ from dolfinx import fem
 from dolfinx.mesh import EntityMap, Mesh
 
 from ..aliases import Expr
-from ..arrays import Array
 from ..controls.field import FieldOperator
 from ..controls.given import NodalValue, set_sizes
 from ..modeling.data import UserField
-from ..parallel import total
+from ..parallel import anywhere, total
 from ..quadrature.law import SetSizes
-from ..spatial.layout import new_function
 from .clip import Standalone
 
 
 class DiscretizedField(Standalone):
-    """A `Projection` that is a finite element function. Its bounds hold at the nodes."""
+    """A `Projection` that is a finite element function."""
 
     def __init__(self, value: NodalValue) -> None:
         self._value = value
-        self._space = value.control.layout.spaces[0]
-        self._layout = value.control.layout
+        self._layout = value.control.nodal_layout
+        self._space = self._layout.spaces[0]
         self._integral = value.control.integral
         self._adjoint = np.zeros(0)
         self._comm = self._space.mesh.comm
@@ -41,12 +39,12 @@ class DiscretizedField(Standalone):
     @property
     def function(self) -> fem.Function:
         """The control, as a new Function of its `space`."""
-        return self._function_of(self._value.arguments[0])
+        return self._value.control.function(self._value.arguments[0], "control")
 
-    def _function_of(self, owned: Array) -> fem.Function:
-        function = new_function(self._space, "control")
-        self._layout.put(owned, [function])
-        return function
+    @property
+    def l2_projection(self) -> fem.Function:
+        """The same as `function`."""
+        return self.function
 
     @property
     def entity_maps(self) -> list[EntityMap]:
@@ -65,12 +63,16 @@ class DiscretizedField(Standalone):
 
     @cached_property
     def _field(self) -> FieldOperator:  # type: ignore[override]
-        """The function on each cell or facet. Above degree 1, no bound may clip it."""
-        field = self._value.data.field
+        """The function on each cell or facet. Bounds mark its sets, where they cannot clip it."""
+        control, field = self._value.control, self._value.data.field
         assert field is not None
-        bounded = self._space.ufl_element().embedded_superdegree < 2
+        x, lower, upper = self._value.arguments
+        obeys = not anywhere(self._comm, ((x < lower) | (x > upper)).any())
+        bounded = obeys and control.layout is control.nodal_layout
         arguments = self._value.arguments if bounded else self._value.arguments[:1]
-        given = [UserField(self._function_of(x), "u", self.mesh, self.shape) for x in arguments]
+        given = [
+            UserField(control.function(each, "u"), "u", self.mesh, self.shape) for each in arguments
+        ]
         q, bounds = [], []
         for part in field.parts:
             nodes = part.element.nodes[:, None]

@@ -10,9 +10,9 @@ from dolfinx import fem, la
 from ..aliases import Expr
 from ..arrays import Array, Indices
 from ..controls.field import FieldOperator
+from ..controls.moment_space import MomentSpace
 from ..parallel import anywhere
 from ..quadrature.law import Law
-from ..spatial.layout import new_function
 from ..spatial.patch import Patch
 
 # Two unit normals of a reference cell with a larger product belong to the same facet.
@@ -30,7 +30,6 @@ def expression(field: FieldOperator, adjoint: Array) -> Expr:
     """Return the control in UFL: exact at every point where it acts, and zero in other cells."""
     space = field.space
     controls = list(field.clipped(adjoint))
-    V = space.scalars_on_cells
     components: list[list[_PatchFields]] = [[] for _ in range(space.size)]
     for part, u in controls:
         components[part.component].append(_PatchFields(part.patch, list(u.arguments)))
@@ -45,37 +44,36 @@ def expression(field: FieldOperator, adjoint: Array) -> Expr:
                 component.append(_PatchFields(patch, fields))
     scalars = np.empty(space.size, dtype=object)
     for k, component in enumerate(components):
-        scalars[k] = _scalar_expression(V, field.law, component, space.two_sided)
+        scalars[k] = _scalar_expression(space, field.law, component)
     return ufl.as_tensor(scalars.reshape(space.shape).tolist()) if space.shape else scalars[0]
 
 
-def _scalar_expression(
-    V: fem.FunctionSpace, law: Law, component: list[_PatchFields], two_sided: bool
-) -> Expr:
-    """Return one scalar component of a control, in terms of new Functions of the DG space V."""
-    value, patches_disagree = _clipped_functions(V, law, component)
-    if not anywhere(V.mesh.comm, patches_disagree or two_sided):
+def _scalar_expression(space: MomentSpace, law: Law, component: list[_PatchFields]) -> Expr:
+    """Return one scalar component of a control, in terms of new DG Functions."""
+    value, patches_disagree = _clipped_functions(space, law, component)
+    if not space.two_sided and not anywhere(space.msh.comm, patches_disagree):
         return value
     # Two facets of one cell may differ at a shared node. Each local facet gets its own Functions,
     # which ties the expression to facet integrals.
-    normal = ufl.classes.ReferenceNormal(V.mesh.ufl_domain())
+    normal = ufl.classes.ReferenceNormal(space.msh.ufl_domain())
     value = ufl.zero()
-    for facet, facet_normal in enumerate(basix.cell.facet_outward_normals(V.mesh.basix_cell())):
+    for facet, facet_normal in enumerate(basix.cell.facet_outward_normals(space.msh.basix_cell())):
         on_facet = [entry for entry in component if entry.patch.facet == facet]
-        facet_value, _ = _clipped_functions(V, law, on_facet)
+        facet_value, _ = _clipped_functions(space, law, on_facet)
         is_this_facet = ufl.dot(normal, ufl.as_vector(facet_normal.tolist())) > _SAME_NORMAL
         value = ufl.conditional(is_this_facet, facet_value, value)
     return value
 
 
 def _clipped_functions(
-    V: fem.FunctionSpace, law: Law, component: list[_PatchFields]
+    space: MomentSpace, law: Law, component: list[_PatchFields]
 ) -> tuple[Expr, bool]:
     """Return the law applied to new Functions that hold q and the bounds.
 
     The second result says whether two patches of this rank gave one node different values.
     """
-    functions = [new_function(V, name) for name in ("q", "lower", "upper")]
+    V = space.scalars_on_cells
+    functions = [space.zero_function(V, name) for name in ("q", "lower", "upper")]
     written = np.zeros(len(functions[0].x.array), dtype=bool)
     patches_disagree = False
     for patch, fields in component:

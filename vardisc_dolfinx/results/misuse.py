@@ -5,7 +5,10 @@ from typing import TYPE_CHECKING, NoReturn
 from ..errors import WrongAttribute, WrongOperand
 
 _OF_FUNCTIONS = "x", "function_space", "ufl_shape", "ufl_element", "sub", "split", "copy", "dx"
-_OF_PROJECTIONS = "function", "expr", "eval", "integral", "norm", "l2_error", "max_error", "plot"
+_OF_PROJECTIONS = (
+    "function", "l2_projection", "expr", "eval", "integral", "norm", "l2_error", "max_error",
+    "plot",
+)  # fmt: skip
 _CURE = (
     "use its `.expr` in a form, its `.function` where a fem.Function is needed, and "
     "problem.evaluate(control) for its cost."

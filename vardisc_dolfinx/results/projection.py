@@ -1,6 +1,6 @@
 """The exact projection of a finite element function onto bounds."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Unpack
 
@@ -17,10 +17,10 @@ from ..aliases import Expr, FieldData
 from ..arrays import Array
 from ..controls.component_patch import ComponentPatch
 from ..controls.field import FieldOperator
-from ..io.paraview import write_control
+from ..io.grids import for_pyvista, grid_of_control
 from ..io.paths import PathLike, writable
-from ..io.pyvista_grid import pyvista_grid
 from ..io.refined import LinearPieces, refine
+from ..io.vtk import Grid, write_series
 from ..linalg.matrices import diagonal_block
 from ..linalg.scope import Scope
 from ..modeling.arguments import synchronize
@@ -32,11 +32,12 @@ from ..plotting.subjects import Subject
 from ..quadrature.clipped import Clipped
 from ..quadrature.cuts import Accuracy
 from ..quadrature.law import SetSizes
+from ..quadrature.limiter import limited
 from ..quadrature.pointwise import LABELS
 from ..spatial.layout import Layout
 from .distance import largest_error, largest_value, squared_error
 from .expression import expression
-from .misuse import NoFunction, NoSingleControl
+from .misuse import NoFunction
 from .nodal import interpolant
 from .pointwise import values_at
 
@@ -76,15 +77,25 @@ class Projection(NoFunction):
 
     @property
     def function(self) -> fem.Function:
-        """A new DG Function with the same moments, which gives the same state in your own solve.
+        """A new DG Function that obeys the bounds, and has this one's integral on each cell.
 
-        It may pass the bounds. For facets it lives on a submesh, so a form needs `entity_maps`.
+        It equals this function on every cell without a kink. For facets it lives on a submesh, so a
+        form needs `entity_maps`.
+        """
+        nodal = [limited(u) for _, u in self._field.clipped(self._adjoint)]
+        return self._field.space.function(self._field.in_space(nodal))
+
+    @property
+    def l2_projection(self) -> fem.Function:
+        """A new Function of the same space with the same moments, so the same effect on `F`.
+
+        It gives the very state in your own solve, but may pass the bounds beside a kink.
         """
         return self._field.space.function(self._field.coefficients(self._adjoint))
 
     @property
     def entity_maps(self) -> list[EntityMap]:
-        """The `entity_maps` of a form that holds `function`; empty for a function on cells."""
+        """The `entity_maps` of a form that holds either; empty for a function on cells."""
         return self._field.space.entity_maps
 
     @property
@@ -179,7 +190,8 @@ class Projection(NoFunction):
         It has the point field `control` and the cell field `active`: -1 at the lower bound,
         0 where inactive, 1 at the upper bound, 2 where `sparsity` makes it zero.
         """
-        write_series(path, [(0.0, self)])
+        synchronize(self._comm, path=path)
+        write_series(self._comm, writable(self._comm, path, [".pvd"]), [(0.0, self._grid())])
 
     def plot(
         self, path: PathLike | None = None, *, title: str = "control", **style: Unpack[StyleOptions]
@@ -214,7 +226,11 @@ class Projection(NoFunction):
 
         It needs the extra `[pyvista]`.
         """
-        return pyvista_grid(self._comm, self._refined(), self.shape)
+        return for_pyvista(self._comm, self._grid())
+
+    def _grid(self) -> Grid:
+        """Return this rank's share as VTK takes it."""
+        return grid_of_control(self._refined(), self.shape)
 
     def _refined(self) -> LinearPieces:
         """Return this rank's share, as linear pieces that follow the borders of the sets."""
@@ -248,26 +264,3 @@ class Projection(NoFunction):
     def _coupled(self) -> tuple[FieldOperator, Array]:
         """Return the field, with its coupling P, and the adjoint that gives this function."""
         return self._field, self._adjoint
-
-
-class Projections(NoSingleControl, tuple[Projection, ...]):
-    """A control field in time: a tuple with the `Projection` of each interval."""
-
-    def min(self) -> float | Array:
-        """Return the least `Projection.min` of its entries."""
-        return -self._largest(-1.0)
-
-    def max(self) -> float | Array:
-        """Return the largest `Projection.max` of its entries."""
-        return self._largest(1.0)
-
-    def _largest(self, sign: float) -> float | Array:
-        result: float | Array = np.array([u._largest(sign) for u in self], float).max(axis=0)
-        return result
-
-
-def write_series(path: PathLike, series: Sequence[tuple[float, Projection]]) -> None:
-    """Write functions at some times into one .pvd file."""
-    comm = series[0][1].mesh.comm
-    target = writable(comm, path, [".pvd"])
-    write_control(target, [(t, u._field, u._adjoint) for t, u in series], comm)

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
 
 from mpi4py import MPI
@@ -21,9 +20,10 @@ from ..modeling.arguments import synchronize
 from ..models.constraints import Multiplier
 from ..plotting.figures import picture
 from ..plotting.style import Style, StyleOptions
+from ..spatial.layout import as_list
 from .controls import ControlResult, ControlSeries
 from .estimate import Estimate
-from .folder import write_folder
+from .folder import Folder
 from .history import Step, encode_history, shares
 from .pictures import Quantity, subjects, subjects_in_time
 from .projection import Projection
@@ -92,6 +92,21 @@ class BaseSolution:
             estimate=self._saved_estimate,
         )
         solution_file.write(path, contents)
+
+    def _write(
+        self, path: PathLike, times: list[float], states: Sequence[State], adjoints: Sequence[State]
+    ) -> Folder:
+        """Write these states and adjoints, the controls and the multipliers. Return the folder."""
+        folder = Folder(self._comm, path)
+        folder.write_states("state", times, states)
+        folder.write_states("adjoint", times, adjoints)
+        for k, control in enumerate(self.controls):
+            folder.write_control(f"control_{k}" if k else "control", times, control)
+        for k, multiplier in enumerate(self.multipliers):
+            if not isinstance(multiplier, float | np.ndarray):
+                masses = as_list(multiplier)  # A single one belongs to the end.
+                folder.write_states(f"multiplier_{k}", times[-len(masses) :], masses)
+        return folder
 
     def _fields(self, k: int) -> Iterator[FieldValue]:
         """Yield control k at each of its stages, if it is a field that is not discretized."""
@@ -216,11 +231,12 @@ class Solution(BaseSolution):
     def write(self, path: PathLike) -> None:
         """Write `state.pvd`, `adjoint.pvd` and `control.pvd` into the folder `path`.
 
-        Further controls are `control_1` and so on. Amplitudes go to a .csv file.
+        Further controls are `control_1` and so on. Amplitudes go to a .csv file. If
+        `constraints[k]` bounds the state, its nodal masses are `multiplier_k`.
         """
-        write_folder(self._comm, path, [0.0], [self.state], [self.adjoint], self.controls)
+        folder = self._write(path, [0.0], [self.state], [self.adjoint])
         if self.multiplier is not None:
-            self.multiplier.write(Path(path) / "multiplier.pvd")
+            folder.write_control("multiplier", [0.0], self.multiplier)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -282,5 +298,4 @@ class ParabolicSolution(BaseSolution):
 
     def write(self, path: PathLike) -> None:
         """As `Solution.write`, with time series. Each interval is stamped with its end."""
-        ends = self.times[1:].tolist()
-        write_folder(self._comm, path, ends, self.state, self.adjoint, self.controls)
+        self._write(path, self.times[1:].tolist(), self.state, self.adjoint)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import overload
+from typing import Any, overload
 
 import numpy as np
 
@@ -15,7 +15,8 @@ from ..modeling.data import real_array
 from ..modeling.time_scheme import TimeScheme
 from ..spatial.layout import Layout
 from .controls import ControlResult, ControlSeries, control_result
-from .projection import Projections
+from .in_time import Projections
+from .projection import Projection
 
 # Amplitudes that are linear in time are sampled at about so many times, to show their kinks.
 _SAMPLES = 400
@@ -94,10 +95,14 @@ class ControlTrajectory:
     def _series(self, k: int) -> ControlSeries:
         if not self.operators[k].varies_in_time:
             return self.one_at(k, ANY_TIME)
-        middle = self.scheme.basis(0.5)
-        values = [self.one_at(k, Instant(n, middle)) for n in range(self.intervals)]
-        fields = Projections(u for u in values if not isinstance(u, np.ndarray))
-        return fields or np.array(values)
+
+        def inside(n: int, share: float) -> Any:
+            return self.one_at(k, Instant(n, self.scheme.basis(share)))
+
+        middles = [inside(n, 0.5) for n in range(self.intervals)]
+        if isinstance(middles[0], Projection):
+            return Projections(middles, inside if self.scheme.count > 1 else None)
+        return np.array(middles)
 
 
 @dataclass(frozen=True, eq=False)

@@ -27,6 +27,8 @@ _log = logging.getLogger("vardisc_dolfinx")
 _BOUND_GROWTH, _NEGLIGIBLE_BOUND = 10, 1e-9
 # A run whose bound is above this share of ‖u‖ has failed, even if rounding allows no better.
 _POOR_BOUND = 1e-2
+# In time, a solve holds at least so many vectors over all times.
+_TRAJECTORIES = 12
 _UNSTABLE = "raise `alpha`, and check whether `F` is unstable, as with a wrong sign"
 
 
@@ -56,6 +58,7 @@ class Run(Generic[Result]):
         """
         formulation, request = self._formulation, self._request
         initial, checkpoint = request.initial, request.checkpoint
+        formulation.system.check_memory(_TRAJECTORIES)
         restart = restart_state(formulation, initial)
         settings = replace(request.settings, restart=restart, subspace=formulation.subspace)
         try:

@@ -8,12 +8,14 @@ from petsc4py import PETSc
 from ...arrays import Array, ByStage
 from ...controls.combined import ControlMap
 from ...controls.timeline import Timeline
-from ...errors import ConvergenceError
+from ...errors import ConvergenceError, InputError
 from ...forms.statement import Cost
 from ...linalg.budget import Budget, Budgeted
 from ...linalg.matrices import megabytes
 from ...linalg.options import Options
+from ...memory import available_bytes
 from ...modeling.time_grid import TimeGrid
+from ...parallel import anywhere, largest
 from .. import snes
 from ..discretization import Discretization
 from ..hessian import Hessian
@@ -67,6 +69,17 @@ class TimeSystem(System):
     def shape(self) -> tuple[int, int, int]:
         """The numbers of intervals, of stages in each, and of a state's owned entries."""
         return len(self.time_grid.step_lengths), self._scheme.count, self.layout.owned_size
+
+    def check_memory(self, trajectories: int) -> None:
+        """Raise unless each rank has room for so many vectors over all times."""
+        each = 8 * self.size
+        if anywhere(self.comm, trajectories * each > available_bytes()):
+            raise InputError(
+                f"`times` has {self.shape[0]:,} intervals, so one trajectory takes "
+                f"{largest(self.comm, each) / 2**30:.3g} GB on a rank, and this call holds "
+                f"{trajectories} or more. That is beyond the memory: take longer steps, perhaps "
+                "with time_order=2, a coarser mesh, or more machines."
+            )
 
     def restart_signature(self) -> tuple[Hashable, ...]:
         """Return the signature of the spaces, the times, and which controls are stationary."""

@@ -29,7 +29,7 @@ def escape(cost: ReducedCost, subproblem: Subproblem) -> Trial | None:
     # A gradient that is mere rounding holds nothing at its bound.
     is_weak = point.gradient**2 <= point.rounding * metric.diagonal
     free = point.movable | (is_weak & (space.lower < space.upper))
-    inward = free * (1.0 * (point.x <= space.lower) - (point.x >= space.upper))
+    inward = np.select([~free, point.x <= space.lower, point.x >= space.upper], [0.0, 1.0, -1.0])
 
     def trial(d: Array) -> Trial:
         return cost.trial(subproblem.end_of(d), point.model.zeros())
