@@ -8,6 +8,7 @@ import contextlib
 import json
 import resource
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -112,6 +113,20 @@ def measure_estimate(name: str) -> dict[str, Any]:
     return {"seconds": solved - started, "estimate": time.process_time() - solved}
 
 
+def measure_write(name: str) -> dict[str, Any]:
+    """The CPU times of a row's solve and of its `write`, and the size of the files."""
+    make, size = problems.ROWS[name]
+    for n in (3 if size.get("dim") == 3 else 8, size["n"]):
+        row = make(**size | {"n": n})
+        with tempfile.TemporaryDirectory() as folder:
+            started = time.process_time()
+            solution, solved = row.build().solve(), time.process_time()
+            solution.write(folder)
+            figures = {"seconds": solved - started, "write": time.process_time() - solved}
+            figures["MB"] = sum(file.stat().st_size for file in Path(folder).iterdir()) / 2**20
+    return figures
+
+
 def measure_path(name: str, n: int, decades: int) -> dict[str, Any]:
     """The PDE solves of ten alphas over some decades, and of the smallest alone."""
     make, size = ROWS[name]
@@ -168,7 +183,7 @@ def measure(name: str, size: dict[str, Any]) -> dict[str, Any]:
 
 if __name__ == "__main__":
     case, arguments = sys.argv[1], json.loads(sys.argv[2])
-    special = {"row": measure_row, "trajectories": measure_trajectories}
+    special = {"row": measure_row, "trajectories": measure_trajectories, "write": measure_write}
     special |= {"estimate": measure_estimate, "adapt": measure_adapt, "size": measure_size}
     special |= {"adjoint inverse": design.adjoint, "large": measure_large, "path": measure_path}
     if case == "names":

@@ -124,6 +124,13 @@ def adaptive() -> None:
     report("a corner, the loop over its last solve", r["loop"] / r["seconds"], "<=", 5)
 
 
+def output() -> None:
+    """Writing the files for ParaView, against the solve."""
+    for name in ("P1, gmsh", "P2", "P1, 3D, gmsh", "heat"):
+        r = run("write", name=name)
+        report(f"{name}, write over solve", r["write"] / r["seconds"], "<=", 0.5)
+
+
 def paths() -> None:
     """The PDE solves of ten alphas over those of the smallest alone, as a table for the docs."""
     sizes = {"P1, small alpha": 48, "P2": 16, "P1, 3D": 10, "boundary control": 48, "Stokes": 12}
@@ -208,7 +215,7 @@ GROUPS = {
     group.__name__: group
     for group in (
         *(speed, orders, memory, scaling, ranks, large, budget),
-        *(adaptive, paths, traffic, peers, inverse, sizes),
+        *(adaptive, output, paths, traffic, peers, inverse, sizes),
     )
 }
 

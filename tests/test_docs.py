@@ -93,7 +93,7 @@ def test_help_explains_every_attribute(kind):
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize("page", ["README.md", "CONTRIBUTING.md"])
+@pytest.mark.parametrize("page", ["README.md", "CONTRIBUTING.md", "CHANGELOG.md"])
 def test_the_pages_outside_the_site_link_to_what_exists(page):
     """Sphinx checks the links of the others."""
     text = (DOCS.parent / page).read_text()

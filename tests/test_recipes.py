@@ -14,22 +14,31 @@ pytestmark = pytest.mark.long
 
 
 def forgotten_time(r):
-    assert r.frozen.control[-1].norm() == 0
+    with pytest.warns(UserWarning, match="`time` is not given"):
+        frozen = vd.ParabolicControlProblem(r.growing, r.F, r.y, r.u, **r.in_time).solve()
+    assert frozen.control[-1].norm() == 0
     assert r.moving.control[-1].norm() > 0.1
 
 
 def time_derivative(r):
-    """The term that was left in is a reaction."""
-    F = r.F + r.rho_c / r.dt * r.y * r.v * dx
+    """The term that is left in is a reaction."""
+    F = r.F + r.rho_c * (r.y - r.y_old) / 0.1 * r.v * dx
+    with pytest.warns(UserWarning, match="time derivative"):
+        lossy = vd.ParabolicControlProblem(r.J, F, r.y, r.u, **r.in_time).solve()
+    F = r.F + 10 * r.rho_c * r.y * r.v * dx
     reaction = vd.ParabolicControlProblem(r.J, F, r.y, r.u, **r.in_time).solve()
-    assert r.lossy.objective == pytest.approx(reaction.objective, rel=1e-9)
-    assert r.lossy.objective > 2 * r.heated.objective
+    assert lossy.objective == pytest.approx(reaction.objective, rel=1e-9)
+    assert lossy.objective > 2 * r.heated.objective
 
 
-def function_passes_the_bounds(r):
-    assert max(WORLD.allgather(r.control.function.x.array.max(initial=0))) > 2.1
-    assert r.control.max() == 2
-    assert ((r.nodal.x.array >= -1) & (r.nodal.x.array <= 2)).all()
+def loose_ends(r):
+    """Tied, the control is the state's trace on the whole boundary."""
+    assert integrate((r.tied.state - r.tied.control.function) ** 2 * ds) < 1e-20
+    r.g.lower = r.g.upper = None
+    bcs = [vd.dirichletbc(r.g, ds), *r.bcs]
+    with pytest.warns(UserWarning, match="not tied"):
+        loose = vd.ControlProblem(r.smooth, r.conduction, r.y, r.g, bcs=bcs).solve()
+    assert integrate((loose.state - loose.control.function) ** 2 * ds) > 1e-3
 
 
 def pure_neumann(r):
@@ -101,7 +110,7 @@ def rate(r):
 CHECKS = {
     "A forgotten `time=t`": forgotten_time,
     "A time derivative left in `F`": time_derivative,
-    "`.function` passes the bounds": function_passes_the_bounds,
+    "A Dirichlet control with loose ends": loose_ends,
     "A pure Neumann problem": pure_neumann,
     "A function of an integral as the cost": function_of_an_integral,
     "A wave equation": wave,

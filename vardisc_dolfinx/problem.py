@@ -44,7 +44,7 @@ from .loading.read import read_file, restore
 from .modeling.arguments import Arguments, synchronize
 from .modeling.attributes import FixedArguments
 from .modeling.constraint import Constraint, check_constraints
-from .modeling.controls import Amplitudes, ControlSymbol, alphas_of, with_alphas
+from .modeling.controls import Amplitudes, ControlSymbol, alphas_of, check_controls, with_alphas
 from .modeling.data import positive
 from .modeling.time_grid import TimeGrid
 from .modeling.user_forms import BoundaryCondition, CostForms, ResidualForms, UserForms
@@ -192,7 +192,7 @@ class BaseProblem(FixedArguments, ABC, Generic[Result]):
 
     def _start_in(self, checkpoint: PathLike) -> Result:
         """Return the solution in a checkpoint, whatever the data has become since."""
-        controls, file = self._arguments.controls, preview(self._statement.layout.comm, checkpoint)
+        controls, file = self._statement.controls, preview(self._statement.layout.comm, checkpoint)
         alphas = self._alphas_for(file.chosen_alpha)
         # Amplitudes are discretized for an alpha of 0, and a file is read as what it was.
         discretized = needs_coefficients(self._statement, self._costs)
@@ -208,7 +208,7 @@ class BaseProblem(FixedArguments, ABC, Generic[Result]):
 
     def _alphas_for(self, chosen: float | None) -> list[float] | None:
         """Return all alphas, if a path or a `misfit` has chosen the first."""
-        return None if chosen is None else alphas_of(self._arguments.controls, chosen)
+        return None if chosen is None else alphas_of(self._statement.controls, chosen)
 
     def _synchronize(self, **arguments: object) -> None:
         synchronize(self._statement.layout.comm, **arguments)
@@ -303,7 +303,7 @@ class BaseProblem(FixedArguments, ABC, Generic[Result]):
         checked = check_solution(self._statement.layout, solution)
         alphas = self._alphas_for(checked.alpha if checked._alpha_is_chosen else None)
         with (
-            with_alphas(self._arguments.controls, alphas),
+            with_alphas(self._statement.controls, alphas),
             self._asking("sensitivity") as formulation,
         ):
             check_covered(data, formulation, self._costs)
@@ -327,7 +327,7 @@ class BaseProblem(FixedArguments, ABC, Generic[Result]):
             InputError: The file is damaged, too new, or for another mesh, element or control.
         """
         alphas = self._alphas_for(preview(self._statement.layout.comm, path).chosen_alpha)
-        with with_alphas(self._arguments.controls, alphas), self._running() as formulation:
+        with with_alphas(self._statement.controls, alphas), self._running() as formulation:
             solution = load(formulation, path)
         self._statement.write_state(self._state_for_y(solution))
         return solution
@@ -378,8 +378,11 @@ class ControlProblem(BaseProblem[Solution]):
         entity_maps: EntityMaps | None = None,
     ) -> None:
         bcs = _listed(bcs)
+        controls = check_controls(u)
         self._arguments = Arguments(
-            u,
+            controls[0].msh.comm,
+            controls,
+            u=u,
             J=J,
             F=F,
             y=y,
@@ -388,7 +391,6 @@ class ControlProblem(BaseProblem[Solution]):
             state_constraint=state_constraint,
             entity_maps=entity_maps,
         )
-        controls = self._arguments.controls
         constraints = check_constraints(constraints, in_time=False)
         if not isinstance(state_constraint, Lavrentiev | None):
             raise InputError(
@@ -511,8 +513,11 @@ class ParabolicControlProblem(BaseProblem[ParabolicSolution]):
         matrix_megabytes: float = MATRIX_MEGABYTES,
     ) -> None:
         bcs = _listed(bcs)
+        controls = check_controls(u)
         self._arguments = arguments = Arguments(
-            u,
+            controls[0].msh.comm,
+            controls,
+            u=u,
             J=J,
             F=F,
             y=y,
@@ -535,7 +540,7 @@ class ParabolicControlProblem(BaseProblem[ParabolicSolution]):
             )
         constraints = check_constraints(constraints, in_time=True)
         in_time = capacity, initial_state
-        statement = Statement(F, y, arguments.controls, bcs, entity_maps, constraints, in_time)
+        statement = Statement(F, y, controls, bcs, entity_maps, constraints, in_time)
         options = Options(petsc_options, petsc_options_prefix)
         self._time_grid = TimeGrid(
             statement.layout.comm, times, time, update, time_order, arguments.after_update

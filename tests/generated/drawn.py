@@ -101,8 +101,9 @@ class Sequel:
 class Case:
     """The forms of a draw. Inside them, all quantities are made dimensionless."""
 
-    def __init__(self, draw, units, comm, sensors=2, steps=3, nodal=None):
-        self.nodal = nodal
+    def __init__(self, draw, units, comm, sensors=2, steps=3, nodal=None, submeshes=False):
+        """With `submeshes`, the control and a zero source live on such, under whole measures."""
+        self.nodal, self.submeshes, self.maps = nodal, submeshes, []
         if draw.time_order:  # The capacity must be positive.
             units = replace(units, first_equation=abs(units.first_equation))
         self.draw, self.units, self.dim = draw, units, CELLS[draw.cell]
@@ -122,7 +123,9 @@ class Case:
         self.x = ufl.SpatialCoordinate(msh) / self.length
         self.per_volume = self.number(units.length**-self.dim)
         self.time = self.number(0.0)
-        self.data = {name: self.number(1.0) for name in ("target", "source", "conductivity")}
+        self.data = {
+            name: self.number(1.0) for name in ("target", "source", "conductivity", "price")
+        }
         self.smoothness = []
         self._make_state()
         self._make_control()
@@ -131,6 +134,17 @@ class Case:
 
     def number(self, value):
         return fem.Constant(self.msh, np.array(value, dtype=float))
+
+    def submesh(self, measure):
+        """A new submesh of the cells or facets of a measure."""
+        dim = self.dim - (measure.integral_type() != "cell")
+        if measure.subdomain_id() == "everywhere":
+            entities = mesh.locate_entities(self.msh, dim, lambda x: x[0] == x[0])
+        else:
+            entities = measure.subdomain_data().find(measure.subdomain_id())
+        sub, entity_map, *_ = mesh.create_submesh(self.msh, dim, entities)
+        self.maps.append(entity_map)
+        return sub
 
     def _make_state(self):
         draw, units = self.draw, self.units
@@ -196,33 +210,40 @@ class Case:
         self.alpha = draw.alpha * units.cost * self.per_size / units.control**2
         self.reference, self.sparsity, self.weight = 0.2 * units.control, 0.0, None
         declared = {"lower": self.lower, "upper": self.upper, "reference": self.reference}
+        self.measure = {
+            "amplitudes": self.dx(1), "region": self.dx(1), "interface": self.dS(1),
+        }.get(draw.kind, self.ds(1) if on_facets else self.dx)  # fmt: skip
+        self.home, self.height = self.msh, self.x[self.dim - 1]
+        if self.submeshes and self.dim > on_facets:  # DOLFINx has no spaces on meshes of points.
+            self.home = self.submesh(
+                self.ds(2) if draw.kind == "amplitudes" and self.dim > 1 else self.measure
+            )
+            self.height = ufl.SpatialCoordinate(self.home)[self.dim - 1] / self.length
         declared["stationary"] = self.stationary = bool(draw.stationary and draw.time_order)
         if self.nodal:
             return self._make_discretized(declared)
         if draw.kind == "amplitudes":
-            self.u = vd.Amplitudes(self.msh, 2, alpha=self.alpha, **declared)
+            self.u = vd.Amplitudes(self.home, 2, alpha=self.alpha, **declared)
             return
         self.sparsity = draw.sparsity * units.cost * self.per_size / units.control
-        self.weight = 0.5 + self.x[self.dim - 1] if draw.weighted else None
+        self.weight = 0.5 + self.height if draw.weighted else None
         declared |= {"sparsity": self.sparsity, "cost_weight": self.weight}
-        self.u = vd.Control(self.msh, alpha=self.alpha, **declared)
+        self.u = vd.Control(self.home, alpha=self.alpha, **declared)
 
     def _make_discretized(self, declared):
         """It has a `smoothness` cost in place of the L² one, or beside it."""
         draw, (family, degree), cost = self.draw, self.nodal.element, self.nodal.cost
         if draw.kind == "amplitudes":
             self.alpha *= cost in ("L2", "H1")
-            self.u = vd.Amplitudes(self.msh, 2, alpha=self.alpha, **declared)
+            self.u = vd.Amplitudes(self.home, 2, alpha=self.alpha, **declared)
             return
         smooth = cost != "L2"
         if smooth or draw.kind == "interface":
             family, degree = "P", max(degree, 1)
         self.alpha *= cost != "gradient alone"
-        self.weight = declared["cost_weight"] = (
-            0.5 + self.x[self.dim - 1] if draw.weighted else None
-        )
-        Q = fem.functionspace(self.msh, (family, degree))
-        self.u = vd.Control(self.msh, alpha=self.alpha, space=Q, **declared)
+        self.weight = declared["cost_weight"] = 0.5 + self.height if draw.weighted else None
+        Q = fem.functionspace(self.home, (family, degree))
+        self.u = vd.Control(self.home, alpha=self.alpha, space=Q, **declared)
         if smooth:
             square = (self.length * grad(self.u) / self.number(self.units.control)) ** 2
             density = ufl.sqrt(square + 1) if cost == "total variation" else square / 2
@@ -241,21 +262,17 @@ class Case:
         return ufl.as_vector([bent(w[0]), bent(w[1])]) if w.ufl_shape else bent(w)
 
     def _action(self, y, v):
-        """<B u, v>, and the measure of the control."""
+        """The integrand of <B u, v>."""
         u, x, kind = self.acting() * self.number(self.per_size), self.x, self.draw.kind
         if kind == "amplitudes":
-            return (u[0] + u[1] * x[0]) * self.per_volume * v, self.dx(1)
+            return (u[0] + u[1] * x[0]) * self.per_volume * v
         return {
-            "cells": (2 * u * v, self.dx),
-            "region": (2 * u * v, self.dx(1)),
-            "boundary": (2 * u * v, self.ds(1)),
-            "interface": (u * ufl.avg(v), self.dS(1)),
-            "derivative": (u * (v + 0.2 * self.length * v.dx(0)), self.dx),
-            "wavy": (u * ufl.cos(x[0]) * v, self.dx),
-            "dirichlet": (0, self.ds(1)),
-            "coefficient": (-u * y * v, self.dx),
-            "robin": (-u * (y - 2) * v, self.ds(1)),
-        }[kind]
+            "interface": u * ufl.avg(v),
+            "derivative": u * (v + 0.2 * self.length * v.dx(0)),
+            "wavy": u * ufl.cos(x[0]) * v,
+            "coefficient": -u * y * v,
+            "robin": -u * (y - 2) * v,
+        }.get(kind, 2 * u * v)
 
     def _make_forms(self):
         draw, units, x, length = self.draw, self.units, self.x, self.length
@@ -275,7 +292,12 @@ class Case:
             terms += (self.number(draw.wind) * length * w.dx(0) + 2 * w - y[i - 1]) * v
             terms += w**3 * v if draw.cubic else 0
             rows.append(terms * self.per_volume * self.dx)
-        integrand, self.measure = self._action(y[-1], tests[-1])
+        measure = self.measure
+        if self.submeshes:
+            self.patch = fem.Function(fem.functionspace(self.submesh(self.dx(1)), ("P", 1)))
+            rows[0] -= self.patch * tests[0] * self.per_volume * self.dx
+            if self.home is not self.msh and draw.kind != "amplitudes":
+                measure = measure("everywhere")
         self.boundary_value = None
         if draw.kind == "dirichlet":
             self.boundary_value = self.number(sizes[-1]) * self.acting() + self.number(
@@ -283,7 +305,7 @@ class Case:
             )
             self.bcs.append(vd.dirichletbc(self.boundary_value, self.measure, self.spaces[-1]))
         else:
-            rows[-1] -= integrand * self.measure
+            rows[-1] -= self._action(y[-1], tests[-1]) * measure
         self.rows = rows if draw.state == "blocked" else [sum(rows[1:], rows[0])]
 
         target = 3 * self.data["target"] * (1 + self.time) * (x[0] - 0.4) * (1 + x[self.dim - 1])
@@ -295,7 +317,7 @@ class Case:
             for w, s in zip(weights, sizes, strict=True)
         ]
         self.rates[0] *= 1 + y[0] ** 2 / 4 if draw.cubic else 1
-        u = self.acting() * self.number(self.per_size)
+        u = self.data["price"] * self.acting() * self.number(self.per_size)
         self.budget = (u[0] * self.per_volume if u.ufl_shape else u) * self.measure
 
     def _make_sizes(self, sensors, steps):
@@ -357,7 +379,7 @@ class Case:
         blocked = self.draw.state == "blocked"
         statement = [self.J, *self.sensors], self.rows if blocked else self.rows[0], self.y, self.u
         options = {"bcs": self.bcs, "petsc_options": SOLVERS[self.units.solver]}
-        options["constraints"] = constraints
+        options |= {"constraints": constraints, "entity_maps": self.maps}
         if self.times is None:
             return vd.ControlProblem(*statement, **options)
         capacity, start = self.rates, self.start

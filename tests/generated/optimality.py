@@ -4,6 +4,8 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import fem
+from scipy.special import factorial
+from scipy.stats import binom
 
 # The derivative at zero of a polynomial of degree 4, from its values.
 STENCIL = {-2: 1 / 12, -1: -2 / 3, 1: 2 / 3, 2: -1 / 12}
@@ -103,7 +105,7 @@ class Trajectory:
         """The least and the largest value of the constrained quantity, without dimensions."""
         case = self.case
         if case.draw.constraint == "budget" and case.weight is not None and not case.nodal:
-            # Under a weight, `function` does not have the control's integral.
+            # Under a weight, `l2_projection` does not have the control's integral.
             integrals = np.array([u.integral() for u in self.controls])
             return np.repeat(self.weights @ integrals * case.per_size / case.units.control, 2)
         if case.draw.constraint == "budget":
@@ -147,11 +149,31 @@ def assert_optimal(case, solution, limits=None):
     (assert_no_descent if case.nodal else assert_law)(path, price)
 
 
+def bernstein_basis(u):
+    """The values of that basis at all nodes of a control's space, from the textbook's formula."""
+    if not isinstance(u, fem.Function):
+        return np.eye(len(u.value))
+    Q = u.function_space
+    x, n = Q.element.basix_element.points, Q.element.basix_element.degree
+    powers = np.rint(n * x)
+    if Q.mesh.ufl_cell().is_simplex:
+        x, powers = np.c_[x, 1 - x.sum(axis=1)], np.c_[powers, n - powers.sum(axis=1)]
+        local = factorial(n) * (x[:, None] ** powers / factorial(powers)).prod(axis=2)
+    else:
+        local = binom.pmf(powers, n, x[:, None]).prod(axis=2)
+    whole = np.zeros((len(u.x.array),) * 2)
+    whole[Q.dofmap.list[:, :, None], Q.dofmap.list[:, None]] = local
+    return whole
+
+
 def assert_no_descent(path, price):
     """A Taylor test of the Lagrangian by a discretized control, along admissible directions."""
     case, random = path.case, np.random.default_rng(1)
-    x, unit = np.array(path.coefficients), case.units.control
-    assert case.lower <= x.min() <= x.max() <= case.upper
+    values, unit, basis = np.array(path.coefficients), case.units.control, bernstein_basis(path.u)
+    assert case.lower <= values.min() <= values.max() <= case.upper
+    x = np.linalg.solve(basis, values.T).T
+    rounding = 1e-13 * abs(values).max()
+    assert case.lower - rounding <= x.min() <= x.max() <= case.upper + rounding
     distance = (path.u - case.number(case.reference)) ** 2 if not path.u.ufl_shape else None
     if distance is not None:
         distance *= 1 if case.weight is None else case.weight
@@ -161,7 +183,7 @@ def assert_no_descent(path, price):
     def lagrangian(x):
         """Its terms, so that the size of each is known."""
         terms = np.zeros(4)
-        for k, row in enumerate(x):
+        for k, row in enumerate(x @ basis.T):
             cost, residual, budget = path.node(k, path.states, row)
             square = (
                 np.sum((row - case.reference) ** 2)
@@ -184,7 +206,9 @@ def assert_no_descent(path, price):
     signs = random.choice([-1, 1], x.shape)
     if case.stationary:
         sizes[:], signs[:] = sizes[0], signs[0]
-    at_lower, at_upper = (np.isclose(x, b, 1e-12, 1e-14 * unit) for b in (case.lower, case.upper))
+    at_lower, at_upper = (
+        np.isclose(x, b, 1e-12, 1e-14 * unit + rounding) for b in (case.lower, case.upper)
+    )
     allowed = 1e-6 * abs(slopes(sizes)).sum() + 1e-9 * abs(lagrangian(x)).sum()
     assert abs(slopes(sizes * signs * ~(at_lower | at_upper)).sum()) <= allowed
     for some in (signs > 0, signs < 0):
@@ -197,7 +221,7 @@ def assert_law(path, price):
     if isinstance(u, np.ndarray):
         q, values = case.reference - path.pull([0, 1], price) / case.alpha, u
     else:
-        Q, weight = path.u.l2_projection_space, 1 if case.weight is None else case.weight
+        Q, weight = path.u.function_space, 1 if case.weight is None else case.weight
         trial, test = (f(Q) for f in (ufl.TrialFunction, ufl.TestFunction))
         product = (
             ufl.avg(weight * trial * test)

@@ -3,14 +3,17 @@
 import os
 import warnings
 from dataclasses import replace
+from functools import partial
 from itertools import count
 
 from mpi4py import MPI
 
 import numpy as np
 import pytest
+import ufl
+from dolfinx import fem
 from drawn import Case, Draw, Nodal, Sequel, Units, strategy
-from helpers import WORLD
+from helpers import WORLD, integrate
 from hypothesis import HealthCheck, Phase, given, seed, settings
 from hypothesis import strategies as st
 from optimality import Trajectory, assert_optimal
@@ -194,29 +197,47 @@ def test_what_users_do_next_with_discretized_controls(number, shared_path):
     for_draws(number, kinds, lambda *drawn: check_sequel(next(paths), *drawn))
 
 
-def check_questions(draw, units, nodal=None):
-    """An evaluation, the Taylor test, a sensitivity and a path all agree with whole solves."""
+def check_sensitivities(case, problem, solution):
+    """Those by the cost, the operator, a budget's price and a source agree with whole solves."""
+    names = ["target", "conductivity", *["price"] * (case.draw.constraint == "budget")]
+    everything = [case.data[name] for name in names] + ([case.patch] if case.submeshes else [])
+    # With a weight in the cost, a budget's multiplier has an error of discretization.
+    has_gap = case.draw.constraint == "budget" and case.weight is not None and not case.nodal
+    for data in everything:
+        derivative, objectives = problem.sensitivity(solution, data), []
+        if isinstance(data, fem.Function):
+            derivative = integrate(derivative * ufl.dx(data.function_space.mesh))
+        values = data.x.array if isinstance(data, fem.Function) else data.value
+        given = values.copy()
+        for values[...] in (given + 1e-4, given - 1e-4):
+            objectives.append(problem.solve(initial=solution).objective)
+        values[...] = given
+        expected = (objectives[0] - objectives[1]) / 2e-4
+        share = 1e-2 if has_gap and data is not case.data["target"] else 1e-4
+        assert derivative == pytest.approx(expected, share, 1e-5 * solution.objective)
+
+
+def check_questions(draw, units, nodal=None, submeshes=False):
+    """An evaluation, the Taylor test, sensitivities and a path all agree with whole solves."""
     units = replace(units, solver="mumps" if units.solver == "mumps" else "default")
     if draw.constraint == "state":
         draw = replace(draw, variant="gll_warped")
+    if submeshes and nodal:  # A cost on the gradient would cover another region.
+        nodal = replace(nodal, cost="L2")
     limits = None
     if draw.constraint != "none":
         limits = binding_limits(Case(draw, Units(), MPI.COMM_SELF, nodal=nodal))
-    case = Case(draw, units, WORLD, nodal=nodal)
+    case = Case(draw, units, WORLD, nodal=nodal, submeshes=submeshes)
     problem = case.problem(case.constraints(limits) if limits else [])
     solution = problem.solve()
+    if submeshes:
+        expected = Case(draw, units, WORLD, nodal=nodal).solve(limits)
+        assert solution.objective == pytest.approx(expected.objective, 1e-7, 0)
     assert problem.evaluate(solution).objective == pytest.approx(solution.objective, 1e-7, 0)
     if not case.sparsity:  # That has no second derivative.
         orders = problem.taylor_test(solution, units.control)
         assert np.allclose(orders, 2, atol=0.1), orders
-
-    target, objectives = case.data["target"], []
-    derivative = problem.sensitivity(solution, target)
-    for target.value in (1 + 1e-4, 1 - 1e-4):
-        objectives.append(problem.solve(initial=solution).objective)
-    target.value = 1.0
-    expected = (objectives[0] - objectives[1]) / 2e-4
-    assert derivative == pytest.approx(expected, 1e-4, 1e-5 * solution.objective)
+    check_sensitivities(case, problem, solution)
     if case.alpha:
         last = problem.path([10 * case.alpha, case.alpha])[-1]
         assert last.objective == pytest.approx(solution.objective, 1e-7, 0)
@@ -228,3 +249,12 @@ def test_the_questions_around_a_solve(number):
     if WORLD.size > 1 and number >= ALL // 5:
         pytest.skip("as above")
     for_draws(number, (Draw, Units, Nodal) if number % 2 else (Draw, Units), check_questions)
+
+
+@pytest.mark.timeout(1200)
+@pytest.mark.parametrize("number", seeds(0, ALL // 2))
+def test_drawn_submeshes(number):
+    if WORLD.size > 1 and number >= ALL // 5:
+        pytest.skip("as above")
+    kinds = (Draw, Units, Nodal) if number % 2 else (Draw, Units)
+    for_draws(number, kinds, partial(check_questions, submeshes=True))

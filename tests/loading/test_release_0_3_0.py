@@ -53,7 +53,7 @@ def test_the_solution_of_a_misfit_opens_with_the_alpha_that_the_refusal_names():
     stated = problem("sparse")
     with pytest.raises(vd.InputError, match="another control") as refusal:
         stated.load(FILES / "sparse_misfit.h5")
-    stated._arguments.controls[0].alpha = float(str(refusal.value).split()[-1].rstrip("."))
+    stated._statement.controls[0].alpha = float(str(refusal.value).split()[-1].rstrip("."))
     loaded = stated.load(FILES / "sparse_misfit.h5")
     assert loaded.certified
     assert numbers(loaded) == pytest.approx(NUMBERS["sparse_misfit"], rel=1e-9, abs=1e-13)

@@ -65,6 +65,7 @@ def test_what_differs_between_the_ranks_is_refused_by_name(shared_path):
         "F": lambda: stated(F=p.F + RANK * p.y * v * dx(msh)),  # On rank 0 that term vanishes.
         "bcs": lambda: stated(bcs=[fem.dirichletbc(own, boundary_dofs(V), V)]),
         "constraints": lambda: stated(constraints=[vd.Constraint(p.y, upper=own)]),
+        "alpha": lambda: vd.Control(msh, alpha=RANK),
         "upper": lambda: stated(u=[p.u, vd.Amplitudes(msh, 1, alpha=1.0, upper=[own])]),
         "times": lambda: p.in_time(times=np.linspace(0, 1, 1 + RANK + 1)),
         "initial_state": lambda: p.in_time(initial_state=own),

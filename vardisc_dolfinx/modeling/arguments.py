@@ -9,7 +9,7 @@ import math
 import operator
 import os
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeGuard
 
 from mpi4py import MPI
@@ -25,7 +25,6 @@ from ..arrays import UNBOUNDED, Array
 from ..errors import InputError
 from ..parallel import anywhere, total
 from .attributes import Settable
-from .controls import check_controls
 from .data import is_callable
 from .dirichlet import ControlledBoundary
 
@@ -53,7 +52,7 @@ def parts(value: object) -> Iterator[object]:
             yield from parts(entry)
     elif isinstance(value, ufl.Form):
         yield from (integral.integrand() for integral in value.integrals())
-    else:
+    elif not isinstance(value, ufl.Measure):  # It holds no data, though it can be called.
         yield value.g if isinstance(value, fem.DirichletBC) else value
 
 
@@ -138,11 +137,11 @@ def _check_same(comm: MPI.Comm, name: str, values: Array) -> None:
 class Arguments:
     """The user's own objects behind a problem, by the names of their arguments."""
 
-    def __init__(self, u: object, **others: object) -> None:
+    def __init__(self, comm: MPI.Comm, controls: Sequence[Settable], **given: object) -> None:
         """This is collective, and must come before anything else is made of the arguments."""
-        self.controls = check_controls(u)
-        self._comm = self.controls[0].msh.comm
-        self._given = {"u": u, **others}
+        self._comm = comm
+        self._controls = controls
+        self._given = given
         self._entries = {k: list(v) for k, v in self._given.items() if isinstance(v, list)}
         self.read()
 
@@ -157,28 +156,27 @@ class Arguments:
                     f"new problem. To keep this one as it was, give it a copy, as list({name})."
                 )
         synchronize(self._comm, **self._given, **self._of_controls())
-        self._updatable = {
-            name: [leaf for leaf in leaves(value) if values_of(leaf) is not None]
-            for name, value in self._given.items()
-        }
+        self._updatable: dict[str, list[object]] = {}
 
     def after_update(self) -> None:
         """`synchronize` the Functions and Constants, which the user's `update` may have changed."""
+        if self._comm.size == 1:
+            return
+        self._updatable = self._updatable or {
+            name: [leaf for leaf in leaves(value) if values_of(leaf) is not None]
+            for name, value in self._given.items()
+        }
         synchronize(self._comm, **self._updatable, **self._of_controls())
 
     def _of_controls(self) -> dict[str, list[object]]:
         """Return each attribute of the controls, with its value in all of them."""
-        names = dict.fromkeys(name for u in self.controls for name in u._settable)
-        return {name: [getattr(u, name, None) for u in self.controls] for name in names}
+        names = dict.fromkeys(name for u in self._controls for name in u._settable)
+        return {name: [getattr(u, name, None) for u in self._controls] for name in names}
 
     def may_hide_data(self) -> bool:
         """Return whether they hold a Python function or an array, which may read other data."""
         found = parts([list(self._given.values()), list(self._of_controls().values())])
-        return any(
-            is_callable(part) or isinstance(part, np.ndarray)
-            for part in found
-            if not isinstance(part, ufl.Measure)
-        )
+        return any(is_callable(part) or isinstance(part, np.ndarray) for part in found)
 
     def expressions(self) -> list[Expr]:
         """Return all UFL that a solve reads at each time."""

@@ -12,6 +12,7 @@ from dolfinx import fem, mesh
 from ..aliases import FieldData, NumberData, ScalarData
 from ..errors import InputError, WrongAttribute
 from ..spatial.components import components
+from .arguments import synchronize
 from .attributes import Settable
 from .data import is_count, positive
 
@@ -47,6 +48,7 @@ class ControlSymbol(ufl.Coefficient, Settable):
                 f"`msh` must be a dolfinx.mesh.Mesh, not {type(msh).__name__}: pass the mesh "
                 "itself, and for a discretized control its function space as `space=`."
             )
+        synchronize(msh.comm, alpha=alpha, **{self._size_argument: shape})
         if space is not None and space.mesh._cpp_object is not msh._cpp_object:
             raise InputError("`space` is on another mesh than `msh`: pass `space.mesh` as `msh`.")
         if math.prod(shape) > MAX_COMPONENTS:

@@ -7,6 +7,7 @@ from itertools import starmap
 import numpy as np
 
 from ...arrays import Array, Mask
+from ...controls.combined import ControlValues
 from ...controls.derivative import Derivative
 from ...errors import ConvergenceError
 from ...linalg.scope import Scope
@@ -73,12 +74,15 @@ def _nudge(q: Array) -> Array:
 def _inward(iterate: Iterate, q: Array) -> Array:
     """Return 1 or -1 for the coefficients of q that move the control in that direction alone."""
     control_map, zero, sizes = iterate.control_map, 0 * iterate.adjoint, iterate.controls.set_sizes
-    up, down = (control_map.fixed_at(q + sign * _nudge(q)).at(zero) for sign in (1, -1))
-    changes = np.array([up.set_sizes, down.set_sizes]) - sizes
+
+    def nudged(sign: int) -> ControlValues:
+        return control_map.fixed_at(q + sign * _nudge(q)).at(zero)
+
+    changes = np.array([nudged(sign).set_sizes for sign in (1, -1)]) - sizes
     if (abs(changes) <= _TIED * sizes.sum(axis=1, keepdims=True)).all():
         return np.broadcast_to(0.0, q.shape)
-    u = control_map.fixed_at(q).at(zero).coefficients()
-    rises, falls = (abs(each.coefficients() - u) > _nudge(q) / 2 for each in (up, down))
+    u = nudged(0).coefficients()
+    rises, falls = (abs(nudged(sign).coefficients() - u) > _nudge(q) / 2 for sign in (1, -1))
     return 1.0 * rises - falls
 
 
