@@ -102,6 +102,36 @@ def test_a_hand_made_ds_on_any_number_of_ranks(sides, discretized):
 
 
 @pytest.mark.short
+def test_a_hand_made_ds_in_a_bilinear_term_in_time():
+    objectives = []
+    for comm in (MPI.COMM_SELF, WORLD):
+        p = Plate(comm=comm)
+        u, measure = vd.Control(p.msh, alpha=0.1), p.by_hand(lambda n: n @ [1, 0.3, 0] > 0)
+        F = p.L + u * (0.1 * p.y - 1) * p.v * measure
+        problem = vd.ParabolicControlProblem(p.J, F, p.y, u, times=[0, 1, 2], initial_state=0.0)
+        objectives.append(problem.solve().objective)
+    assert objectives[0] == pytest.approx(objectives[1], rel=1e-9)
+
+
+@pytest.mark.short
+@pytest.mark.parametrize("element", [("DG", 0), ("P", 2)])
+def test_a_control_on_a_submesh_under_all_interior_facets(element):
+    """The objective is quadratic, so that differences give its gradient at the optimum."""
+    p = Plate()
+    Q = fem.functionspace(p.sub, element)
+    u = vd.Control(p.sub, alpha=1e-2, space=Q)
+    load = u * p.v * p.whole + ufl.avg(u) * ufl.avg(p.v) * dS(p.msh)
+    problem = p.problem(load, u, 1e-2 * ufl.jump(u) ** 2 * dS(p.msh))
+    solution = problem.solve()
+    moved, objectives = fem.Function(Q), []
+    for step in (1.0, -1.0):
+        moved.interpolate(lambda x, step=step: step * np.cos(5 * x[0] + x[1]))
+        moved.x.array[:] += solution.control.function.x.array
+        objectives.append(problem.evaluate(moved).objective)
+    assert objectives[0] == pytest.approx(objectives[1], rel=1e-8)
+
+
+@pytest.mark.short
 def test_what_has_no_side_is_refused():
     p = Plate()
     u = vd.Control(p.msh, alpha=1e-2, space=p.V)

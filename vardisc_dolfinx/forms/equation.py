@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import TypeAlias
 
-import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
@@ -131,9 +130,10 @@ class Equation:
 
     def put_controls(self, coefficients: Array) -> None:
         """Set the controls, from the coefficients of their stand-ins, one after another."""
-        ends = np.cumsum([array.size for array in self.control_arrays])[:-1]
-        for array, values in zip(self.control_arrays, np.split(coefficients, ends), strict=True):
-            array[:] = values
+        start = 0
+        for array in self.control_arrays:
+            array[:] = coefficients[start : start + array.size]
+            start += array.size
         for f in self._with_ghost_facets:
             f.x.scatter_forward()
 

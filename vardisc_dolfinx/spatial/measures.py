@@ -116,7 +116,7 @@ def entities_of(integral: ufl.Integral, name: str) -> Indices:
 def integration_entities(integral: ufl.Integral, name: str) -> Indices:
     """Return what DOLFINx visits on this rank for an integral: cells, or pairs (cell, local facet).
 
-    Under dS, a facet has a pair for each of its sides.
+    Under dS, the pairs of a facet's two sides follow each other.
     """
     msh, kind, tag = (
         mesh_of(integral.ufl_domain()),
@@ -128,7 +128,8 @@ def integration_entities(integral: ufl.Integral, name: str) -> Indices:
     entities = entities_of(integral, name)
     if kind == "cell":
         return entities
-    return np.concatenate([sides_of(msh, entities, side) for side in (0, 1)])
+    sides = (0, 1) if kind == "interior_facet" else (0,)
+    return np.hstack([sides_of(msh, entities, side) for side in sides]).reshape(-1, 2)
 
 
 def facets_of(msh: mesh.Mesh, pairs: Indices) -> Indices:

@@ -1,8 +1,10 @@
 """Where an integral over one mesh meets another mesh, to which an entity map links it."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import ufl
-from dolfinx import mesh
+from dolfinx import fem, mesh
 
 from ..aliases import EntityMaps
 from ..arrays import Indices
@@ -59,23 +61,38 @@ def common_mesh(
 
 
 def where_arguments_live(form: ufl.Form, entity_maps: EntityMaps, name: str) -> ufl.Form:
-    """Return the form without the cells and facets at which an argument's submesh has no cell.
+    """Return the form without the cells, facets and sides where an argument's submesh has no cell.
 
     A Function of a submesh is zero there, and so is a derivative by it. But under dx and ds,
-    DOLFINx would read the argument's dofmap at the cell -1.
+    DOLFINx would read the argument's dofmap at the cell -1. Under dS, it would add the entries of
+    a missing side to the rows and columns of the facet before.
     """
-    domains = dict.fromkeys(v.ufl_function_space().ufl_domain() for v in form.arguments())
-    integrals = []
-    for integral in form.integrals():
-        others = [mesh_of(domain) for domain in domains if domain != integral.ufl_domain()]
-        if others and integral.integral_type() in ("cell", "exterior_facet"):
-            entities = integration_entities(integral, name)
-            inside = np.ones(len(entities), dtype=bool)
-            for msh in others:
-                if (cells := cells_under(integral, msh, entity_maps, name)) is not None:
-                    inside &= cells >= 0
-            if anywhere(others[0].comm, not inside.all()):
-                tags = [(1, entities[inside].ravel())]
-                integral = integral.reconstruct(subdomain_id=1, subdomain_data=tags)
-        integrals.append(integral)
-    return ufl.Form(integrals)
+    return ufl.Form(
+        [_restricted(each, form.arguments(), entity_maps, name) for each in form.integrals()]
+    )
+
+
+def _restricted(
+    integral: ufl.Integral, arguments: Sequence[ufl.Argument], entity_maps: EntityMaps, name: str
+) -> ufl.Integral:
+    sides = {"cell": 1, "exterior_facet": 1, "interior_facet": 2}.get(integral.integral_type())
+    others = [v for v in arguments if v.ufl_function_space().ufl_domain() != integral.ufl_domain()]
+    if not (sides and others):
+        return integral
+    entities = integration_entities(integral, name)
+    inside = np.ones(len(entities) // sides, dtype=bool)
+    integrand = integral.integrand()
+    for v in others:
+        msh = mesh_of(v.ufl_function_space().ufl_domain())
+        if (cells := cells_under(integral, msh, entity_maps, name)) is None:
+            continue
+        present = cells.reshape(-1, sides) >= 0
+        inside &= present.any(axis=1)
+        if anywhere(msh.comm, (present[:, 0] != present[:, -1]).any()):
+            indicator = fem.Function(fem.functionspace(msh, ("DG", 0)))
+            indicator.x.array[:] = 1.0
+            integrand = ufl.replace(integrand, {v: indicator * v})
+    if not anywhere(msh.comm, not inside.all()):
+        return integral.reconstruct(integrand)
+    tags = [(1, entities[np.repeat(inside, sides)].ravel())]
+    return integral.reconstruct(integrand, subdomain_id=1, subdomain_data=tags)

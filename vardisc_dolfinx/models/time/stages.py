@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
+import numpy as np
+
 from ...arrays import Array
 from ...forms.equation import Equation
 from ...forms.evolution import Evolution
@@ -59,13 +61,14 @@ class Stages:
             equation.put(y[i], None if p is None else p[i])
             equation.put_rate(jump / weight)
             if self.controls is not None:
-                self._put_controls(self.controls, n * len(y) + i)
+                equation.put_controls(self._of_stage(self.controls, n * len(y) + i))
             yield i, weight
 
-    def _put_controls(self, controls: Array, stage: int) -> None:
-        """Fill the stand-ins. `controls` has one control after another, each with all stages."""
-        start = 0
+    def _of_stage(self, controls: Array, stage: int) -> Array:
+        """Return the coefficients at a stage. `controls` has each control with all its stages."""
+        start, parts = 0, []
         for array, stationary in zip(self.equation.control_arrays, self._stationary, strict=True):
             first = start if stationary else start + stage * array.size
-            array[:] = controls[first : first + array.size]
+            parts.append(controls[first : first + array.size])
             start += array.size if stationary else self.time_grid.stage_times.size * array.size
+        return np.concatenate(parts)
