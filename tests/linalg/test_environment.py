@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from helpers import WORLD, reaction, unit_mesh
+from helpers import WORLD, poisson, reaction, unit_mesh
 from petsc4py import PETSc
 from ufl import ds, dx, grad, inner
 
@@ -42,11 +42,14 @@ def test_a_petsc_without_mumps(packages, mixed, monkeypatch):
     if not all(map(defaults.has_package, packages)):
         pytest.skip("this PETSc has no SuperLU_DIST")
     expected = problem_with_inner_solvers(mixed).solve().objective
+    scalar = poisson(unit_mesh(2, 8), 1.0, alpha=1e-3)
+    of_scalar = scalar.problem().solve().objective
     monkeypatch.setattr(defaults, "has_package", packages.__contains__)
     assert problem_with_inner_solvers(mixed).solve().objective == pytest.approx(expected, rel=1e-9)
     monkeypatch.setattr(defaults, "_REPLICATED", 10)
+    assert scalar.problem().solve().objective == pytest.approx(of_scalar, rel=1e-9)
     options = {}
-    if mixed and not packages and WORLD.size > 1:
+    if not packages and WORLD.size > 1:  # Multigrid suits no system with an integral beside it.
         with pytest.raises(vd.InputError, match="name an iterative solver"):
             problem_with_inner_solvers(mixed).solve()
         options = {"petsc_options": {"ksp_type": "gmres", "pc_type": "bjacobi"}}
@@ -102,6 +105,7 @@ def test_entries_whose_sort_key_passes_32_bits():
     assert [each.tolist() for each in matrix.getValuesCSR()[1:]] == [[5, 1, 70_000], [1, 2, 0]]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["field", "amplitudes", "discretized"])
 def test_a_wrong_sign_of_the_diffusion_ends_in_an_error_of_ours(kind):
     msh = unit_mesh(2, 6)
