@@ -9,7 +9,9 @@ conda=${CONDA:-micromamba}
 if [ ! -e "$prefix/.ready" ]; then
     "$conda" create -y -q -p "$prefix" --override-channels -c conda-forge \
         fenics-dolfinx=0.11 mpich python=3.13 c-compiler numba scipy matplotlib-base \
-        pytest pytest-timeout pytest-xdist hypothesis vtk-base
+        pytest pytest-timeout pytest-xdist hypothesis pip
+    # conda-forge's VTK may want other versions of Boost and TBB than DOLFINx.
+    "$prefix/bin/python" -m pip install -q vtk
     touch "$prefix/.ready"
 fi
 export PATH="$prefix/bin:$PATH"
