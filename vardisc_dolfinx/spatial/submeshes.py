@@ -9,6 +9,7 @@ from dolfinx import fem, mesh
 from ..aliases import EntityMaps
 from ..arrays import Indices
 from ..parallel import anywhere
+from .layout import new_function
 from .measures import facets_of, integration_entities, mesh_of
 
 
@@ -89,7 +90,7 @@ def _restricted(
         present = cells.reshape(-1, sides) >= 0
         inside &= present.any(axis=1)
         if anywhere(msh.comm, (present[:, 0] != present[:, -1]).any()):
-            indicator = fem.Function(fem.functionspace(msh, ("DG", 0)))
+            indicator = new_function(fem.functionspace(msh, ("DG", 0)))
             indicator.x.array[:] = 1.0
             integrand = ufl.replace(integrand, {v: indicator * v})
     if not anywhere(msh.comm, not inside.all()):
